@@ -1,0 +1,81 @@
+package chunker
+
+import (
+	"crypto/cipher"
+	"crypto/rand"
+	"encoding/binary"
+
+	"github.com/iecdn/iecdn/manifest"
+)
+
+const (
+	// Below this size, zstd saves too little to pay for itself.
+	minCompressed = 1024
+	// After a segment that did not shrink, this many are not tried.
+	skipAfterFailure = 15
+)
+
+// Sealer seals the segments of one chunk, manifest or stream, in order.
+type Sealer struct {
+	codec    *Codec
+	aead     cipher.AEAD
+	key      keyID
+	salt     salt
+	offset   int64
+	compress bool
+	skip     int
+}
+
+// Sealer starts a sealing. A refill may meet different bytes under the same
+// ID, so each sealing gets its own salt.
+func (c *Codec) Sealer(purpose Purpose, id manifest.ID, compress bool) *Sealer {
+	key := (*c.keys.Load())[0]
+	s := &Sealer{codec: c, key: key.id, compress: compress}
+	_, _ = rand.Read(s.salt[:]) // never fails
+	s.aead = sealingKey(key.key, s.salt, purpose, id)
+	return s
+}
+
+// Seal appends the next segment to dst. Content is at most MaxSegment long,
+// and may be empty only in the last segment.
+func (s *Sealer) Seal(dst, content []byte, last bool) []byte {
+	if len(content) > MaxSegment || len(content) == 0 && !last {
+		panic("chunker: segment size out of range")
+	}
+	var flags byte
+	if last {
+		flags |= flagLast
+	}
+	size := len(content)
+	if s.skip > 0 {
+		s.skip--
+	} else if s.compress && size >= minCompressed {
+		scratch := s.codec.buffers.Get(MaxSegment)
+		defer scratch.Release()
+		if packed := s.codec.encoder.EncodeAll(content, scratch.B[:0]); len(packed) <= size-size/8 {
+			content, flags = packed, flags|flagCompressed
+		} else {
+			s.skip = skipAfterFailure
+		}
+	}
+	start := len(dst)
+	dst = append(dst, segmentVersion, flags)
+	dst = binary.BigEndian.AppendUint64(dst, uint64(s.offset))
+	dst = binary.BigEndian.AppendUint32(dst, uint32(size))
+	dst = append(append(dst, s.key[:]...), s.salt[:]...)
+	s.offset += int64(size)
+	header := dst[start:]
+	return s.aead.Seal(dst, header[:nonceSize], content, header)
+}
+
+// SealAll seals a whole message as a list of segments.
+func (s *Sealer) SealAll(content []byte) [][]byte {
+	var segments [][]byte
+	for last := false; !last; {
+		n := min(len(content), MaxSegment)
+		last = n == len(content)
+		segments = append(segments, s.Seal(make([]byte, 0, n+Overhead), content[:n], last))
+		content = content[n:]
+	}
+	return segments
+}

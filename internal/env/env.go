@@ -1,0 +1,67 @@
+// Package env holds what every part of one node shares: its name, log,
+// metrics and buffers.
+package env
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/rs/zerolog"
+
+	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Node is the surroundings of one node.
+type Node struct {
+	Name    transport.NodeName
+	Log     zerolog.Logger
+	Buffers *buffer.Pool
+	metrics promauto.Factory
+}
+
+// New labels the log and the metrics with the node's name. With a nil
+// registry, metrics go nowhere.
+func New(name transport.NodeName, log zerolog.Logger, registry prometheus.Registerer) Node {
+	if registry != nil {
+		registry = prometheus.WrapRegistererWith(prometheus.Labels{"node": string(name)}, registry)
+	}
+	return Node{name, log.With().Str("node", string(name)).Logger(), new(buffer.Pool), promauto.With(registry)}
+}
+
+// Noisy returns a log for events that a peer can cause at will. It lets ten
+// lines a second through.
+func (n Node) Noisy() zerolog.Logger {
+	return n.Log.Sample(&zerolog.BurstSampler{Burst: 10, Period: time.Second})
+}
+
+// Counter registers iecdn_<name>.
+func (n Node) Counter(name, help string, labels ...string) *prometheus.CounterVec {
+	return n.metrics.NewCounterVec(prometheus.CounterOpts{Namespace: "iecdn", Name: name, Help: help}, labels)
+}
+
+// Gauge registers iecdn_<name>, which is read when metrics are scraped.
+func (n Node) Gauge(name, help string, labels prometheus.Labels, read func() float64) {
+	n.metrics.NewGaugeFunc(prometheus.GaugeOpts{Namespace: "iecdn", Name: name, Help: help, ConstLabels: labels}, read)
+}
+
+// Histogram registers iecdn_<name> for durations from 0.1 ms to 26 s.
+func (n Node) Histogram(name, help string) prometheus.Histogram {
+	return n.metrics.NewHistogram(prometheus.HistogramOpts{
+		Namespace: "iecdn", Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(0.0001, 4, 10),
+	})
+}
+
+// Sleep waits for d, and reports false if ctx ended first.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

@@ -1,0 +1,147 @@
+package httpcache
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// Reason says why a request or response goes past the cache.
+type Reason string
+
+// The reasons, as they appear in Cache-Status and logs.
+const (
+	None           Reason = ""
+	ByMethod       Reason = "method"
+	ByUpgrade      Reason = "upgrade"
+	ByRequestBody  Reason = "request-body"
+	ByRequest      Reason = "request-no-store"
+	ByCondition    Reason = "precondition"
+	ByStatus       Reason = "status"
+	ByNoStore      Reason = "no-store"
+	ByPrivate      Reason = "private"
+	ByCredentials  Reason = "authorization"
+	ByCookie       Reason = "set-cookie"
+	ByVary         Reason = "vary"
+	ByVariants     Reason = "too-many-variants"
+	ByEventStream  Reason = "event-stream"
+	ByNoLifetime   Reason = "no-lifetime"
+	ByPartial      Reason = "partial"
+	ByCoding       Reason = "content-coding"
+	ByOriginFailed Reason = "origin-error"
+	ByFallback     Reason = "fallback"
+)
+
+// OfResponse reports whether the reason will likely hold for other requests too.
+func (r Reason) OfResponse() bool {
+	return slices.Contains([]Reason{ByNoStore, ByPrivate, ByCookie, ByVary, ByEventStream, ByNoLifetime}, r)
+}
+
+// Bypass says why a request can't be answered from a cache, if it can't.
+func Bypass(method string, upgrade, body bool, d *Directives) Reason {
+	switch {
+	case method != "GET" && method != "HEAD":
+		return ByMethod
+	case upgrade:
+		return ByUpgrade
+	case body:
+		return ByRequestBody
+	case d.NoStore:
+		return ByRequest
+	}
+	return None
+}
+
+// Safe reports whether a method leaves stored responses valid.
+func Safe(method string) bool {
+	return slices.Contains([]string{"GET", "HEAD", "OPTIONS", "TRACE", "PROPFIND", "QUERY"}, method)
+}
+
+// Idempotent reports whether a request may be sent twice.
+func Idempotent(method string) bool { return Safe(method) || method == "PUT" || method == "DELETE" }
+
+func heuristicStatus(status int) bool {
+	return slices.Contains([]int{200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501}, status)
+}
+
+func understoodStatus(status int) bool {
+	return status <= 206 || status >= 300 && status <= 308 && status != 306 || status >= 400 && status <= 417 || status >= 500 && status <= 505
+}
+
+// requestStatus reports whether a status answers one request, not the resource.
+func requestStatus(status int) bool {
+	return status < 200 || slices.Contains([]int{226, 304, 407, 408, 412, 416, 417, 421, 425, 428, 429, 431, 511}, status)
+}
+
+// Storable says why a shared cache must not keep a response, if it must not.
+// M holds the response with all of its headers.
+func Storable(request manifest.Header, m *manifest.Manifest) Reason {
+	d := ResponseDirectives(m.Header)
+	policy := PolicyOf(m)
+	names, star := VaryNames(m.Header)
+	switch {
+	case requestStatus(m.Status) || d.MustUnderstand && !understoodStatus(m.Status):
+		return ByStatus
+	case request.Has("Authorization") && !policy.Shared:
+		return ByCredentials
+	case d.NoStore && !d.MustUnderstand:
+		return ByNoStore
+	case d.Private:
+		return ByPrivate
+	case m.Header.Has("Set-Cookie") && !d.Public && !d.SMaxAge.Set && !d.Targeted:
+		return ByCookie
+	case star || len(names) > MaxVary:
+		return ByVary
+	case strings.HasPrefix(strings.ToLower(m.Header.Get("Content-Type")), "text/event-stream"):
+		return ByEventStream
+	case !policy.Explicit && !d.Public && !heuristicStatus(m.Status):
+		return ByStatus
+	case (policy.Lifetime == 0 || policy.NoCache) && !policy.HasValidator() && policy.WhileRevalidating+policy.IfError == 0:
+		return ByNoLifetime
+	}
+	return None
+}
+
+// SplitPersonal separates the headers that may be stored from those that go
+// only to the client whose request fetched them.
+func SplitPersonal(h manifest.Header) (shared, personal manifest.Header) {
+	names := append(ResponseDirectives(h).Withheld, "Set-Cookie", "Set-Cookie2", "Authentication-Info")
+	for _, f := range h {
+		if slices.ContainsFunc(names, f.Is) && !governsCaching(f) {
+			personal = append(personal, f)
+		} else {
+			shared = append(shared, f)
+		}
+	}
+	return shared, personal
+}
+
+func governsCaching(f manifest.Field) bool {
+	return slices.ContainsFunc([]string{"Cache-Control", "CDN-Cache-Control", "Vary", "Content-Encoding"}, f.Is)
+}
+
+// Freshen applies the headers of a 304 to stored ones (RFC 9111 §3.2). Those
+// that describe the stored bytes stay, and an Age that is not repeated goes.
+func Freshen(stored, update manifest.Header) manifest.Header {
+	update = update.Without("Content-Length", "Content-Encoding", "Content-Range")
+	var out manifest.Header
+	for _, f := range stored {
+		switch {
+		case !update.Has(f.Name) && !f.Is("Age"):
+			out = append(out, f)
+		case !out.Has(f.Name):
+			for _, u := range update {
+				if u.Is(f.Name) {
+					out = append(out, u)
+				}
+			}
+		}
+	}
+	for _, u := range update {
+		if !stored.Has(u.Name) {
+			out = append(out, u)
+		}
+	}
+	return out
+}

@@ -1,0 +1,118 @@
+package mesh
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	firstRetry = 50 * time.Millisecond
+	lastRetry  = time.Second
+	// After this long without an answer over UDP, a link tries TCP.
+	fallbackAfter = 1500 * time.Millisecond
+	// A link that fell back tries QUIC again, ever less often, up to this period.
+	lastUpgrade = 5 * time.Minute
+)
+
+// Neighbour is a node to dial.
+type Neighbour struct {
+	Address string
+	// Protocol QUIC falls back to TLS while UDP is blocked.
+	Protocol    transport.Protocol
+	Connections int
+}
+
+// SetNeighbours dials the new neighbours, and hangs up on those no longer listed.
+func (m *Mesh) SetNeighbours(neighbours []Neighbour) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for n, stop := range m.dialers {
+		if !slices.Contains(neighbours, n) {
+			stop()
+			delete(m.dialers, n)
+		}
+	}
+	for _, n := range neighbours {
+		if m.dialers[n] == nil {
+			ctx, stop := context.WithCancel(m.tasks.Context())
+			m.dialers[n] = stop
+			for range max(n.Connections, 1) {
+				m.tasks.Go(func(context.Context) { m.keepDialled(ctx, n) })
+			}
+		}
+	}
+}
+
+// keepDialled holds one face to a neighbour until ctx ends.
+func (m *Mesh) keepDialled(ctx context.Context, n Neighbour) {
+	var reported time.Time
+	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
+		l, err := m.connect(ctx, n)
+		if err == nil {
+			began := time.Now()
+			m.hold(ctx, l, n)
+			if time.Since(began) > lastRetry {
+				wait, reported = firstRetry, time.Time{}
+			}
+		} else if ctx.Err() == nil && time.Since(reported) > time.Minute {
+			reported = time.Now()
+			m.node.Log.Warn().Str("address", n.Address).Err(err).Msg("can't reach a neighbour; still trying")
+		}
+		env.Sleep(ctx, wait)
+	}
+}
+
+func (m *Mesh) connect(ctx context.Context, n Neighbour) (*link, error) {
+	face, err := Dial(ctx, m.endpoint, n.Protocol, n.Address)
+	if err != nil {
+		return nil, err
+	}
+	if face.Protocol() != n.Protocol {
+		m.node.Log.Info().Str("address", n.Address).Msg("no answer over UDP; using TLS over TCP")
+	}
+	return m.adopt(m.tasks.Context(), face, true)
+}
+
+// Dial connects with the wanted protocol, or with TLS if QUIC gets no answer.
+func Dial(ctx context.Context, e transport.Endpoint, wanted transport.Protocol, address string) (transport.Face, error) {
+	if wanted == transport.QUIC {
+		attempt, cancel := context.WithTimeout(ctx, fallbackAfter)
+		defer cancel()
+		face, err := e.Dial(attempt, wanted, address)
+		if err == nil || errors.Is(err, transport.ErrWrongKey) || errors.Is(err, transport.ErrWrongVersion) {
+			return face, err
+		}
+	}
+	return e.Dial(ctx, transport.TLS, address)
+}
+
+// hold returns when the link needs replacing, or is no longer wanted.
+func (m *Mesh) hold(ctx context.Context, l *link, n Neighbour) {
+	for wait := lastRetry; ; wait = min(4*wait, lastUpgrade) {
+		var upgrade <-chan time.Time
+		if l.face.Protocol() != n.Protocol {
+			upgrade = time.After(wait)
+		}
+		select {
+		case <-l.face.Context().Done():
+			return
+		case <-l.retiring:
+			return
+		case <-ctx.Done():
+			m.phaseOut(l)
+			return
+		case <-upgrade:
+			if face, err := m.endpoint.Dial(ctx, n.Protocol, n.Address); err == nil {
+				if better, err := m.adopt(m.tasks.Context(), face, true); err == nil {
+					m.phaseOut(l)
+					l = better
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,126 @@
+package mesh
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// A node repeats its state this often, and forgets others' after forgetAfter.
+	refreshEvery = time.Minute
+	forgetAfter  = 5 * time.Minute
+	// settle is the least time between two route computations.
+	settle = 10 * time.Millisecond
+)
+
+func (m *Mesh) touch() {
+	select {
+	case m.dirty <- struct{}{}:
+	default:
+	}
+}
+
+func (m *Mesh) maintain(ctx context.Context) {
+	refresh := time.NewTicker(refreshEvery)
+	defer refresh.Stop()
+	for {
+		due := false
+		select {
+		case <-m.dirty:
+		case <-refresh.C:
+			due = true
+		case <-ctx.Done():
+			return
+		}
+		began := time.Now()
+		m.recompute(due)
+		// However fast link state comes, routing takes a tenth of a core at most.
+		env.Sleep(ctx, max(settle, 9*time.Since(began)))
+	}
+}
+
+// recompute announces this node's links if they changed, and replaces the view.
+func (m *Mesh) recompute(refresh bool) {
+	m.mu.Lock()
+	self := m.node.Name
+	current := make(map[transport.NodeName][]*link)
+	for l := range m.links {
+		others := current[l.peer]
+		switch {
+		case len(others) == 0 || others[0].retired && !l.retired:
+			current[l.peer] = []*link{l}
+		case others[0].retired == l.retired:
+			current[l.peer] = append(others, l)
+		}
+	}
+	state := &routing.State{Node: self, Role: m.options.Role, Draining: m.draining}
+	faces := make(map[transport.NodeName][]transport.Face)
+	for _, peer := range slices.Sorted(maps.Keys(current)) {
+		best := slices.MinFunc(current[peer], func(a, b *link) int { return cmp.Compare(a.meter.Delay(), b.meter.Delay()) })
+		state.Links = append(state.Links, routing.Link{To: peer, Delay: best.meter.Delay()})
+		for _, l := range current[peer] {
+			faces[peer] = append(faces[peer], l.face)
+		}
+	}
+	old := cmp.Or(m.states[self], new(routing.State))
+	if refresh || old.Role != state.Role || old.Draining != state.Draining || !slices.Equal(old.Links, state.Links) {
+		state.Seq = max(old.Seq+1, uint64(time.Now().UnixNano()))
+		m.spread(state, nil)
+	}
+	for name, at := range m.heard {
+		if time.Since(at) > forgetAfter {
+			delete(m.heard, name)
+			delete(m.states, name)
+		}
+	}
+	states := maps.Clone(m.states)
+	m.mu.Unlock()
+	m.view.Store(&view{routing.Compute(self, states), faces})
+	m.changed.Fire()
+}
+
+// spread records a state and queues it on every link but the one it came from.
+func (m *Mesh) spread(state *routing.State, from *link) {
+	m.states[state.Node], m.heard[state.Node] = state, time.Now()
+	for l := range m.links {
+		if l != from {
+			l.unsent[state.Node] = struct{}{}
+			l.wake()
+		}
+	}
+}
+
+func (m *Mesh) learn(state *routing.State, from *link) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	old := m.states[state.Node]
+	switch {
+	case old != nil && state.Seq <= old.Seq:
+		return
+	case state.Node == m.node.Name:
+		// From before a restart with an earlier clock, or from a namesake. A
+		// state without a role makes recompute announce a newer one.
+		m.noisy.Warn().Msg("heard link state in this node's name; if this repeats, two nodes have the same name")
+		m.states[state.Node] = &routing.State{Node: state.Node, Seq: state.Seq}
+	case old == nil && len(m.states) >= routing.MaxNodes:
+		m.noisy.Warn().Str("peer", string(from.peer)).Msg("ignored link state: too many nodes")
+		return
+	default:
+		m.spread(state, from)
+	}
+	m.touch()
+}
+
+// States returns the link state of every node that was heard of lately.
+func (m *Mesh) States() []*routing.State {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.SortedFunc(maps.Values(m.states), func(a, b *routing.State) int { return cmp.Compare(a.Node, b.Node) })
+}

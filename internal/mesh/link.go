@@ -1,0 +1,247 @@
+package mesh
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	pingEvery    = 250 * time.Millisecond
+	helloTimeout = 5 * time.Second
+	// A face that is being replaced has this long to finish its streams.
+	retiredGrace = 30 * time.Second
+	maxFaces     = 4 * routing.MaxLinks
+)
+
+// link is one face to a neighbour, and its control stream.
+type link struct {
+	face    transport.Face
+	control transport.Stream
+	peer    transport.NodeName
+	began   time.Time
+	due     chan struct{}
+	// retiring is closed when the face should get no new streams.
+	retiring chan struct{}
+
+	// Guarded by the mesh's lock.
+	meter   routing.Meter
+	unsent  map[transport.NodeName]struct{}
+	pong    []byte
+	retired bool
+	told    bool // the peer knows that it is retired
+}
+
+func (l *link) wake() {
+	select {
+	case l.due <- struct{}{}:
+	default:
+	}
+}
+
+// adopt exchanges hellos on a new face, and then serves it until it or ctx ends.
+func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled bool) (*link, error) {
+	l := &link{
+		face: face, began: time.Now(), due: make(chan struct{}, 1), retiring: make(chan struct{}),
+		unsent: make(map[transport.NodeName]struct{}),
+	}
+	stop := context.AfterFunc(ctx, face.Close)
+	err := m.greet(l, dialled)
+	if err == nil {
+		err = m.add(l)
+	}
+	if err != nil {
+		stop()
+		face.Close()
+		return nil, err
+	}
+	log := m.node.Log.With().Str("peer", string(l.peer)).Str("transport", string(face.Protocol())).Logger()
+	log.Debug().Msg("face is up")
+	m.tasks.Go(func(context.Context) { m.acceptInterests(face) })
+	m.tasks.Go(func(context.Context) { m.speak(l) })
+	m.tasks.Go(func(context.Context) { m.watch(l) })
+	m.tasks.Go(func(context.Context) {
+		err := m.listen(l)
+		stop()
+		face.Close()
+		m.mu.Lock()
+		delete(m.links, l)
+		expected := m.draining || l.retired || m.states[l.peer] != nil && m.states[l.peer].Draining
+		m.mu.Unlock()
+		m.touch()
+		if !expected && ctx.Err() == nil {
+			log.Warn().Err(err).Msg("face is down")
+		}
+	})
+	return l, nil
+}
+
+func (m *Mesh) greet(l *link, dialled bool) (err error) {
+	defer time.AfterFunc(helloTimeout, l.face.Close).Stop()
+	if dialled {
+		l.control, err = l.face.Open()
+	} else {
+		l.control, err = l.face.Accept()
+	}
+	if err != nil {
+		return err
+	}
+	self := routing.State{Node: m.node.Name, Role: m.options.Role}
+	if err := l.control.Send(transport.Frame{Type: transport.FrameHello, Payload: self.Encode()}); err != nil {
+		return err
+	}
+	f, err := l.control.Receive()
+	if err != nil {
+		return err
+	}
+	if f.Type != transport.FrameHello {
+		return fmt.Errorf("the peer is no ingress, router or egress: %w", transport.Unexpected(f))
+	}
+	peer, err := routing.Decode(f.Payload)
+	if err != nil {
+		return err
+	}
+	if l.peer = peer.Node; l.peer == self.Node {
+		return fmt.Errorf("the peer is also named %q; give each node its own name", self.Node)
+	}
+	return nil
+}
+
+func (m *Mesh) add(l *link) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	peers := map[transport.NodeName]bool{l.peer: true}
+	for other := range m.links {
+		peers[other.peer] = true
+	}
+	if len(m.links) >= maxFaces || len(peers) > routing.MaxLinks {
+		return errors.New("this node has too many neighbours")
+	}
+	m.links[l] = struct{}{}
+	for name := range m.states {
+		l.unsent[name] = struct{}{}
+	}
+	m.touch()
+	return nil
+}
+
+// speak is the only sender on the control stream.
+func (m *Mesh) speak(l *link) {
+	defer l.face.Close()
+	ticker := time.NewTicker(pingEvery)
+	defer ticker.Stop()
+	for ping := true; ; {
+		var frames []transport.Frame
+		if ping {
+			frames = append(frames, transport.Frame{Type: transport.FramePing, Payload: binary.BigEndian.AppendUint64(nil, uint64(time.Since(l.began)))})
+		}
+		m.mu.Lock()
+		if l.pong != nil {
+			frames, l.pong = append(frames, transport.Frame{Type: transport.FramePong, Payload: l.pong}), nil
+		}
+		if l.retired && !l.told {
+			frames, l.told = append(frames, transport.Frame{Type: transport.FrameRetire}), true
+		}
+		for name := range l.unsent {
+			if state := m.states[name]; state != nil && state.Role != "" {
+				frames = append(frames, transport.Frame{Type: transport.FrameLinkState, Payload: state.Encode()})
+			}
+		}
+		clear(l.unsent)
+		m.mu.Unlock()
+		if l.control.Send(frames...) != nil {
+			return
+		}
+		select {
+		case <-ticker.C:
+			ping = true
+		case <-l.due:
+			ping = false
+		case <-l.face.Context().Done():
+			return
+		}
+	}
+}
+
+func (m *Mesh) listen(l *link) error {
+	for {
+		f, err := l.control.Receive()
+		if err != nil {
+			return err
+		}
+		switch {
+		case f.Type == transport.FrameLinkState:
+			state, err := routing.Decode(f.Payload)
+			if err != nil {
+				return err
+			}
+			m.learn(state, l)
+		case f.Type == transport.FrameRetire:
+			m.retire(l)
+		case f.Type == transport.FramePing && len(f.Payload) == 8:
+			m.mu.Lock()
+			l.pong = f.Payload
+			m.mu.Unlock()
+			l.wake()
+		case f.Type == transport.FramePong && len(f.Payload) == 8:
+			rtt := time.Since(l.began) - time.Duration(binary.BigEndian.Uint64(f.Payload))
+			m.mu.Lock()
+			if rtt >= 0 && l.meter.Observe(rtt) {
+				m.touch()
+			}
+			m.mu.Unlock()
+		}
+	}
+}
+
+// watch closes a silent face. It counts its own wake-ups, not the clock, so
+// that a node which was itself paused does not blame its neighbours.
+func (m *Mesh) watch(l *link) {
+	var seen uint64
+	for silent := time.Duration(0); env.Sleep(l.face.Context(), pingEvery); {
+		if received := l.face.Received(); received != seen {
+			seen, silent = received, 0
+		} else if silent += pingEvery; silent >= m.options.DeadAfter {
+			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", silent).Msg("neighbour is silent")
+			l.face.Close()
+		}
+	}
+}
+
+// retire makes both ends prefer any other face to the same neighbour.
+func (m *Mesh) retire(l *link) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if !l.retired {
+		l.retired = true
+		close(l.retiring)
+		l.wake()
+		m.touch()
+	}
+}
+
+// phaseOut retires a link, and closes it when its streams have had their time.
+func (m *Mesh) phaseOut(l *link) {
+	m.tasks.Go(func(context.Context) {
+		m.retire(l)
+		env.Sleep(l.face.Context(), retiredGrace)
+		l.face.Close()
+	})
+}
+
+// DropRevoked replaces the faces whose key has left the keyring.
+func (m *Mesh) DropRevoked() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for l := range m.links {
+		if !m.options.Keys.Has(l.face.KeyID()) {
+			m.phaseOut(l)
+		}
+	}
+}

@@ -1,0 +1,177 @@
+// Package mesh is a node's place in the network: it keeps faces to the
+// neighbours alive, floods link state, and sends interests toward their
+// destination. It does not know what they ask for.
+package mesh
+
+import (
+	"cmp"
+	"context"
+	"math/rand/v2"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/rs/zerolog"
+
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Handler answers one interest. The mesh closes the stream when it returns.
+type Handler func(in *transport.Interest, down transport.Stream)
+
+// Options configure a mesh.
+type Options struct {
+	Role routing.Role
+	Keys *transport.Keyring
+	// Listen is the address for neighbours to dial. Empty means none.
+	Listen string
+	// DeadAfter is how long a face may be silent. Zero means 2 s.
+	DeadAfter time.Duration
+}
+
+// Mesh is one node's faces and routes.
+type Mesh struct {
+	node     env.Node
+	noisy    zerolog.Logger
+	options  Options
+	endpoint transport.Endpoint
+	listener *transport.Listener
+	handler  Handler
+	tasks    *env.Tasks
+	nacks    *prometheus.CounterVec
+
+	view    atomic.Pointer[view]
+	changed env.Event
+	dirty   chan struct{}
+	serving atomic.Int64
+
+	mu       sync.Mutex
+	links    map[*link]struct{}
+	states   map[transport.NodeName]*routing.State
+	heard    map[transport.NodeName]time.Time
+	dialers  map[Neighbour]context.CancelFunc
+	draining bool
+}
+
+// view is what forwarding needs, replaced as a whole on each change.
+type view struct {
+	table *routing.Table
+	faces map[transport.NodeName][]transport.Face
+}
+
+// New binds the listening address. Nothing is served until Start.
+func New(node env.Node, options Options) (*Mesh, error) {
+	options.DeadAfter = cmp.Or(options.DeadAfter, 2*time.Second)
+	m := &Mesh{
+		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
+		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
+		states: make(map[transport.NodeName]*routing.State), heard: make(map[transport.NodeName]time.Time),
+		nacks: node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
+	}
+	m.endpoint = transport.Endpoint{Keys: options.Keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
+		m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
+	}}
+	m.recompute(true)
+	node.Gauge("neighbours", "Neighbours with a live face.", nil, func() float64 { return float64(len(m.view.Load().faces)) })
+	node.Gauge("interests_in_progress", "Interests being answered.", nil, func() float64 { return float64(m.serving.Load()) })
+	if options.Listen == "" {
+		return m, nil
+	}
+	var err error
+	m.listener, err = m.endpoint.Listen(options.Listen)
+	return m, err
+}
+
+// Start begins to accept faces. A nil handler refuses every interest.
+func (m *Mesh) Start(handler Handler) {
+	m.handler = handler
+	m.tasks.Go(m.maintain)
+	if m.listener != nil {
+		m.tasks.Go(func(context.Context) {
+			for {
+				face, err := m.listener.Accept()
+				if err != nil || m.tasks.Context().Err() != nil {
+					if face != nil {
+						face.Close()
+					}
+					return
+				}
+				m.tasks.Go(func(ctx context.Context) {
+					if _, err := m.adopt(ctx, face, false); err != nil {
+						m.noisy.Warn().Stringer("peer", face.RemoteAddr()).Err(err).Msg("refused a peer")
+					}
+				})
+			}
+		})
+	}
+}
+
+// Addr returns the listening address, or "".
+func (m *Mesh) Addr() string {
+	if m.listener == nil {
+		return ""
+	}
+	return m.listener.Addr()
+}
+
+// Table returns the current routes.
+func (m *Mesh) Table() *routing.Table { return m.view.Load().table }
+
+// Await waits until the routes satisfy ready.
+func (m *Mesh) Await(ctx context.Context, ready func(*routing.Table) bool) error {
+	return m.changed.Await(ctx, func() bool { return ready(m.Table()) })
+}
+
+// Send opens a stream toward the interest's destination, and sends it.
+func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
+	v := m.view.Load()
+	faces := v.faces[v.table.Routes[in.Dest].Next]
+	if len(faces) == 0 {
+		return nil, transport.NackNoRoute
+	}
+	up, err := faces[rand.IntN(len(faces))].Open()
+	if err != nil {
+		return nil, err
+	}
+	if err := up.Send(in.Frame()); err != nil {
+		up.Abort()
+		return nil, err
+	}
+	return up, nil
+}
+
+// Drain asks the network to avoid this node, and waits until it answers no
+// interest or ctx ends.
+func (m *Mesh) Drain(ctx context.Context) {
+	m.mu.Lock()
+	m.draining = true
+	m.mu.Unlock()
+	m.touch()
+	// Several quiet looks in a row give the news time to spread.
+	for quiet := 0; quiet < 5 && env.Sleep(ctx, 50*time.Millisecond); quiet++ {
+		if m.serving.Load() > 0 {
+			quiet = -1
+		}
+	}
+}
+
+// Close ends all faces, and waits for the handlers.
+func (m *Mesh) Close() {
+	m.mu.Lock()
+	var faces []transport.Face
+	for l := range m.links {
+		faces = append(faces, l.face)
+	}
+	m.mu.Unlock()
+	for _, face := range faces { // before the socket goes, so that peers are told
+		face.Close()
+	}
+	if m.listener != nil {
+		m.listener.Close()
+	}
+	m.tasks.Close()
+}

@@ -1,0 +1,80 @@
+package message
+
+import (
+	"errors"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/httpcache"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// ErrChanged says that the origin no longer has the version of a manifest.
+var ErrChanged = errors.New("the object has changed at the origin")
+
+// Query asks for the manifest that answers a GET.
+type Query struct {
+	// ID is the manifest ID of URL, or of one of its variants.
+	ID      manifest.ID
+	URL     string
+	Request *Request
+	// Stale, if not nil, is the asker's copy, to be revalidated.
+	Stale *manifest.Manifest
+	// Refresh passes the routers' copies, and Alone shares no fetch.
+	Refresh, Alone bool
+	// Purge is how far the asker has applied the purge log.
+	Purge manifest.Position
+	// NotBefore rules out manifests that were requested before it.
+	NotBefore time.Time
+	// Broken rules out a version whose chunks could not be had.
+	Broken manifest.Version
+}
+
+// Answer holds either a manifest, or a response that is for one client alone.
+type Answer struct {
+	Manifest *manifest.Manifest
+	Response *Response
+	// Reason says why Response is not shared.
+	Reason httpcache.Reason
+	Source transport.Source
+	// Own says that the egress chose Manifest for this very request. Other
+	// answers come from a router or another request's fetch, and must be judged.
+	Own bool
+	// Collapsed says that another request's fetch gave the answer.
+	Collapsed bool
+	// OriginStatus is what the origin answered to this request, if it was asked.
+	OriginStatus int
+	// Personal are the origin's headers for this client alone.
+	Personal manifest.Header
+}
+
+// Ticket is all that an egress needs to fill one chunk.
+type Ticket struct {
+	// Manifest needs only its validators among the headers, and no lists.
+	Manifest *manifest.Manifest
+	Index    int64
+	// Digests, if known, are of this chunk and of some just before it.
+	Digests []manifest.Digest
+	Request *Request
+}
+
+// TicketDigests is how many digests a ticket carries: enough to check the
+// chunks that an origin without ranges sends on the way to the wanted one.
+const TicketDigests = 32
+
+// NewTicket returns the ticket for one chunk of m.
+func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
+	short := &manifest.Manifest{
+		URL: m.URL, Status: m.Status, Version: m.Version, Length: m.Length, ChunkSize: m.ChunkSize, ResponseTime: m.ResponseTime,
+	}
+	for _, f := range m.Header {
+		if f.Is("ETag") || f.Is("Last-Modified") || f.Is("Date") || f.Is("Content-Encoding") {
+			short.Header = append(short.Header, f)
+		}
+	}
+	t := &Ticket{Manifest: short, Index: index, Request: request}
+	if index < int64(len(m.Digests)) {
+		t.Digests = m.Digests[max(0, index+1-TicketDigests) : index+1]
+	}
+	return t
+}

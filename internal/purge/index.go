@@ -1,0 +1,168 @@
+package purge
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// Effect is what the log means for one manifest.
+type Effect byte
+
+// The effects, from the mildest.
+const (
+	None Effect = iota
+	// Stale manifests must be revalidated.
+	Stale
+	// Gone manifests must not be used at all.
+	Gone
+)
+
+type key struct {
+	kind  Kind
+	value string
+}
+
+// marks are the numbers of the latest entries for one key.
+type marks struct{ hard, soft uint64 }
+
+// epoch is the index of one log.
+type epoch struct {
+	position manifest.Position
+	floor    Floor
+	marks    map[key]marks
+	order    []key       // of the entries after floor.Dropped
+	lengths  map[int]int // how many prefixes have each length
+	sorted   []int
+}
+
+// Index matches manifests against the log. The zero value is an empty index.
+type Index struct {
+	position atomic.Pointer[manifest.Position]
+	mu       sync.RWMutex
+	// If the log is ever lost, its purges still count for its own manifests.
+	current, previous epoch
+}
+
+// Position returns how far the log has been applied.
+func (x *Index) Position() manifest.Position {
+	if p := x.position.Load(); p != nil {
+		return *p
+	}
+	return manifest.Position{}
+}
+
+// Apply adds a batch that was read after Position.
+func (x *Index) Apply(b Batch) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	e := &x.current
+	if e.position.Epoch != b.Head.Epoch {
+		x.previous = *e
+	}
+	if e.position.Epoch != b.Head.Epoch || e.position.Seq != b.After {
+		*e = epoch{
+			position: manifest.Position{Epoch: b.Head.Epoch, Seq: b.After}, floor: Floor{Dropped: b.After},
+			marks: make(map[key]marks), lengths: make(map[int]int),
+		}
+	}
+	lengths := len(e.lengths)
+	for _, entry := range b.Entries {
+		e.add(entry)
+	}
+	if len(e.lengths) != lengths {
+		e.sorted = slices.Sorted(maps.Keys(e.lengths))
+	}
+	for e.floor.Dropped < b.Floor.Dropped && len(e.order) > 0 {
+		e.dropOldest()
+	}
+	e.floor.Hard = b.Floor.Hard
+	x.position.Store(new(e.position))
+}
+
+func (e *epoch) add(entry Entry) {
+	e.position.Seq++
+	k := key{entry.Kind, entry.Value}
+	m, known := e.marks[k]
+	if entry.Mode == Soft {
+		m.soft = e.position.Seq
+	} else {
+		m.hard = e.position.Seq
+	}
+	if !known && k.kind == Prefix {
+		e.lengths[len(k.value)]++
+	}
+	e.marks[k], e.order = m, append(e.order, k)
+}
+
+func (e *epoch) dropOldest() {
+	k := e.order[0]
+	e.order[0], e.order = key{}, e.order[1:]
+	e.floor.Dropped++
+	if m := e.marks[k]; max(m.hard, m.soft) > e.floor.Dropped {
+		return
+	}
+	delete(e.marks, k)
+	if k.kind == Prefix {
+		if e.lengths[len(k.value)]--; e.lengths[len(k.value)] == 0 {
+			delete(e.lengths, len(k.value))
+			e.sorted = slices.Sorted(maps.Keys(e.lengths))
+		}
+	}
+}
+
+// Check matches m against the entries after since, which is m.Purge or a
+// position at which an earlier Check found None. It returns the position up
+// to which its answer holds.
+func (x *Index) Check(m *manifest.Manifest, since manifest.Position) (Effect, manifest.Position) {
+	if at := x.Position(); at.Epoch == since.Epoch && at.Seq <= since.Seq {
+		return None, since
+	}
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	switch since.Epoch {
+	case x.current.position.Epoch:
+		return x.current.check(m, since.Seq), x.current.position
+	case x.previous.position.Epoch:
+		return max(Stale, x.previous.check(m, since.Seq), x.current.check(m, 0)), since
+	default:
+		return max(Stale, x.current.check(m, 0)), since
+	}
+}
+
+func (e *epoch) check(m *manifest.Manifest, since uint64) Effect {
+	latest := marks{e.floor.Hard, e.floor.Dropped}
+	match := func(kind Kind, value string) {
+		found := e.marks[key{kind, value}]
+		latest = marks{max(latest.hard, found.hard), max(latest.soft, found.soft)}
+	}
+	url := WithoutScheme(m.URL)
+	match(URL, url)
+	for _, length := range e.sorted {
+		if length > len(url) {
+			break
+		}
+		match(Prefix, url[:length])
+	}
+	for _, f := range m.Header {
+		if f.Is("Surrogate-Key") || f.Is("Cache-Tag") {
+			for tag := range strings.FieldsFuncSeq(f.Value, IsTagSeparator) {
+				match(Tag, tag)
+			}
+		}
+	}
+	switch {
+	case latest.hard > since:
+		return Gone
+	case latest.soft > since:
+		return Stale
+	}
+	return None
+}
+
+// IsTagSeparator reports whether r separates the tags in a header.
+func IsTagSeparator(r rune) bool { return r == ' ' || r == ',' || r == '\t' }

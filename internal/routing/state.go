@@ -1,0 +1,124 @@
+// Package routing turns flooded link state into shortest paths. It does no I/O.
+package routing
+
+import (
+	"errors"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/tlv"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Role is what a node does. Only routers pass interests on.
+type Role string
+
+// The roles of the nodes that have faces.
+const (
+	Ingress Role = "ingress"
+	Router  Role = "router"
+	Egress  Role = "egress"
+)
+
+const (
+	// MaxNodes bounds the link-state database.
+	MaxNodes = 4096
+	// MaxLinks bounds the neighbours of one node.
+	MaxLinks = 1024
+
+	maxDelay = time.Minute
+)
+
+// Link is a neighbour, and the measured round trip to it.
+type Link struct {
+	To    transport.NodeName
+	Delay time.Duration
+}
+
+// State is what one node tells all others about itself.
+type State struct {
+	Node transport.NodeName
+	Role Role
+	// Seq grows with each change, also across restarts.
+	Seq uint64
+	// Draining nodes are used only where there is no other.
+	Draining bool
+	Links    []Link
+}
+
+const (
+	stateNode     tlv.Type = 1
+	stateRole     tlv.Type = 3
+	stateSeq      tlv.Type = 5
+	stateLinkTo   tlv.Type = 7
+	stateDelay    tlv.Type = 9 // of the link before it
+	stateDraining tlv.Type = 2
+)
+
+// Encode returns the payload of a link-state or hello frame.
+func (s *State) Encode() []byte {
+	var w tlv.Writer
+	w.String(stateNode, string(s.Node))
+	w.String(stateRole, string(s.Role))
+	w.Uint(stateSeq, s.Seq)
+	w.Bool(stateDraining, s.Draining)
+	for _, l := range s.Links {
+		w.String(stateLinkTo, string(l.To))
+		w.Int(stateDelay, int64(min(l.Delay, maxDelay)))
+	}
+	return w.B
+}
+
+// Decode reads what Encode wrote.
+func Decode(b []byte) (*State, error) {
+	s := new(State)
+	r := tlv.NewReader(b)
+	for r.Next() {
+		switch {
+		case r.Type == stateNode:
+			s.Node = transport.NodeName(r.String(transport.MaxNodeName))
+		case r.Type == stateRole:
+			s.Role = Role(r.String(16))
+		case r.Type == stateSeq:
+			s.Seq = uint64(r.Int(1<<63 - 1))
+		case r.Type == stateDraining:
+			s.Draining = true
+		case r.Type == stateLinkTo && r.Room(len(s.Links), MaxLinks):
+			s.Links = append(s.Links, Link{To: transport.NodeName(r.String(transport.MaxNodeName))})
+		case r.Type == stateDelay && len(s.Links) > 0:
+			s.Links[len(s.Links)-1].Delay = time.Duration(r.Int(int64(maxDelay)))
+		default:
+			r.Unknown()
+		}
+	}
+	if r.Err() == nil && s.Node == "" {
+		return nil, errors.New("link state without a node name")
+	}
+	return s, r.Err()
+}
+
+// Meter smooths the round trips of one link into a delay that seldom changes.
+type Meter struct {
+	samples [32]time.Duration
+	count   int
+	delay   time.Duration
+}
+
+// Observe takes a sample, and reports whether Delay changed. The delay follows
+// the least of the recent samples, which queues do not inflate, and moves only
+// when that is off by a quarter and by 2 ms.
+func (m *Meter) Observe(rtt time.Duration) bool {
+	m.samples[m.count%len(m.samples)] = rtt
+	m.count++
+	least := rtt
+	for _, s := range m.samples[:min(m.count, len(m.samples))] {
+		least = min(least, s)
+	}
+	if (least - m.delay).Abs() <= max(m.delay/4, 2*time.Millisecond) {
+		return false
+	}
+	m.delay = least
+	return true
+}
+
+// Delay returns the link's round trip. Below 2 ms it reads as zero.
+func (m *Meter) Delay() time.Duration { return m.delay }

@@ -1,0 +1,125 @@
+package routing
+
+import (
+	"cmp"
+	"container/heap"
+	"crypto/sha1"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// hopCost makes fewer hops win among paths of like delay.
+	hopCost = time.Millisecond
+	// drainCost keeps paths away from a router that is shutting down.
+	drainCost = time.Hour
+)
+
+// Route is the best path to one node.
+type Route struct {
+	Node     transport.NodeName
+	Role     Role
+	Draining bool
+	// Next is the neighbour to send to, and Previous the last node before Node.
+	Next, Previous transport.NodeName
+	Hops           int
+	// Delay is the round trip, with a millisecond for each hop.
+	Delay time.Duration
+
+	cost time.Duration
+}
+
+// Table holds the routes from one node. It never changes.
+type Table struct {
+	Routes   map[transport.NodeName]Route
+	egresses []Route
+}
+
+// Compute finds the shortest paths from self. A link counts only if both of
+// its ends announce it, so a dead node drops out when its neighbours say so.
+func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Table {
+	t := &Table{Routes: make(map[transport.NodeName]Route)}
+	for queue := (&routeQueue{{Node: self}}); queue.Len() > 0; {
+		at := heap.Pop(queue).(Route) //nolint:forcetypeassert // the queue holds only routes
+		state := states[at.Node]
+		if _, settled := t.Routes[at.Node]; settled || state == nil {
+			continue
+		}
+		at.Role, at.Draining = state.Role, state.Draining
+		t.Routes[at.Node] = at
+		if at.Role == Egress {
+			t.egresses = append(t.egresses, at)
+		}
+		if at.Node != self && at.Role != Router {
+			continue
+		}
+		for _, l := range state.Links {
+			back := states[l.To]
+			if back == nil || !slices.ContainsFunc(back.Links, func(b Link) bool { return b.To == at.Node }) {
+				continue
+			}
+			step := l.Delay + hopCost
+			next := Route{Node: l.To, Next: cmp.Or(at.Next, l.To), Previous: at.Node, Hops: at.Hops + 1, Delay: at.Delay + step, cost: at.cost + step}
+			if at.Draining && at.Node != self {
+				next.cost += drainCost
+			}
+			heap.Push(queue, next)
+		}
+	}
+	return t
+}
+
+// Egress picks the home of an ID by rendezvous hash, so that losing an egress
+// moves only its own objects. Those to avoid are picked only as a last resort.
+func (t *Table) Egress(id manifest.ID, avoid []transport.NodeName) (Route, bool) {
+	if len(t.egresses) == 1 {
+		return t.egresses[0], true
+	}
+	var best Route
+	var bestScore uint64
+	for _, e := range t.egresses {
+		sum := sha1.Sum(append(id[:], e.Node...))
+		score := binary.BigEndian.Uint64(sum[:])>>2 | 1
+		if !slices.Contains(avoid, e.Node) {
+			score |= 1 << 63
+		}
+		if !e.Draining {
+			score |= 1 << 62
+		}
+		if score > bestScore {
+			best, bestScore = e, score
+		}
+	}
+	return best, bestScore > 0
+}
+
+// Crosses reports whether the path to dest leads through node.
+func (t *Table) Crosses(dest, node transport.NodeName) bool {
+	for at := t.Routes[dest]; at.Hops > 0; at = t.Routes[at.Previous] {
+		if at.Node == node {
+			return true
+		}
+	}
+	return false
+}
+
+type routeQueue []Route
+
+func (q *routeQueue) Len() int      { return len(*q) }
+func (q *routeQueue) Swap(i, j int) { (*q)[i], (*q)[j] = (*q)[j], (*q)[i] }
+func (q *routeQueue) Push(x any)    { *q = append(*q, x.(Route)) } //nolint:forcetypeassert // as above
+
+func (q *routeQueue) Less(i, j int) bool {
+	a, b := (*q)[i], (*q)[j]
+	return cmp.Or(cmp.Compare(a.cost, b.cost), cmp.Compare(a.Next, b.Next), cmp.Compare(a.Previous, b.Previous)) < 0
+}
+
+func (q *routeQueue) Pop() any {
+	last := (*q)[len(*q)-1]
+	*q = (*q)[:len(*q)-1]
+	return last
+}

@@ -1,0 +1,60 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// Tiered is a fast store over a large one. Writes go to both.
+type Tiered[S Store] struct{ Fast, Large S }
+
+// Get implements Store.
+func (t Tiered[S]) Get(id manifest.ID) *blob.Blob {
+	b := t.Fast.Get(id)
+	if b == nil {
+		if b = t.Large.Get(id); b != nil {
+			t.Fast.Put(id, b)
+		}
+	}
+	return b
+}
+
+// Put implements Store.
+func (t Tiered[S]) Put(id manifest.ID, b *blob.Blob) {
+	t.Fast.Put(id, b)
+	t.Large.Put(id, b)
+}
+
+// Delete implements Store.
+func (t Tiered[S]) Delete(id manifest.ID) {
+	t.Large.Delete(id)
+	t.Fast.Delete(id)
+}
+
+// Usage implements Store, with the figures of the large tier.
+func (t Tiered[S]) Usage() (used, size int64) { return t.Large.Usage() }
+
+// Close implements Store.
+func (t Tiered[S]) Close() {
+	t.Fast.Close()
+	t.Large.Close()
+}
+
+// ListedTiers is Tiered for a router.
+type ListedTiers struct{ Tiered[Listed] }
+
+// Has implements Listed.
+func (t ListedTiers) Has(id manifest.ID) bool { return t.Fast.Has(id) || t.Large.Has(id) }
+
+// IDs implements Listed.
+func (t ListedTiers) IDs() []manifest.ID {
+	return append(t.Large.IDs(), slices.DeleteFunc(t.Fast.IDs(), t.Large.Has)...)
+}
+
+// Watch implements Listed.
+func (t ListedTiers) Watch(changed func(manifest.ID)) {
+	t.Fast.Watch(changed)
+	t.Large.Watch(changed)
+}

@@ -1,0 +1,292 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/buffer"
+)
+
+// On TLS, every frame is preceded by the 64-bit ID of its stream. The dialler's
+// streams are odd. These frame types steer streams and never reach a user.
+const (
+	muxOpen   FrameType = 0xf0
+	muxClose  FrameType = 0xf1
+	muxAbort  FrameType = 0xf2
+	muxCredit FrameType = 0xf3
+	muxAlive  FrameType = 0xf4
+
+	muxHeaderSize = 8 + frameHeaderSize
+	// frameCost is charged to a window for each frame, so empty ones are bounded too.
+	frameCost = 64
+	// outboxLimit is how much may wait for the socket before senders block.
+	outboxLimit = 256 << 10
+)
+
+var errFaceClosed = errors.New("face closed")
+
+// tlsFace multiplexes streams over one TLS connection, with a window for each.
+type tlsFace struct {
+	conn     *tls.Conn
+	socket   *batchedConn
+	buffers  *buffer.Pool
+	ctx      context.Context //nolint:containedctx // the face's lifetime
+	cancel   context.CancelCauseFunc
+	accepted chan *tlsStream
+	wg       sync.WaitGroup
+
+	mu       sync.Mutex
+	streams  map[uint64]*tlsStream
+	nextID   uint64
+	open     [2]int // by the parity of their IDs
+	notices  []byte // steering frames not yet written
+	noticing chan struct{}
+
+	sending sync.Mutex // one frame at a time goes through TLS
+	scratch []byte
+}
+
+func (e Endpoint) handshake(ctx context.Context, raw net.Conn, dialler bool, config *tls.Config) (Face, error) {
+	f := &tlsFace{
+		socket: newBatchedConn(raw), buffers: e.Buffers, nextID: 2,
+		streams: make(map[uint64]*tlsStream), accepted: make(chan *tlsStream, maxStreams), noticing: make(chan struct{}, 1),
+	}
+	if dialler {
+		f.conn, f.nextID = tls.Client(f.socket, config), 1
+	} else {
+		f.conn = tls.Server(f.socket, config)
+	}
+	if err := f.conn.HandshakeContext(ctx); err != nil {
+		_ = raw.Close()
+		return nil, err
+	}
+	f.socket.batching = true
+	f.ctx, f.cancel = context.WithCancelCause(context.Background())
+	f.wg.Go(func() { f.fail(f.read()) })
+	f.wg.Go(func() { f.fail(f.socket.flush(f.ctx)) })
+	f.wg.Go(func() { f.fail(f.notify()) })
+	return f, nil
+}
+
+func (f *tlsFace) Context() context.Context { return f.ctx }
+func (f *tlsFace) Received() uint64         { return f.socket.received.Load() }
+func (f *tlsFace) Protocol() Protocol       { return TLS }
+func (f *tlsFace) RemoteAddr() net.Addr     { return f.conn.RemoteAddr() }
+func (f *tlsFace) KeyID() KeyID             { return keyIDOf(f.conn.ConnectionState()) }
+
+func (f *tlsFace) Close() {
+	f.fail(errFaceClosed)
+	f.wg.Wait()
+}
+
+func (f *tlsFace) fail(err error) {
+	if errors.Is(err, io.EOF) {
+		err = errors.New("the peer closed the face") // must not read as the end of a stream
+	}
+	f.cancel(err)
+	f.socket.shut()
+	f.mu.Lock()
+	streams := f.streams
+	f.streams = nil
+	f.mu.Unlock()
+	for _, s := range streams {
+		s.end(context.Cause(f.ctx), false)
+	}
+}
+
+func (f *tlsFace) Open() (Stream, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.streams == nil {
+		return nil, context.Cause(f.ctx)
+	}
+	if f.open[f.nextID%2] >= maxStreams {
+		return nil, NackBusy
+	}
+	s := f.add(f.nextID)
+	s.unannounced = true
+	f.nextID += 2
+	return s, nil
+}
+
+func (f *tlsFace) add(id uint64) *tlsStream {
+	s := newTLSStream(f, id)
+	f.streams[id] = s
+	f.open[id%2]++
+	return s
+}
+
+// remove forgets a stream, and reports whether it was still known.
+func (f *tlsFace) remove(id uint64) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, known := f.streams[id]
+	if known {
+		delete(f.streams, id)
+		f.open[id%2]--
+	}
+	return known
+}
+
+func (f *tlsFace) Accept() (Stream, error) {
+	select {
+	case s := <-f.accepted:
+		return s, nil
+	case <-f.ctx.Done():
+		return nil, context.Cause(f.ctx)
+	}
+}
+
+func (f *tlsFace) read() error {
+	var header [muxHeaderSize]byte
+	for {
+		if _, err := io.ReadFull(f.conn, header[:]); err != nil {
+			return err
+		}
+		t, length, err := parseFrameHeader(header[8:])
+		if err != nil {
+			return err
+		}
+		frame := Frame{Type: t}
+		if length > 0 {
+			frame.Buffer = f.buffers.Get(length)
+			frame.Payload = frame.Buffer.B
+			if _, err := io.ReadFull(f.conn, frame.Payload); err != nil {
+				return err
+			}
+		}
+		if err := f.dispatch(binary.BigEndian.Uint64(header[:]), frame); err != nil {
+			return err
+		}
+	}
+}
+
+func (f *tlsFace) dispatch(id uint64, frame Frame) error {
+	if frame.Type == muxOpen {
+		return f.admit(id)
+	}
+	f.mu.Lock()
+	s := f.streams[id]
+	f.mu.Unlock()
+	switch {
+	case s == nil: // ended on this side
+		frame.Buffer.Release()
+	case frame.Type == muxClose:
+		f.remove(id)
+		s.end(io.EOF, false)
+	case frame.Type == muxAbort:
+		f.remove(id)
+		s.end(ErrAborted, false)
+	case frame.Type == muxCredit && len(frame.Payload) == 4:
+		s.grant(int(binary.BigEndian.Uint32(frame.Payload)))
+	case !s.deliver(frame):
+		s.Abort()
+	}
+	return nil
+}
+
+func (f *tlsFace) admit(id uint64) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.streams == nil || f.streams[id] != nil || id%2 == f.nextID%2 {
+		return fmt.Errorf("the peer may not open stream %d", id)
+	}
+	if f.open[id%2] >= maxStreams || len(f.accepted) == cap(f.accepted) {
+		f.noticeLocked(id, muxAbort, nil)
+		return nil
+	}
+	f.accepted <- f.add(id)
+	return nil
+}
+
+func appendMuxHeader(b []byte, id uint64, t FrameType, length int) []byte {
+	return appendFrameHeader(binary.BigEndian.AppendUint64(b, id), t, length)
+}
+
+// notice queues a steering frame. It never blocks, so the reader can call it.
+func (f *tlsFace) notice(id uint64, t FrameType, payload []byte) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.noticeLocked(id, t, payload)
+}
+
+func (f *tlsFace) noticeLocked(id uint64, t FrameType, payload []byte) {
+	if len(f.notices) > 16*maxStreams*muxHeaderSize {
+		f.cancel(errors.New("the peer opens streams but does not read"))
+		return
+	}
+	f.notices = append(appendMuxHeader(f.notices, id, t, len(payload)), payload...)
+	signal(f.noticing)
+}
+
+// notify writes the steering frames, and keeps an idle face alive.
+func (f *tlsFace) notify() error {
+	ticker := time.NewTicker(idleTimeout / 3)
+	defer ticker.Stop()
+	var spare []byte
+	for seen, quiet := uint64(0), 0; ; {
+		select {
+		case <-f.ctx.Done():
+			return context.Cause(f.ctx)
+		case <-ticker.C:
+			if quiet++; f.Received() != seen {
+				seen, quiet = f.Received(), 0
+			} else if quiet >= 3 {
+				return errors.New("the peer is silent")
+			}
+			f.notice(0, muxAlive, nil)
+		case <-f.noticing:
+			f.mu.Lock()
+			spare, f.notices = f.notices, spare[:0]
+			f.mu.Unlock()
+			f.sending.Lock()
+			_, err := f.conn.Write(spare)
+			f.sending.Unlock()
+			if err != nil {
+				return err
+			}
+			signal(f.socket.ready)
+		}
+	}
+}
+
+// write encrypts frames of one stream into the outbox.
+func (f *tlsFace) write(id uint64, announce bool, frames []Frame) error {
+	f.sending.Lock()
+	defer f.sending.Unlock()
+	defer signal(f.socket.ready)
+	gathered := f.scratch[:0]
+	if announce {
+		gathered = appendMuxHeader(gathered, id, muxOpen, 0)
+	}
+	for _, frame := range frames {
+		gathered = appendMuxHeader(gathered, id, frame.Type, len(frame.Payload))
+		if len(gathered)+len(frame.Payload) <= gatherLimit {
+			gathered = append(gathered, frame.Payload...)
+			continue
+		}
+		for _, b := range [][]byte{gathered, frame.Payload} {
+			if _, err := f.conn.Write(b); err != nil {
+				return err
+			}
+		}
+		gathered = gathered[:0]
+	}
+	f.scratch = gathered
+	_, err := f.conn.Write(gathered)
+	return err
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
