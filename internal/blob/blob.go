@@ -123,6 +123,14 @@ func (b *Blob) Append(s Segment) {
 	b.wake()
 }
 
+// Share appends segments of another blob, without copying them.
+func (b *Blob) Share(segments []Segment) {
+	for _, s := range segments {
+		s.Buffer.Retain()
+		b.Append(s)
+	}
+}
+
 // Finish marks the blob as complete.
 func (b *Blob) Finish() { b.Fail(ErrEnd) }
 

@@ -42,6 +42,7 @@ type Catalog struct {
 	writing   [64]sync.Mutex
 	seed      maphash.Seed
 	changed   *recent.Map[uint64, time.Time]
+	condemned *recent.Map[manifest.Version, struct{}]
 	solo      *recent.Map[manifest.ID, time.Time]
 }
 
@@ -60,6 +61,7 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
 	c := &Catalog{
 		Chunks: bodies, Feed: feed, bodies: bodies, manifests: manifests, disk: disk, seed: maphash.MakeSeed(),
 		changed: recent.New[uint64, time.Time](rememberedURLs), solo: recent.New[manifest.ID, time.Time](rememberedURLs),
+		condemned: recent.New[manifest.Version, struct{}](rememberedURLs),
 	}
 	if disk != nil {
 		c.Chunks = store.Tiered[store.Store]{Fast: bodies, Large: disk}
@@ -69,6 +71,9 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
 
 // Usage returns the bytes of bodies in memory, and their bound.
 func (c *Catalog) Usage() (used, size int64) { return c.bodies.Usage() }
+
+// InMemory is Chunks.Get without the disk.
+func (c *Catalog) InMemory(id manifest.ID) *blob.Blob { return c.bodies.Get(id) }
 
 // Close closes the stores.
 func (c *Catalog) Close() {
@@ -101,7 +106,7 @@ func (c *Catalog) Get(id manifest.ID) *Object {
 	return nil
 }
 
-func (c *Catalog) inMemory(id manifest.ID) *Object {
+func (c *Catalog) parsed(id manifest.ID) *Object {
 	if o := c.bodies.GetParsed(id); o != nil {
 		return o
 	}
@@ -110,7 +115,7 @@ func (c *Catalog) inMemory(id manifest.ID) *Object {
 }
 
 func (c *Catalog) get(id manifest.ID) *Object {
-	if o := c.inMemory(id); o != nil || c.disk == nil {
+	if o := c.parsed(id); o != nil || c.disk == nil {
 		return o
 	}
 	defer c.lock(id)()
@@ -137,7 +142,7 @@ func (c *Catalog) lock(id manifest.ID) (unlock func()) {
 // Put keeps an object under an ID, unless a newer one is there.
 func (c *Catalog) Put(id manifest.ID, o *Object) {
 	defer c.lock(id)()
-	if old := c.inMemory(id); old != nil && old.Stamp() > o.Stamp() {
+	if old := c.parsed(id); old != nil && old.Stamp() > o.Stamp() {
 		return
 	}
 	c.remember(id, o)
@@ -166,7 +171,7 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 // catalog has no room for its body, so that others are asked for by name.
 func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
 	defer c.lock(base)()
-	if c.inMemory(base) == nil {
+	if c.parsed(base) == nil {
 		stub := &Object{Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)}, stub: true}
 		c.manifests.Set(base, stub, stub.cost())
 	}
@@ -175,15 +180,19 @@ func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
 // Drop forgets the object under an ID, if it has the given version.
 func (c *Catalog) Drop(id manifest.ID, version manifest.Version) {
 	defer c.lock(id)()
-	if o := c.inMemory(id); o == nil || o.Version == version {
+	if o := c.parsed(id); o == nil || o.Version == version {
 		c.manifests.Delete(id)
 		c.Chunks.Delete(id)
 	}
 }
 
+// Condemn makes a version unusable, wherever its manifest comes from.
+func (c *Catalog) Condemn(version manifest.Version) { c.condemned.Set(version, struct{}{}) }
+
 // Judge says whether an object can answer a request now.
 func (c *Catalog) Judge(o *Object, request manifest.Header, d *httpcache.Directives, now time.Time) httpcache.Verdict {
-	if request.Has("Authorization") && !o.Policy.Shared || !o.RequestTime.After(c.ChangedAt(o.URL)) {
+	_, condemned := c.condemned.Get(o.Version)
+	if condemned || request.Has("Authorization") && !o.Policy.Shared || !o.RequestTime.After(c.ChangedAt(o.URL)) {
 		return httpcache.Unusable
 	}
 	since := o.checked.Load()

@@ -80,27 +80,28 @@ func (m *Mesh) Refuse(down transport.Stream, err error) {
 
 // Answer sends a blob as it arrives, from the segment that holds the first
 // byte wanted. The head names source if that is nearer than the blob's own.
-// Before the head go the frames of first. It returns the bytes sent.
-func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blob, source transport.Source, first ...transport.Frame) int64 {
+// If the blob fails, reason turns its error into a NACK. Answer returns the
+// bytes sent.
+func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blob, source transport.Source, reason func(error) error) int64 {
 	ctx := context.Background()
 	if !b.State().Ended {
 		ctx = down.Context()
 	}
 	meta, err := b.Head(ctx)
 	if err != nil {
-		m.Refuse(down, err)
+		m.Refuse(down, reason(err))
 		return 0
 	}
 	head := transport.Head{Source: max(source, meta.Source), Transient: meta.Transient, Stamp: meta.Stamp, Fields: meta.Fields}
 	if !meta.Expires.IsZero() {
 		head.Keep = max(time.Until(meta.Expires), 1)
 	}
-	frames := append(append(make([]transport.Frame, 0, 4), first...), head.Frame())
+	frames := append(make([]transport.Frame, 0, 4), head.Frame())
 	var sent int64
 	for seen, done := 0, false; !done; frames = frames[:0] {
 		segments, err := b.Next(ctx, seen)
 		if err != nil {
-			m.Refuse(down, err)
+			m.Refuse(down, reason(err))
 			break
 		}
 		seen += len(segments)

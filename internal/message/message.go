@@ -3,6 +3,7 @@
 package message
 
 import (
+	"errors"
 	"io"
 	"net/netip"
 	"strings"
@@ -68,6 +69,18 @@ type Response struct {
 	// Upgrade and Upload are set on a 101. Closing Upload ends that direction.
 	Upgrade string
 	Upload  io.WriteCloser
+}
+
+// WatchedBody lets a copy that failed tell whether its source was at fault.
+type WatchedBody struct {
+	io.Reader
+	Failed bool
+}
+
+func (b *WatchedBody) Read(p []byte) (int, error) {
+	n, err := b.Reader.Read(p)
+	b.Failed = err != nil && !errors.Is(err, io.EOF)
+	return n, err
 }
 
 // Bodiless reports whether a response has no body, whatever its headers say.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/catalog"
 	"github.com/iecdn/iecdn/internal/httpcache"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -32,12 +33,12 @@ type Query struct {
 
 // Answer holds either a manifest, or a response that is for one client alone.
 type Answer struct {
-	Manifest *manifest.Manifest
+	Object   *catalog.Object
 	Response *Response
 	// Reason says why Response is not shared.
 	Reason httpcache.Reason
 	Source transport.Source
-	// Own says that the egress chose Manifest for this very request. Other
+	// Own says that the egress chose Object for this very request. Other
 	// answers come from a router or another request's fetch, and must be judged.
 	Own bool
 	// Collapsed says that another request's fetch gave the answer.

@@ -75,7 +75,7 @@ func appendHead(b []byte, host string, req *message.Request) []byte {
 // upload sends the body. If the client's body breaks, so does the connection,
 // and the origin never takes a part for the whole.
 func (c *conn) upload(out io.Writer, req *message.Request) (err error) {
-	source := &watchedReader{Reader: req.Body}
+	source := &message.WatchedBody{Reader: req.Body}
 	if req.BodyLength == manifest.UnknownLength {
 		buffered := bufio.NewWriterSize(out, 33<<10)
 		chunked := httputil.NewChunkedWriter(buffered)
@@ -83,23 +83,12 @@ func (c *conn) upload(out io.Writer, req *message.Request) (err error) {
 			_, err = io.WriteString(out, "0\r\n\r\n")
 		}
 	} else if _, err = io.CopyN(out, source, req.BodyLength); errors.Is(err, io.EOF) {
-		source.failed = true
+		source.Failed = true
 	}
-	if source.failed {
+	if source.Failed {
 		_ = c.socket.Close()
 	}
 	return err
-}
-
-type watchedReader struct {
-	io.Reader
-	failed bool
-}
-
-func (r *watchedReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	r.failed = err != nil && !errors.Is(err, io.EOF)
-	return n, err
 }
 
 type flushingWriter struct {

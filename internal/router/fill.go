@@ -61,7 +61,7 @@ func (r *Router) lead(in *transport.Interest, down transport.Stream, p *pending)
 			stop()
 			up.Abort()
 		})
-		r.mesh.Answer(in, down, p.Blob, transport.FromOrigin)
+		r.mesh.Answer(in, down, p.Blob, transport.FromOrigin, asItCame)
 	}
 }
 

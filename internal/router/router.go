@@ -101,7 +101,7 @@ func (r *Router) lookup(in *transport.Interest) *blob.Blob {
 func (r *Router) hit(in *transport.Interest, down transport.Stream, b *blob.Blob) {
 	defer b.Release()
 	r.hits.Inc()
-	r.hitBytes.Add(float64(r.mesh.Answer(in, down, b, transport.FromRouter)))
+	r.hitBytes.Add(float64(r.mesh.Answer(in, down, b, transport.FromRouter, asItCame)))
 }
 
 // fetch joins the pending fill of the ID, or leads a new one.
@@ -139,7 +139,7 @@ func (r *Router) follow(in *transport.Interest, down transport.Stream, p *pendin
 		return down.Context().Err() != nil
 	}
 	r.collapsed.Inc()
-	r.mesh.Answer(in, down, p.Blob, transport.FromOrigin)
+	r.mesh.Answer(in, down, p.Blob, transport.FromOrigin, asItCame)
 	return true
 }
 
@@ -148,3 +148,6 @@ func (r *Router) forward(in *transport.Interest) (transport.Stream, error) {
 	next.HopLimit--
 	return r.mesh.Send(&next)
 }
+
+// asItCame passes an upstream's NACK on.
+func asItCame(err error) error { return err }

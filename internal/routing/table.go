@@ -24,9 +24,9 @@ type Route struct {
 	Node     transport.NodeName
 	Role     Role
 	Draining bool
-	// Next is the neighbour to send to, and Previous the last node before Node.
-	Next, Previous transport.NodeName
-	Hops           int
+	// Next is the neighbour to send to.
+	Next transport.NodeName
+	Hops int
 	// Delay is the round trip, with a millisecond for each hop.
 	Delay time.Duration
 
@@ -35,8 +35,9 @@ type Route struct {
 
 // Table holds the routes from one node. It never changes.
 type Table struct {
-	Routes   map[transport.NodeName]Route
-	egresses []Route
+	Routes       map[transport.NodeName]Route
+	egresses     []Route
+	routerDelays []time.Duration // sorted
 }
 
 // Compute finds the shortest paths from self. A link counts only if both of
@@ -53,6 +54,8 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 		t.Routes[at.Node] = at
 		if at.Role == Egress {
 			t.egresses = append(t.egresses, at)
+		} else if at.Role == Router {
+			t.routerDelays = append(t.routerDelays, at.Delay)
 		}
 		if at.Node != self && at.Role != Router {
 			continue
@@ -63,15 +66,19 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 				continue
 			}
 			step := l.Delay + hopCost
-			next := Route{Node: l.To, Next: cmp.Or(at.Next, l.To), Previous: at.Node, Hops: at.Hops + 1, Delay: at.Delay + step, cost: at.cost + step}
+			next := Route{Node: l.To, Next: cmp.Or(at.Next, l.To), Hops: at.Hops + 1, Delay: at.Delay + step, cost: at.cost + step}
 			if at.Draining && at.Node != self {
 				next.cost += drainCost
 			}
 			heap.Push(queue, next)
 		}
 	}
+	slices.Sort(t.routerDelays)
 	return t
 }
+
+// Egresses returns the egresses that can be reached.
+func (t *Table) Egresses() []Route { return t.egresses }
 
 // Egress picks the home of an ID by rendezvous hash, so that losing an egress
 // moves only its own objects. Those to avoid are picked only as a last resort.
@@ -97,14 +104,12 @@ func (t *Table) Egress(id manifest.ID, avoid []transport.NodeName) (Route, bool)
 	return best, bestScore > 0
 }
 
-// Crosses reports whether the path to dest leads through node.
-func (t *Table) Crosses(dest, node transport.NodeName) bool {
-	for at := t.Routes[dest]; at.Hops > 0; at = t.Routes[at.Previous] {
-		if at.Node == node {
-			return true
-		}
-	}
-	return false
+// HasDetour reports whether some router is nearer than dest, yet not on the
+// path to it. Only then can a replica beat asking dest.
+func (t *Table) HasDetour(dest transport.NodeName) bool {
+	route, reachable := t.Routes[dest]
+	nearer, _ := slices.BinarySearch(t.routerDelays, route.Delay+1)
+	return !reachable || nearer > route.Hops-1
 }
 
 type routeQueue []Route
@@ -115,7 +120,7 @@ func (q *routeQueue) Push(x any)    { *q = append(*q, x.(Route)) } //nolint:forc
 
 func (q *routeQueue) Less(i, j int) bool {
 	a, b := (*q)[i], (*q)[j]
-	return cmp.Or(cmp.Compare(a.cost, b.cost), cmp.Compare(a.Next, b.Next), cmp.Compare(a.Previous, b.Previous)) < 0
+	return cmp.Or(cmp.Compare(a.cost, b.cost), cmp.Compare(a.Next, b.Next), cmp.Compare(a.Hops, b.Hops)) < 0
 }
 
 func (q *routeQueue) Pop() any {

@@ -1,0 +1,224 @@
+// Package egress is the gateway toward origins: interests in, HTTP requests
+// out. It seals what it answers, and knows nothing of ingresses' clients.
+package egress
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/catalog"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/mesh"
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/upstream"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Options are the parts of an egress.
+type Options struct {
+	Mesh    *mesh.Mesh
+	Codec   *chunker.Codec
+	Catalog *catalog.Catalog
+	Sites   site.List
+	// ChunkSize is for new manifests. Zero means the default.
+	ChunkSize int64
+}
+
+// Egress answers the interests that reach it.
+type Egress struct {
+	node    env.Node
+	noisy   zerolog.Logger
+	mesh    *mesh.Mesh
+	codec   *chunker.Codec
+	fetcher *upstream.Fetcher
+	tunnels *sealed.Tunnels
+	once    *onceOnly
+}
+
+// New starts answering on the mesh.
+func New(node env.Node, o Options) (*Egress, error) {
+	e := &Egress{
+		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, once: newOnceOnly(time.Now(), maxNonces),
+		tunnels: &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
+	}
+	e.fetcher = upstream.New(node, upstream.Options{Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize})
+	if err := e.SetSites(o.Sites); err != nil {
+		return nil, err
+	}
+	o.Mesh.Start(e.serve)
+	return e, nil
+}
+
+// SetSites replaces the sites. On an error the old ones stay.
+func (e *Egress) SetSites(sites site.List) error { return e.fetcher.SetSites(sites) }
+
+// Close ends the fills. Close the mesh first.
+func (e *Egress) Close() { e.fetcher.Close() }
+
+func (e *Egress) pack(id manifest.ID, compress bool) upstream.Packer {
+	sealer := e.codec.Sealer(chunker.ForChunk, id, compress)
+	var offset int64
+	return func(content []byte, last bool) blob.Segment {
+		b := e.node.Buffers.Get(len(content) + chunker.Overhead)
+		data := sealer.Seal(b.B[:0], content, last)
+		if len(data) < cap(data)/2 { // compressed: don't hold on to the large buffer
+			large := b
+			b = e.node.Buffers.Get(len(data))
+			data = b.B[:copy(b.B, data)]
+			large.Release()
+		}
+		span := chunker.Span{Offset: offset, Size: len(content), Last: last}
+		offset = span.End()
+		return blob.Segment{Span: span, Data: data, Buffer: b}
+	}
+}
+
+func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
+	if in.Dest != e.node.Name {
+		e.mesh.Refuse(down, transport.NackNoRoute)
+		return
+	}
+	q, err := sealed.OpenQuery(e.codec, in)
+	if err != nil {
+		e.noisy.Warn().Stringer("request", &in.RequestID).Err(err).Msg("can't open a query; do the gateways share a content key?")
+		e.mesh.Refuse(down, transport.NackUnsealable)
+		return
+	}
+	if q.Op == sealed.OpChunk {
+		e.chunk(in, down, q)
+		return
+	}
+	t := e.tunnels.Answer(down, q.Nonce)
+	defer t.Finish()
+	q.Request.Interim = func(status int, header manifest.Header) {
+		_ = t.Reply(&sealed.Reply{Kind: sealed.Interim, Status: status, Header: header})
+	}
+	switch ctx := down.Context(); {
+	case q.Op == sealed.OpFinished:
+		if m, err := e.fetcher.Finished(ctx, &q.Query, q.Broken); err != nil {
+			e.mesh.Refuse(down, err)
+		} else {
+			e.share(in, down, catalog.NewObject(m), transport.FromOrigin)
+		}
+	case q.Op == sealed.OpClock || q.Dest != e.node.Name || !e.once.admit(q.Nonce, q.Sent, time.Now()):
+		_ = errors.Join(t.Unshare(), t.Reply(&sealed.Reply{Kind: sealed.Clock, Time: time.Now()}))
+	case q.Op == sealed.OpManifest:
+		e.manifest(ctx, in, down, t, q)
+	case q.Op == sealed.OpExchange:
+		e.exchange(ctx, t, q)
+	default:
+		e.mesh.Refuse(down, transport.NackMalformed)
+	}
+}
+
+func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down transport.Stream, t *sealed.Tunnel, q *sealed.Query) {
+	answer, err := e.fetcher.Manifest(ctx, &q.Query)
+	if m := answer.Object; m != nil {
+		_ = t.Reply(&sealed.Reply{
+			Kind: sealed.Receipt, Version: m.Version, Time: m.RequestTime, Status: answer.OriginStatus,
+			Header: answer.Personal, Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
+		})
+		e.share(in, down, m, answer.Source)
+		return
+	}
+	_ = t.Unshare()
+	t.Listen()
+	e.respond(ctx, t, q.Request, answer, err)
+}
+
+// share sends a manifest in the form that routers may keep.
+func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog.Object, source transport.Source) {
+	m := o.Manifest
+	keep := o.Policy.Useful() - o.Age(time.Now())
+	head := transport.Head{Source: source, Transient: keep <= 0 || o.Provisional(), Keep: keep, Stamp: o.Stamp()}
+	frames := []transport.Frame{head.Frame()}
+	compress := len(m.Inline) > 0 && !m.Header.Has("Content-Encoding")
+	for _, segment := range e.codec.Sealer(chunker.ForManifest, manifest.URLID(m.URL), compress).SealAll(m.Encode()) {
+		frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: segment})
+	}
+	if err := down.Send(frames...); err != nil {
+		e.node.Log.Debug().Stringer("request", &in.RequestID).Err(err).Msg("the asker has left")
+	}
+}
+
+func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query) {
+	if t.Listen(); q.HasBody {
+		q.Request.Body = t
+	}
+	resp, err := e.fetcher.Exchange(ctx, q.Request)
+	e.respond(ctx, t, q.Request, message.Answer{Response: resp}, err)
+}
+
+// respond streams an unshared response, or says why there is none.
+func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, req *message.Request, answer message.Answer, err error) {
+	if err != nil {
+		if ctx.Err() == nil {
+			e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
+		}
+		f := message.AsFailure(err)
+		_ = t.Reply(&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail})
+		return
+	}
+	resp := answer.Response
+	defer resp.Body.Close()
+	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	if t.Reply(&sealed.Reply{
+		Kind: sealed.Response, Status: resp.Status, Header: resp.Header, Length: resp.Length, Upgrade: resp.Upgrade, Reason: answer.Reason,
+	}) != nil {
+		return
+	}
+	if resp.Upload != nil {
+		go func() { // ends with the tunnel, which the caller closes
+			if _, err := io.Copy(resp.Upload, t); err == nil {
+				_ = resp.Upload.Close()
+			}
+		}()
+	}
+	_ = t.Pour(resp.Body) // without its sealed end, the ingress knows that the body broke
+}
+
+func (e *Egress) chunk(in *transport.Interest, down transport.Stream, q *sealed.Query) {
+	if q.Stale == nil || q.Stale.ChunkID(q.Index) != in.ID || int64(len(q.Digests)) > q.Index+1 {
+		e.mesh.Refuse(down, transport.NackMalformed)
+		return
+	}
+	if in.Suspect {
+		e.dropIfBad(in.ID)
+	}
+	c := e.fetcher.Chunk(&message.Ticket{Manifest: q.Stale, Index: q.Index, Digests: q.Digests, Request: q.Request})
+	defer c.Close()
+	e.mesh.Answer(in, down, c.Blob, c.Source, func(err error) error {
+		if errors.Is(err, message.ErrChanged) {
+			return transport.NackChanged
+		}
+		if down.Context().Err() == nil {
+			e.noisy.Warn().Stringer("request", &in.RequestID).Str("host", q.Request.Host).Err(err).Msg("can't fill a chunk")
+		}
+		return transport.NackOrigin
+	})
+}
+
+// dropIfBad drops a stored chunk that is damaged, or sealed with a key that has gone.
+func (e *Egress) dropIfBad(id manifest.ID) {
+	b := e.fetcher.Catalog.Chunks.Get(id)
+	if b == nil {
+		return
+	}
+	defer b.Release()
+	opener, scratch := e.codec.Opener(chunker.ForChunk, id, 0), make([]byte, 0, chunker.MaxSegment)
+	for _, s := range b.State().Segments {
+		if _, _, err := opener.Open(scratch, s.Data); err != nil {
+			e.fetcher.Catalog.Chunks.Delete(id)
+			return
+		}
+	}
+}

@@ -1,0 +1,64 @@
+package ingress
+
+import (
+	"context"
+	"errors"
+
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Exchange carries a request and its response across the network, unshared.
+// A NACK proves nothing, so a request that has left this node is sent again
+// only if that is harmless.
+func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request) (*message.Response, error) {
+	for tries := (attempts{g: g}); ; {
+		egress, err := tries.egress(url)
+		if _, measured := g.clocks.skew(egress); err == nil && !measured {
+			err = g.measureClock(ctx, egress)
+		}
+		if err == nil {
+			var resp *message.Response
+			var sent bool
+			resp, sent, err = g.exchange(ctx, egress, req)
+			if _, final := errors.AsType[*message.Failure](err); err == nil || final {
+				return resp, err
+			}
+			if errors.Is(err, errRefused) {
+				g.clocks.forget(egress)
+			}
+			if sent && !req.Replayable() {
+				return nil, networkFailure(err)
+			}
+		}
+		if err := tries.again(ctx, egress, err); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (g *Ingress) exchange(ctx context.Context, egress transport.NodeName, req *message.Request) (resp *message.Response, sent bool, err error) {
+	q := &sealed.Query{Op: sealed.OpExchange, Query: message.Query{Request: req}}
+	up, err := g.send(&transport.Interest{Kind: transport.KindExchange, Dest: egress, RequestID: req.ID}, q)
+	if err != nil {
+		return nil, false, err
+	}
+	t := g.tunnels.Ask(up, q.Nonce)
+	if req.Body != nil {
+		body := &message.WatchedBody{Reader: req.Body}
+		go func() { // ends with the tunnel, or when the server ends the client's body
+			// If it was the egress that stopped reading, its answer is on the way.
+			if t.Pour(body) != nil && body.Failed {
+				up.Abort()
+			}
+		}()
+	}
+	answer, err := g.await(ctx, up, t, q)
+	return answer.Response, true, err
+}
+
+// upload is the direction toward the origin of an upgraded connection.
+type upload struct{ *sealed.Tunnel }
+
+func (u upload) Close() error { return u.CloseWrite() }

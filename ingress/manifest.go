@@ -1,0 +1,189 @@
+package ingress
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/catalog"
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// errRefused says that the egress took a request for a replay.
+var errRefused = errors.New("the egress refused the request's time")
+
+// Manifest gets the manifest for a query, or the unshared response to it.
+func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answer, error) {
+	in := &transport.Interest{Kind: transport.KindManifest, ID: q.ID, RequestID: q.Request.ID, Refresh: q.Refresh, Alone: q.Alone}
+	for tries := (attempts{g: g}); ; {
+		egress, err := tries.egress(q.URL)
+		if len(tries.failed) == 0 && !q.Refresh && g.resolver != nil && g.mesh.Table().HasDetour(egress) {
+			if answer, ok := g.fromReplica(ctx, *in, q, egress); ok {
+				return answer, nil
+			}
+		}
+		var answer message.Answer
+		if in.Dest = egress; err == nil {
+			answer, err = g.ask(ctx, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+		}
+		if _, final := errors.AsType[*message.Failure](err); err == nil || final {
+			return answer, err
+		}
+		if errors.Is(err, chunker.ErrBadSegment) {
+			in.Refresh, in.Suspect = true, true
+		} else if errors.Is(err, errRefused) && g.measureClock(ctx, egress) == nil {
+			egress = ""
+		}
+		if err := tries.again(ctx, egress, err); err != nil {
+			return message.Answer{}, err
+		}
+	}
+}
+
+func (g *Ingress) fromReplica(ctx context.Context, in transport.Interest, q *message.Query, egress transport.NodeName) (message.Answer, bool) {
+	holders, err := g.resolver.Resolve(ctx, []manifest.ID{q.ID})
+	if err != nil {
+		return message.Answer{}, false
+	}
+	table := g.mesh.Table()
+	route, ok := g.replicas.choose(table, holders[0], nil)
+	if !ok {
+		return message.Answer{}, false
+	}
+	defer g.replicas.done(route.Node, 0, 0)
+	if home, reachable := table.Routes[egress]; reachable && home.Delay < route.Delay {
+		return message.Answer{}, false
+	}
+	ctx, cancel := context.WithTimeout(ctx, stallLimit(route))
+	defer cancel()
+	in.Dest = route.Node
+	answer, err := g.ask(ctx, &in, &sealed.Query{Query: *q})
+	return answer, err == nil
+}
+
+// Finished waits for the finished manifest of m's version. It comes as the
+// answer to id, so the routers on the way replace their copies.
+func (g *Ingress) Finished(ctx context.Context, id manifest.ID, m *manifest.Manifest, req *message.Request) (*manifest.Manifest, error) {
+	egress := transport.NodeName(m.Maker)
+	in := &transport.Interest{Kind: transport.KindManifest, ID: id, Dest: egress, RequestID: req.ID, Refresh: true, Alone: true}
+	answer, err := g.ask(ctx, in, &sealed.Query{Op: sealed.OpFinished, Query: message.Query{URL: m.URL, Request: req, Broken: m.Version}})
+	if err != nil || answer.Object == nil || answer.Object.Version != m.Version {
+		return nil, errors.Join(errors.New("no finished manifest came"), err)
+	}
+	return answer.Object.Manifest, nil
+}
+
+// send seals q, unless it has no Op, and sends the interest.
+func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
+	in.HopLimit, in.Sealed = transport.MaxHops, nil
+	if q.Op != 0 {
+		skew, _ := g.clocks.skew(in.Dest)
+		if q.Sent = time.Now().Add(skew); !q.NotBefore.IsZero() {
+			q.NotBefore = q.NotBefore.Add(skew)
+		}
+		q.Seal(g.codec, in)
+	}
+	return g.mesh.Send(in)
+}
+
+// ask sends one interest and reads its answer.
+func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Query) (message.Answer, error) {
+	up, err := g.send(in, q)
+	if err != nil {
+		return message.Answer{}, err
+	}
+	return g.await(ctx, up, g.tunnels.Ask(up, q.Nonce), q)
+}
+
+// await reads frames up to a manifest's end or a response's head. It closes
+// the tunnel, unless that is the body of the response.
+func (g *Ingress) await(ctx context.Context, up transport.Stream, t *sealed.Tunnel, q *sealed.Query) (answer message.Answer, err error) {
+	defer context.AfterFunc(ctx, up.Abort)()
+	defer func() {
+		if answer.Response == nil {
+			_ = t.Close()
+		}
+	}()
+	for receipt := (*sealed.Reply)(nil); ; {
+		f, err := up.Receive()
+		switch {
+		case err != nil:
+			return answer, err
+		case f.Type == transport.FrameUnshared:
+			continue
+		case f.Type == transport.FrameHead && q.Op != sealed.OpExchange:
+			return g.readManifest(up, f, q.URL, receipt)
+		case f.Type != transport.FramePrivate:
+			return answer, transport.Unexpected(f)
+		}
+		switch reply, err := t.Take(f); {
+		case err != nil:
+			return answer, err
+		case reply == nil:
+		case reply.Kind == sealed.Receipt:
+			receipt = reply
+		case reply.Kind == sealed.Interim && q.Request.Interim != nil:
+			q.Request.Interim(reply.Status, reply.Header)
+		case reply.Kind == sealed.Failure:
+			return answer, &message.Failure{Status: reply.Status, Type: reply.Type, Detail: reply.Detail}
+		case reply.Kind == sealed.Clock:
+			return answer, clockReading{reply.Time}
+		case reply.Kind == sealed.Response:
+			t.Listen()
+			resp := &message.Response{Status: reply.Status, Header: reply.Header, Length: reply.Length, Body: t, Upgrade: reply.Upgrade}
+			if reply.Status == 101 {
+				resp.Upload = upload{t}
+			}
+			return message.Answer{Response: resp, Reason: reply.Reason, Own: true, OriginStatus: reply.Status}, nil
+		}
+	}
+}
+
+func (g *Ingress) readManifest(up transport.Stream, first transport.Frame, url string, receipt *sealed.Reply) (message.Answer, error) {
+	head, err := transport.ParseHead(first.Payload)
+	if err != nil {
+		return message.Answer{}, err
+	}
+	scratch := g.node.Buffers.Get(buffer.Size)
+	defer scratch.Release()
+	opener, b := g.codec.Opener(chunker.ForManifest, manifest.URLID(url), 0), scratch.B[:0]
+	for span := (chunker.Span{}); !span.Last && len(b) <= manifest.MaxEncoded; {
+		f, err := receiveSegment(up)
+		if err != nil {
+			return message.Answer{}, err
+		}
+		b, span, err = opener.Open(b, f.Payload)
+		if f.Buffer.Release(); err != nil {
+			return message.Answer{}, err
+		}
+	}
+	m, err := manifest.Decode(b)
+	if err != nil || m.URL != url {
+		return message.Answer{}, errors.Join(fmt.Errorf("%w: not the manifest of this URL", chunker.ErrBadSegment), err)
+	}
+	answer := message.Answer{Source: head.Source, Collapsed: head.Source == transport.FromOrigin}
+	if receipt != nil && receipt.Version == m.Version && receipt.Time.Equal(m.RequestTime) {
+		answer = message.Answer{Own: true, Collapsed: receipt.Collapsed, OriginStatus: receipt.Status, Personal: receipt.Header}
+		if receipt.Cached {
+			answer.Source = transport.FromEgress
+		}
+	}
+	skew, _ := g.clocks.skew(transport.NodeName(m.Maker))
+	m.RequestTime, m.ResponseTime = m.RequestTime.Add(-skew), m.ResponseTime.Add(-skew)
+	answer.Object = catalog.NewObject(m)
+	return answer, nil
+}
+
+func receiveSegment(up transport.Stream) (transport.Frame, error) {
+	f, err := up.Receive()
+	if err == nil && f.Type != transport.FrameSegment {
+		err = transport.Unexpected(f)
+	}
+	return f, err
+}

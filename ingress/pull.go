@@ -1,0 +1,243 @@
+package ingress
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/front"
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// resolveBatch is how many chunks are resolved at once, and resolveAgain
+	// how long the answer is used.
+	resolveBatch = 64
+	resolveAgain = 5 * time.Second
+	// maxReplicas is how many replicas are tried before the egress.
+	maxReplicas = 3
+)
+
+var errLagging = errors.New("the replica stalled or lagged")
+
+// puller pulls the chunks of one response.
+type puller struct {
+	g   *Ingress
+	m   *manifest.Manifest
+	req *message.Request
+
+	mu       sync.Mutex
+	first    int64
+	holders  [][]transport.NodeName
+	resolved time.Time
+}
+
+// Chunks returns a puller for one response. A manifest that has just come from
+// the origin has no replicas yet, so its first chunks are not resolved.
+func (g *Ingress) Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) front.Puller {
+	p := &puller{g: g, m: m, req: req}
+	if brandNew {
+		p.holders, p.resolved = make([][]transport.NodeName, resolveBatch), time.Now()
+	}
+	return p
+}
+
+func (p *puller) resolve(ctx context.Context, index int64) []transport.NodeName {
+	if p.g.resolver == nil {
+		return nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if index < p.first || index >= p.first+int64(len(p.holders)) || time.Since(p.resolved) > resolveAgain {
+		// The pulls of a window start in any order, so the batch starts at a border.
+		p.first, p.resolved = index-index%resolveBatch, time.Now()
+		ids := make([]manifest.ID, max(index+1, min(p.first+resolveBatch, p.m.Chunks()))-p.first)
+		for i := range ids {
+			ids[i] = p.m.ChunkID(p.first + int64(i))
+		}
+		var err error
+		if p.holders, err = p.g.resolver.Resolve(ctx, ids); err != nil {
+			p.holders = make([][]transport.NodeName, len(ids))
+		}
+	}
+	return p.holders[index-p.first]
+}
+
+// pull is one piece on its way in.
+type pull struct {
+	*puller
+	piece front.Piece
+	into  *blob.Blob
+	// next is the first byte that is still missing.
+	next    int64
+	suspect bool
+}
+
+// Pull fills a blob from the best replica. After a failure it resumes at the
+// missing byte from the next, and at last from the egress.
+func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) error {
+	x := &pull{puller: p, piece: piece, into: into, next: piece.First}
+	holders := p.resolve(ctx, piece.Index)
+	for tried := []transport.NodeName(nil); len(tried) < maxReplicas; {
+		route, ok := p.g.replicas.choose(p.g.mesh.Table(), holders, tried)
+		if !ok {
+			break
+		}
+		err := x.fromReplica(ctx, route, holders)
+		if err == nil || ctx.Err() != nil {
+			return err
+		}
+		p.g.count(err)
+		tried = append(tried, route.Node)
+	}
+	return x.fromEgress(ctx)
+}
+
+func (x *pull) fromReplica(ctx context.Context, route routing.Route, holders []transport.NodeName) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	giveUp := func() { cancel(errLagging) }
+	stall := time.AfterFunc(stallLimit(route), giveUp)
+	defer stall.Stop()
+	if limit := x.g.replicas.lagLimit(route.Node, holders, cmp.Or(x.piece.Limit, x.m.ChunkSize)); limit > 0 {
+		defer time.AfterFunc(limit, giveUp).Stop()
+	}
+	began, from := time.Now(), x.next
+	err := x.attempt(ctx, route.Node, new(sealed.Query), func() { stall.Reset(stallLimit(route)) })
+	x.g.replicas.done(route.Node, x.next-from, time.Since(began))
+	switch {
+	case err != nil && errors.Is(context.Cause(ctx), errLagging):
+		x.g.replicas.bench(route.Node)
+		return errLagging
+	case errors.Is(err, chunker.ErrBadSegment):
+		x.denounce(route.Node, err)
+	}
+	return err
+}
+
+// denounce has the routers on the way to a replica drop their copies.
+func (x *pull) denounce(replica transport.NodeName, err error) {
+	id := x.m.ChunkID(x.piece.Index)
+	x.g.noisy.Warn().Stringer("request", &x.req.ID).Stringer("chunk", id).Str("replica", string(replica)).Err(err).Msg("dropped a bad segment")
+	in := &transport.Interest{Kind: transport.KindChunk, ID: id, Dest: replica, RequestID: x.req.ID, Suspect: true}
+	if up, err := x.g.send(in, new(sealed.Query)); err == nil {
+		defer time.AfterFunc(time.Second, up.Abort).Stop()
+		_, _ = up.Receive() // a NACK, once the copies are gone
+		up.Abort()
+	}
+}
+
+func (x *pull) fromEgress(ctx context.Context) error {
+	ticket := message.NewTicket(x.m, x.piece.Index, x.req)
+	for tries, refusals := (attempts{g: x.g}), 0; ; {
+		from := x.next
+		egress, err := x.home(&tries)
+		if err == nil {
+			q := &sealed.Query{Op: sealed.OpChunk, Query: message.Query{Stale: ticket.Manifest, Request: x.req}, Index: ticket.Index, Digests: ticket.Digests}
+			err = x.attempt(ctx, egress, q, func() {})
+		}
+		switch {
+		case err == nil:
+			return nil
+		case errors.Is(err, transport.NackChanged):
+			return message.ErrChanged
+		case errors.Is(err, transport.NackOrigin):
+			// The fill that failed may have been another client's, with its headers.
+			if refusals++; refusals == 2 {
+				return message.Fail(502, message.ResponseIncomplete, "the origin did not deliver a part of the object")
+			}
+			egress = ""
+		case errors.Is(err, chunker.ErrBadSegment):
+			x.suspect = true
+		}
+		if x.next > from {
+			tries.since = time.Time{}
+		}
+		if err := tries.again(ctx, egress, err); err != nil {
+			return err
+		}
+	}
+}
+
+// home prefers the egress that made an unfinished manifest, since it holds the
+// open response.
+func (x *pull) home(tries *attempts) (transport.NodeName, error) {
+	maker := transport.NodeName(x.m.Maker)
+	if _, reachable := x.g.mesh.Table().Routes[maker]; reachable && !x.m.Finished && (len(tries.failed) < 2 || x.m.Length < 0) {
+		return maker, nil
+	}
+	return tries.egress(x.m.URL)
+}
+
+// attempt sends one interest, and appends each segment once it is verified.
+func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Query, progress func()) error {
+	id, end := x.m.ChunkID(x.piece.Index), x.piece.First+x.piece.Limit
+	in := &transport.Interest{Kind: transport.KindChunk, ID: id, First: x.next, Dest: dest, RequestID: x.req.ID, Suspect: x.suspect}
+	if x.piece.Limit > 0 {
+		in.Limit = end - x.next
+	}
+	up, err := x.g.send(in, q)
+	if err != nil {
+		return err
+	}
+	defer up.Abort()
+	defer context.AfterFunc(ctx, up.Abort)()
+	f, err := up.Receive()
+	if err != nil {
+		return err
+	}
+	if f.Type != transport.FrameHead {
+		return transport.Unexpected(f)
+	}
+	head, err := transport.ParseHead(f.Payload)
+	if err != nil {
+		return err
+	}
+	opener, pulled := x.g.codec.Opener(chunker.ForChunk, id, x.next), x.g.pulled.WithLabelValues(head.Source.String())
+	for {
+		s, err := x.receive(up, opener)
+		if err != nil {
+			return err
+		}
+		x.into.Start(blob.Meta{Source: head.Source, Transient: s.End() == 0})
+		x.into.Append(s)
+		pulled.Add(float64(s.Size))
+		if x.next = s.End(); s.Last || x.piece.Limit > 0 && x.next >= end {
+			return nil
+		}
+		progress()
+	}
+}
+
+// receive returns the next segment, less the bytes that are here already.
+func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segment, error) {
+	f, err := receiveSegment(up)
+	if err != nil {
+		return blob.Segment{}, err
+	}
+	defer f.Buffer.Release()
+	span, err := chunker.Inspect(f.Payload)
+	if err != nil {
+		return blob.Segment{}, err
+	}
+	plain := x.g.node.Buffers.Get(span.Size)
+	content, _, err := opener.Open(plain.B[:0], f.Payload)
+	if length := x.m.ChunkLength(x.piece.Index); err == nil && (span.End() > x.m.ChunkSize || length >= 0 && span.Last && span.End() != length) {
+		err = fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
+	}
+	if err != nil {
+		plain.Release()
+		return blob.Segment{}, err
+	}
+	content = content[x.next-span.Offset:]
+	return blob.Segment{Span: chunker.Span{Offset: x.next, Size: len(content), Last: span.Last}, Data: content, Buffer: plain}, nil
+}

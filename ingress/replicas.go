@@ -1,0 +1,110 @@
+package ingress
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// A replica that failed or lagged is passed over for this long.
+	benchFor = 3 * time.Second
+	// A pull lags when it takes lagFactor times as long as another replica's
+	// usual one, and lagFloor besides.
+	lagFactor = 4
+	lagFloor  = 250 * time.Millisecond
+)
+
+// stallLimit is how long a replica, which answers from its store, may be silent.
+func stallLimit(route routing.Route) time.Duration { return time.Second + 4*route.Delay }
+
+// replicas is what the ingress has seen of the routers that it pulls from.
+type replicas struct {
+	selection strategy.Selection
+
+	mu    sync.Mutex
+	stats map[transport.NodeName]*replicaStats
+}
+
+type replicaStats struct {
+	outstanding int
+	// pace is the smoothed time for each byte.
+	pace    float64
+	benched time.Time
+}
+
+// choose picks among the holders that can be reached. The caller must call done.
+func (r *replicas) choose(table *routing.Table, holders, tried []transport.NodeName) (routing.Route, bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var candidates []strategy.Replica
+	for _, node := range holders {
+		route, reachable := table.Routes[node]
+		if !reachable || route.Role != routing.Router || route.Draining || slices.Contains(tried, node) {
+			continue
+		}
+		if r.stats[node] == nil {
+			r.forgetGone(table)
+			r.stats[node] = new(replicaStats)
+		}
+		if s := r.stats[node]; time.Since(s.benched) > benchFor {
+			candidates = append(candidates, strategy.Replica{Node: node, Hops: route.Hops, Delay: route.Delay, Outstanding: s.outstanding})
+		}
+	}
+	if len(candidates) == 0 {
+		return routing.Route{}, false
+	}
+	node := candidates[r.selection.Choose(candidates)].Node
+	r.stats[node].outstanding++
+	return table.Routes[node], true
+}
+
+func (r *replicas) forgetGone(table *routing.Table) {
+	for node, s := range r.stats {
+		if _, reachable := table.Routes[node]; !reachable && s.outstanding == 0 {
+			delete(r.stats, node)
+		}
+	}
+}
+
+// done ends a pull. A large one that succeeded tells of the replica's pace.
+func (r *replicas) done(node transport.NodeName, bytes int64, took time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	s := r.stats[node]
+	if s.outstanding--; bytes < 256<<10 {
+		return
+	}
+	if pace := float64(took) / float64(bytes); s.pace == 0 {
+		s.pace = pace
+	} else {
+		s.pace += (pace - s.pace) / 4
+	}
+}
+
+func (r *replicas) bench(node transport.NodeName) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if s := r.stats[node]; s != nil {
+		s.benched = time.Now()
+	}
+}
+
+// lagLimit is how long a pull of so many bytes from node may take before
+// another holder is asked, or 0 if no other is known to do better.
+func (r *replicas) lagLimit(node transport.NodeName, holders []transport.NodeName, bytes int64) (limit time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, other := range holders {
+		if s := r.stats[other]; other != node && s != nil && s.pace > 0 && time.Since(s.benched) > benchFor {
+			if usual := lagFloor + time.Duration(lagFactor*s.pace*float64(bytes)); limit == 0 || usual < limit {
+				limit = usual
+			}
+		}
+	}
+	return limit
+}

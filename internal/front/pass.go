@@ -1,0 +1,104 @@
+package front
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/httpcache"
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// pass sends the request on as it is, and relays the response.
+func (x *call) pass(ctx context.Context) error {
+	switch x.Reason {
+	case httpcache.None:
+	case httpcache.ByMethod:
+		x.Forward = ByMethod
+	default:
+		x.Forward = Bypass
+	}
+	resp, err := x.g.Source.Exchange(ctx, x.url, x.forwarded())
+	if err != nil {
+		return err
+	}
+	for _, target := range httpcache.Invalidated(x.req.Method, x.req.Host, x.req.Target, resp.Status, resp.Header) {
+		url := x.settings.table.Key(x.req.Host, target)
+		if !x.g.Edge { // the ingress behind an edge has seen the request too
+			x.g.Catalog.Feed.Changed(url, x.g.Catalog.Holds(url))
+		}
+		x.g.Catalog.Invalidate(url)
+	}
+	return x.relay(ctx, resp)
+}
+
+// relay streams an unshared response.
+func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
+	defer resp.Body.Close()
+	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	x.Status, x.OriginStatus, x.Source, x.Stored, x.Collapsed = resp.Status, resp.Status, transport.FromOrigin, false, false
+	header, own := x.withoutOwn(resp.Header), x.ownHeader(nil)
+	if !header.Has("Date") {
+		own = append(own, dateField())
+	}
+	if resp.Status == 101 {
+		x.Bytes, err = x.w.Switch(resp, append(header[:len(header):len(header)], own...))
+		return err
+	}
+	if x.w.Head(resp.Status, resp.Length, header, own); message.Bodiless(x.req.Method, resp.Status) {
+		return nil
+	}
+	if err := x.w.Flush(); err != nil {
+		return err
+	}
+	return x.copy(resp.Body, resp.Length)
+}
+
+// copy sends a body that must have the given length, if that is known.
+func (x *call) copy(body io.Reader, length int64) error {
+	scratch := x.g.node.Buffers.Get(buffer.Size)
+	defer scratch.Release()
+	if length >= 0 {
+		body = io.LimitReader(body, length)
+	}
+	n, err := io.CopyBuffer(x.w, struct{ io.Reader }{body}, scratch.B)
+	if x.Bytes += n; err == nil && n < length {
+		err = io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+// withoutOwn drops the request ID of the ingress behind an edge: the edge sends its own.
+func (x *call) withoutOwn(h manifest.Header) manifest.Header {
+	if h.Has(RequestIDHeader) {
+		return h.Without(RequestIDHeader)
+	}
+	return h
+}
+
+// rescue finishes a body whose chunks can't be had, from the client's request
+// as it was sent, if the response's validator vouches that it is the same.
+func (x *call) rescue(ctx context.Context, f found, rest httpcache.Range) error {
+	req := x.forwarded()
+	resp, err := x.g.Source.Exchange(ctx, x.url, req.WithHeader(req.Header.Without("If-None-Match", "If-Modified-Since")))
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	part, total, ok := httpcache.Range{End: resp.Length}, resp.Length, resp.Status == f.Status
+	if resp.Status == 206 {
+		part, total, ok = httpcache.ParseContentRange(resp.Header.Get("Content-Range"))
+	}
+	if !ok || total != f.Length || part.Start > rest.Start || part.End < rest.End || !f.Policy.SameBytes(resp.Header) ||
+		resp.Header.Get("Content-Encoding") != f.Header.Get("Content-Encoding") {
+		return errors.New("the origin's response to the client's own request does not continue the body")
+	}
+	if _, err := io.CopyN(io.Discard, resp.Body, rest.Start-part.Start); err != nil {
+		return err
+	}
+	return x.copy(resp.Body, rest.Length())
+}

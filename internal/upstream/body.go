@@ -1,0 +1,133 @@
+package upstream
+
+import (
+	"errors"
+	"io"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+type countedBody struct {
+	io.ReadCloser
+	bytes prometheus.Counter
+}
+
+func (b countedBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.bytes.Add(float64(n))
+	return n, err
+}
+
+// glance reads the start of a body in the background, to see whether all of it
+// is there already. Afterwards it reads like the untouched body.
+type glance struct {
+	io.ReadCloser
+	ended chan struct{}
+
+	mu      sync.Mutex
+	start   []byte
+	err     error
+	stopped bool
+}
+
+// glanceAt returns the whole body if it ends within limit bytes and within wait.
+func glanceAt(body io.ReadCloser, limit int, wait time.Duration) (whole []byte, ok bool, rest io.ReadCloser) {
+	g := &glance{ReadCloser: body, ended: make(chan struct{})}
+	go g.run(limit) // ends at the latest when the body is closed
+	select {
+	case <-g.ended:
+	case <-time.After(wait):
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.stopped = true
+	if errors.Is(g.err, io.EOF) && len(g.start) <= limit {
+		return slices.Clone(g.start), true, g
+	}
+	return nil, false, g
+}
+
+func (g *glance) run(limit int) {
+	defer close(g.ended)
+	for room, more := make([]byte, limit+1), true; more; {
+		n, err := g.ReadCloser.Read(room)
+		g.mu.Lock()
+		if len(g.start) == 0 {
+			g.start = room[:n]
+		} else {
+			g.start = g.start[:len(g.start)+n]
+		}
+		g.err, room = err, room[n:]
+		more = err == nil && len(room) > 0 && !g.stopped
+		g.mu.Unlock()
+	}
+}
+
+func (g *glance) Read(p []byte) (int, error) {
+	if n := g.take(p); n > 0 {
+		return n, nil
+	}
+	<-g.ended
+	if n := g.take(p); n > 0 {
+		return n, nil
+	}
+	if g.err != nil {
+		return 0, g.err
+	}
+	return g.ReadCloser.Read(p)
+}
+
+func (g *glance) take(p []byte) int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	n := copy(p, g.start)
+	g.start = g.start[n:]
+	return n
+}
+
+// cursor is an open response, positioned in its object. Chunk fills take turns
+// on it. Its fields belong to the fill that holds it, and else to its object's lock.
+type cursor struct {
+	body io.ReadCloser
+	// at is the offset of the next byte, and end that of the response's end.
+	at, end int64
+	// vouched says that the bytes are known to be of the manifest's version.
+	vouched bool
+	stall   time.Duration
+	// waited is the time spent waiting for the origin in the current chunk.
+	waited time.Duration
+
+	// first is the response that the manifest was made from. An own one serves
+	// a single chunk, and is not listed.
+	first, own bool
+
+	// These always belong to the object's lock.
+	next   int64 // index of the chunk that is next, or being cut
+	reach  int64 // end, as far as others know it
+	busy   bool
+	slow   int  // chunks in a row for which the origin was the bottleneck
+	outrun bool // parallel ranges have taken over
+}
+
+var errStalled = errors.New("the origin stalled in the body")
+
+func (c *cursor) Read(p []byte) (int, error) {
+	began := time.Now()
+	watchdog := time.AfterFunc(c.stall, func() { _ = c.body.Close() })
+	n, err := c.body.Read(p)
+	if !watchdog.Stop() {
+		err = errStalled
+	}
+	c.at += int64(n)
+	c.waited += time.Since(began)
+	return n, err
+}
+
+// seek skips forward to an offset.
+func (c *cursor) seek(offset int64) error {
+	_, err := io.CopyN(io.Discard, c, offset-c.at)
+	return err
+}
