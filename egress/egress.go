@@ -66,18 +66,15 @@ func (e *Egress) Close() { e.fetcher.Close() }
 
 func (e *Egress) pack(id manifest.ID, compress bool) upstream.Packer {
 	sealer := e.codec.Sealer(chunker.ForChunk, id, compress)
-	var offset int64
-	return func(content []byte, last bool) blob.Segment {
+	return func(span chunker.Span, content []byte) blob.Segment {
 		b := e.node.Buffers.Get(len(content) + chunker.Overhead)
-		data := sealer.Seal(b.B[:0], content, last)
+		data := sealer.Seal(b.B[:0], content, span.Last)
 		if len(data) < cap(data)/2 { // compressed: don't hold on to the large buffer
 			large := b
 			b = e.node.Buffers.Get(len(data))
 			data = b.B[:copy(b.B, data)]
 			large.Release()
 		}
-		span := chunker.Span{Offset: offset, Size: len(content), Last: last}
-		offset = span.End()
 		return blob.Segment{Span: span, Data: data, Buffer: b}
 	}
 }

@@ -24,9 +24,6 @@ func (x *call) admit(ctx context.Context) error {
 	if x.trusted {
 		believeEdge(req)
 	}
-	if req.Method == "CONNECT" {
-		return message.Fail(405, message.RequestDenied, "CONNECT is not served")
-	}
 	loops, _ := req.Header.Joined("CDN-Loop")
 	for member := range httpcache.Members(loops) {
 		if id, _, _ := strings.Cut(member, ";"); strings.EqualFold(strings.TrimSpace(id), x.settings.LoopID) {

@@ -72,7 +72,7 @@ func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled bool) (*l
 		face.Close()
 		m.mu.Lock()
 		delete(m.links, l)
-		expected := m.draining || l.retired || m.states[l.peer] != nil && m.states[l.peer].Draining
+		expected := m.hushed.Load() || m.draining || l.retired || m.states[l.peer] != nil && m.states[l.peer].Draining
 		m.mu.Unlock()
 		m.touch()
 		if !expected && ctx.Err() == nil {

@@ -48,6 +48,7 @@ type Mesh struct {
 	changed env.Event
 	dirty   chan struct{}
 	serving atomic.Int64
+	hushed  atomic.Bool
 
 	mu       sync.Mutex
 	links    map[*link]struct{}
@@ -144,6 +145,9 @@ func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
 	return up, nil
 }
 
+// Hush stops the warnings about lost neighbours, before a planned stop.
+func (m *Mesh) Hush() { m.hushed.Store(true) }
+
 // Drain asks the network to avoid this node, and waits until it answers no
 // interest or ctx ends.
 func (m *Mesh) Drain(ctx context.Context) {
@@ -161,6 +165,7 @@ func (m *Mesh) Drain(ctx context.Context) {
 
 // Close ends all faces, and waits for the handlers.
 func (m *Mesh) Close() {
+	m.Hush()
 	m.mu.Lock()
 	var faces []transport.Face
 	for l := range m.links {

@@ -128,3 +128,31 @@ func ValidTarget(target string) bool {
 	}
 	return target != ""
 }
+
+// TooLarge is the refusal of a request whose target, or else header, is too large.
+func TooLarge(target bool) *Failure {
+	if target {
+		return Fail(414, RequestError, "the URL is longer than %d KiB", MaxTarget>>10)
+	}
+	return Fail(431, RequestError, "the request's headers are larger than %d KiB, or more than %d", MaxHeader>>10, MaxFields)
+}
+
+// SetTarget takes the Host header and the target of a request line, in any form.
+func (r *Request) SetTarget(host, target string) error {
+	ok := ValidTarget(target)
+	switch {
+	case len(target) > MaxTarget:
+		return TooLarge(true)
+	case r.Method == "CONNECT":
+		return Fail(405, RequestDenied, "CONNECT is not served")
+	case strings.HasPrefix(target, "/") || target == "*" && r.Method == "OPTIONS":
+	default:
+		_, host, target, ok = SplitURL(target)
+	}
+	host, valid := NormalHost(r.Scheme, host)
+	if !ok || !valid {
+		return Fail(400, RequestError, "the request's target or host is not valid")
+	}
+	r.Host, r.Target = host, target
+	return nil
+}

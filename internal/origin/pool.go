@@ -22,11 +22,13 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
+// DefaultResponseTimeout is how long an origin may be silent.
+const DefaultResponseTimeout = time.Minute
+
 const (
-	defaultConnectTimeout  = 5 * time.Second
-	defaultResponseTimeout = 60 * time.Second
-	defaultMaxConnections  = 4096
-	defaultHealthInterval  = 5 * time.Second
+	defaultConnectTimeout = 5 * time.Second
+	defaultMaxConnections = 4096
+	defaultHealthInterval = 5 * time.Second
 	// An origin that could not be reached goes to the end of the list for this long.
 	shunFor = 5 * time.Second
 )
@@ -68,7 +70,7 @@ func NewPool(node env.Node, s *site.Site) (*Pool, error) {
 	}
 	p := &Pool{
 		Site: s, node: node, tasks: env.NewTasks(), slots: make(chan struct{}, cmp.Or(s.MaxConnections, defaultMaxConnections)),
-		connectTimeout: cmp.Or(s.ConnectTimeout, defaultConnectTimeout), ResponseTimeout: cmp.Or(s.ResponseTimeout, defaultResponseTimeout),
+		connectTimeout: cmp.Or(s.ConnectTimeout, defaultConnectTimeout), ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
 	for _, o := range s.Origins {
 		server := &server{origin: o}

@@ -67,7 +67,6 @@ func New(node env.Node, m *mesh.Mesh, s store.Store, placement strategy.Placemen
 func (r *Router) Close() { r.tasks.Close() }
 
 func (r *Router) serve(in *transport.Interest, down transport.Stream) {
-	r.node.Log.Trace().Stringer("request", &in.RequestID).Stringer("id", &in.ID).Str("dest", string(in.Dest)).Msg("interest")
 	if in.Suspect {
 		r.store.Delete(in.ID)
 	}
@@ -144,6 +143,7 @@ func (r *Router) follow(in *transport.Interest, down transport.Stream, p *pendin
 }
 
 func (r *Router) forward(in *transport.Interest) (transport.Stream, error) {
+	r.node.Log.Debug().Hex("request", in.RequestID[:]).Hex("id", in.ID[:]).Str("dest", string(in.Dest)).Msg("forwarded")
 	next := *in
 	next.HopLimit--
 	return r.mesh.Send(&next)

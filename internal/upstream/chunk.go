@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/internal/catalog"
 	"github.com/iecdn/iecdn/internal/message"
@@ -217,12 +218,13 @@ type chunkWriter struct {
 
 func (w *chunkWriter) write(content []byte, last bool) {
 	w.hash.Write(content)
-	w.size, w.ended = w.size+int64(len(content)), last
+	span := chunker.Span{Offset: w.size, Size: len(content), Last: last}
+	w.size, w.ended = span.End(), last
 	if w.small && w.size <= manifest.MaxInline {
 		w.content = append(w.content, content...)
 	}
 	// The last segment waits too, so that its reader finds the manifest finished.
-	if w.held = append(w.held, w.pack(content, last)); !w.holding && !last || w.limit == 0 {
+	if w.held = append(w.held, w.pack(span, content)); !w.holding && !last || w.limit == 0 {
 		w.flush()
 	}
 }

@@ -6,6 +6,7 @@ package upstream
 import (
 	"cmp"
 	"context"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -39,7 +40,7 @@ const (
 )
 
 // Packer turns the content of one chunk into its segments, in order.
-type Packer func(content []byte, last bool) blob.Segment
+type Packer func(span chunker.Span, content []byte) blob.Segment
 
 // Options configure a fetcher.
 type Options struct {
@@ -48,6 +49,8 @@ type Options struct {
 	Pack func(id manifest.ID, compress bool) Packer
 	// ChunkSize is for new manifests. Zero means the default.
 	ChunkSize int64
+	// Stamp, if not nil, returns a header to add to each request as it is sent.
+	Stamp func() manifest.Field
 }
 
 // Fetcher is safe for concurrent use.
@@ -138,6 +141,9 @@ func (f *Fetcher) pool(host string) (*origin.Pool, error) {
 
 // ask sends one request, and counts it.
 func (f *Fetcher) ask(ctx context.Context, pool *origin.Pool, req *message.Request) (*message.Response, error) {
+	if f.Stamp != nil {
+		req = req.WithHeader(append(slices.Clip(req.Header), f.Stamp()))
+	}
 	resp, err := pool.Do(ctx, req)
 	if err != nil {
 		f.requests.WithLabelValues("failed").Inc()

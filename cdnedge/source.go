@@ -1,0 +1,118 @@
+// Package cdnedge is a CDN edge cache for those who have none. It serves
+// HTTP/1.1, HTTP/2 and HTTP/3 with the ingress's own rules and store, and
+// fetches from ingresses over HTTP. It knows nothing of the ICN.
+package cdnedge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/catalog"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/front"
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/origin"
+	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/upstream"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// Source is one or more ingresses as a source of objects.
+type Source struct{ fetcher *upstream.Fetcher }
+
+// NewSource returns a source that keeps what it fetches in c. It has no
+// ingress until Configure.
+func NewSource(node env.Node, c *catalog.Catalog) *Source {
+	return &Source{upstream.New(node, upstream.Options{
+		Catalog: c,
+		Pack: func(manifest.ID, bool) upstream.Packer {
+			return func(span chunker.Span, content []byte) blob.Segment {
+				b := node.Buffers.Get(len(content))
+				copy(b.B, content)
+				return blob.Segment{Span: span, Data: b.B, Buffer: b}
+			}
+		},
+		Stamp: func() manifest.Field {
+			at := c.Feed.Position()
+			return manifest.Field{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d", at.Epoch, at.Seq)}
+		},
+	})}
+}
+
+// Configure spreads URLs over the ingresses. Of sites, only the hosts and cache keys count here.
+func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
+	if len(sites) == 0 {
+		sites = site.List{{Hosts: []site.Pattern{"*"}}}
+	}
+	var list site.List
+	for _, from := range sites {
+		list = append(list, site.Site{
+			Hosts: from.Hosts, CacheKey: from.CacheKey, Origins: ingresses, HostHeader: site.KeepHost, Spread: true,
+			// The ingress gives up first, and can say why.
+			ResponseTimeout: max(from.ResponseTimeout, origin.DefaultResponseTimeout) + 15*time.Second, MaxConnections: maxUpstream,
+		})
+	}
+	return s.fetcher.SetSites(list)
+}
+
+// maxUpstream bounds the connections to ingresses, for each site.
+const maxUpstream = 20_000
+
+// Close ends the fills.
+func (s *Source) Close() { s.fetcher.Close() }
+
+// Manifest implements front.Source.
+func (s *Source) Manifest(ctx context.Context, q *message.Query) (message.Answer, error) {
+	return s.fetcher.Manifest(ctx, q)
+}
+
+// Finished implements front.Source.
+func (s *Source) Finished(ctx context.Context, _ manifest.ID, m *manifest.Manifest, req *message.Request) (*manifest.Manifest, error) {
+	return s.fetcher.Finished(ctx, &message.Query{URL: m.URL, Request: req}, m.Version)
+}
+
+// Exchange implements front.Source.
+func (s *Source) Exchange(ctx context.Context, _ string, req *message.Request) (*message.Response, error) {
+	return s.fetcher.Exchange(ctx, req)
+}
+
+// Chunks implements front.Source.
+func (s *Source) Chunks(m *manifest.Manifest, req *message.Request, _ bool) front.Puller {
+	return puller{s.fetcher, m, req}
+}
+
+type puller struct {
+	fetcher *upstream.Fetcher
+	m       *manifest.Manifest
+	req     *message.Request
+}
+
+func (p puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) error {
+	c := p.fetcher.Chunk(message.NewTicket(p.m, piece.Index, p.req))
+	defer c.Close()
+	for seen := 0; ; {
+		segments, err := c.Next(ctx, seen)
+		switch {
+		case errors.Is(err, blob.ErrEnd):
+			return nil
+		case errors.Is(err, message.ErrChanged):
+			return err
+		case err != nil:
+			return message.AsFailure(err)
+		}
+		into.Start(blob.Meta{Source: c.Source})
+		for i, s := range segments {
+			if s.End() > piece.First || s.Last {
+				into.Share(segments[i : i+1])
+			}
+			if piece.Limit > 0 && s.End() >= piece.First+piece.Limit {
+				return nil
+			}
+		}
+		seen += len(segments)
+	}
+}

@@ -1,0 +1,48 @@
+// Command iecdn runs every kind of IECDN node, and the operator's tools.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/iecdn/iecdn/internal/config"
+)
+
+func main() {
+	root := &cobra.Command{
+		Use:           "iecdn",
+		Short:         "A cache tier between CDN edges and origins that pulls named chunks from the nearest routers",
+		Example:       "  iecdn up\n  iecdn up --origin https://origin.example.com",
+		SilenceErrors: true, SilenceUsage: true,
+	}
+	root.AddCommand(upCommand(),
+		roleCommand(config.Ingress, "Run an ingress: HTTP in, chunks from the network"),
+		roleCommand(config.Egress, "Run an egress: interests in, requests to origins"),
+		roleCommand(config.Router, "Run a router: forward interests and keep chunks"),
+		roleCommand(config.NRS, "Run the name resolution service and purge log"),
+		roleCommand(config.Edge, "Run an edge cache for browsers, in front of ingresses"),
+		keygenCommand(), checkCommand(), purgeCommand(), warmCommand(), readyCommand(), demoCommand(), versionCommand())
+	if err := root.ExecuteContext(context.Background()); err != nil {
+		fmt.Fprintln(os.Stderr, "iecdn:", strings.Join(strings.Fields(err.Error()), " "))
+		os.Exit(1)
+	}
+}
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "version", Short: "Print the version", Example: "  iecdn version", Args: cobra.NoArgs,
+		Run: func(*cobra.Command, []string) {
+			version := "(devel)"
+			if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+				version = info.Main.Version
+			}
+			fmt.Println("iecdn", version, runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
+		},
+	}
+}

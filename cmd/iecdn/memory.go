@@ -1,0 +1,54 @@
+package main
+
+import (
+	"os"
+	"runtime/debug"
+	"strconv"
+	"strings"
+
+	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/units"
+)
+
+// tuneRuntime lets the heap grow to what the config's budgets add up to, and
+// little more. Left alone, Go would double a heap that is mostly cache.
+func tuneRuntime(c *config.Config) {
+	if os.Getenv("GOMEMLIMIT") != "" || os.Getenv("GOGC") != "" {
+		return
+	}
+	limit := memoryLimit(c)
+	for _, path := range []string{"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"} {
+		text, _ := os.ReadFile(path) // most machines have at most one of them
+		if allowed, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil && (limit == 0 || units.Size(allowed/10*9) < limit) {
+			limit = units.Size(allowed / 10 * 9)
+		}
+	}
+	if limit > 0 {
+		debug.SetMemoryLimit(int64(limit))
+	}
+	if c.Role != config.NRS {
+		debug.SetGCPercent(400)
+	}
+}
+
+// memoryLimit returns the sum of the budgets, with room for the collector. An
+// NRS has none: its memory follows its records.
+func memoryLimit(c *config.Config) units.Size {
+	const base = 96 * units.MiB
+	caches, responses, disks := c.Cache, c.ResponseMemory, units.Size(1)
+	switch c.Role {
+	case config.NRS:
+		return 0
+	case config.Up:
+		caches, disks = caches+units.Size(c.Routers)*c.RouterCache+c.EgressCache, units.Size(c.Routers+2)
+		if c.Edge != "" {
+			caches, responses, disks = caches+c.Cache, 2*responses, disks+1
+		}
+	case config.Ingress, config.Egress, config.Router, config.Edge:
+	}
+	limit := base + caches + caches/8 + responses
+	if c.DataDir != "" {
+		limit += disks * (c.Disk/64 + 32*units.MiB) // an index of 4 KiB objects, and the write queue
+	}
+	return limit
+}

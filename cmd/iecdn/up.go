@@ -1,0 +1,155 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/demo"
+	"github.com/iecdn/iecdn/internal/node"
+	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/units"
+)
+
+// upFlags defines the flags that set keys of a config.
+func upFlags(c *config.Config) *pflag.FlagSet {
+	f := pflag.NewFlagSet("up", pflag.ContinueOnError)
+	f.SortFlags = false
+	f.Var(&c.Listen, "listen", "address of the ingress; port 0 picks a free one")
+	f.Var(&c.Admin, "admin", "address for /healthz, /readyz, /metrics and /purge")
+	f.Var(&c.Edge, "edge", "also run an edge here, for HTTP and HTTPS with HTTP/2 and HTTP/3")
+	f.IntVar(&c.Routers, "routers", c.Routers, "number of routers, in a chain")
+	f.Var(&c.Transport, "transport", "what the faces run on")
+	f.Var(&c.Cache, "cache", "the ingress's memory for bodies; 0 turns that cache off")
+	f.Var(&c.RouterCache, "router-cache", "each router's memory")
+	f.Var(&c.EgressCache, "egress-cache", "the egress's memory")
+	f.StringVar((*string)(&c.DataDir), "data-dir", "", "keep caches, keys and purges in this `dir` across restarts")
+	f.Var(&c.Disk, "disk", "disk space for each cache under --data-dir")
+	return f
+}
+
+func upCommand() *cobra.Command {
+	source := config.Source{Role: config.Up, Env: os.LookupEnv}
+	var originURL string
+	cmd := &cobra.Command{
+		Use: "up", Short: "Run a whole network in one process", Args: cobra.NoArgs,
+		Long:    "Run an ingress, routers, an egress and the NRS in one process, joined by real faces on loopback.\nWithout --origin or sites in --config, serve a built-in demo site.",
+		Example: "  iecdn up\n  iecdn up --origin https://origin.example.com --listen :8080 --cache 2GiB\n  iecdn up --config up.yaml --data-dir /var/lib/iecdn",
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&originURL, "origin", "", "`URL` of the origin for every Host")
+	cmd.Flags().StringVarP(&source.Path, "config", "c", "", "YAML `file` to load; flags override it")
+	cmd.Flags().AddFlagSet(upFlags(config.Default(config.Up)))
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		u := new(up)
+		if cmd.Flags().Changed("origin") {
+			if err := u.origin.UnmarshalText([]byte(originURL)); err != nil {
+				return fmt.Errorf("--origin: %w", err)
+			}
+		}
+		source.Flags = func(c *config.Config) {
+			own := upFlags(c)
+			cmd.Flags().Visit(func(given *pflag.Flag) {
+				if size, ok := given.Value.(*units.Size); ok {
+					_ = own.Set(given.Name, fmt.Sprint(int64(*size))) // String would round it
+				} else if own.Lookup(given.Name) != nil {
+					_ = own.Set(given.Name, given.Value.String()) // parsed once already
+				}
+			})
+		}
+		return run(cmd.Context(), source, u.start)
+	}
+	return cmd
+}
+
+// up is a network, with what the command adds to its config.
+type up struct {
+	*node.Network
+	origin      site.Origin
+	demo        *http.Server
+	certificate []tls.Certificate
+}
+
+func (u *up) start(ctx context.Context, host node.Host, c *config.Config, adminAddr string) (_ running, err error) {
+	if u.origin.Host == "" && len(c.Sites) == 0 {
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, err
+		}
+		u.origin, u.demo = site.Origin{Scheme: "http", Host: listener.Addr().String()}, demoServer()
+		go func() { _ = u.demo.Serve(listener) }() // ends with Close
+	}
+	if c.Edge != "" {
+		certificate, err := demo.Certificate("localhost")
+		if err != nil {
+			return nil, err
+		}
+		u.certificate = []tls.Certificate{certificate}
+	}
+	if u.Network, err = node.Up(ctx, host, u.complete(c)); err != nil {
+		return nil, err
+	}
+	u.announce(c, adminAddr)
+	return u, nil
+}
+
+func (u *up) complete(loaded *config.Config) *config.Config {
+	c := *loaded
+	if u.origin.Host != "" && (u.demo == nil || len(c.Sites) == 0) {
+		c.Sites = append(site.List{{Hosts: []site.Pattern{"*"}, Origins: []site.Origin{u.origin}}}, c.Sites...)
+	}
+	if len(c.Secrets.Certificates) == 0 {
+		c.Secrets.Certificates = u.certificate
+	}
+	return &c
+}
+
+func (u *up) Reload(c *config.Config) error { return u.Network.Reload(u.complete(c)) }
+
+func (u *up) Close() {
+	if u.Network.Close(); u.demo != nil {
+		_ = u.demo.Close()
+	}
+}
+
+func (u *up) announce(c *config.Config, adminAddr string) {
+	origin, path := u.origin.String(), "/"
+	if u.demo != nil {
+		origin, path = "built-in demo", "/large.bin"
+	} else if u.origin.Host == "" {
+		origin = fmt.Sprintf("%d site(s) from the config", len(c.Sites))
+	}
+	text := fmt.Sprintf("IECDN is up, with %d router(s) on %s faces.\n\n  ingress  http://%s\n  admin    http://%s\n",
+		c.Routers, c.Transport, node.Reachable(u.Addr), node.Reachable(adminAddr))
+	if u.Edge != nil {
+		text += fmt.Sprintf("  edge     https://%s (and http:// on the same port)\n", node.Reachable(u.Edge.SecureAddr))
+	}
+	fmt.Printf("%s  origin   %s\n\nRun this twice, and watch Cache-Status:\n\n  curl -s -D - -o /dev/null http://%s%s\n\n", text, origin, node.Reachable(u.Addr), path)
+}
+
+func demoServer() *http.Server {
+	return &http.Server{Handler: demo.Handler(), ReadHeaderTimeout: 15 * time.Second, IdleTimeout: 75 * time.Second}
+}
+
+func demoCommand() *cobra.Command {
+	listen := units.Address("127.0.0.1:8000")
+	cmd := &cobra.Command{
+		Use: "demo-origin", Short: "Serve the demo site, as an origin for trying out a network", Args: cobra.NoArgs,
+		Example: "  iecdn demo-origin --listen :8000",
+		RunE: func(*cobra.Command, []string) error {
+			server := demoServer()
+			server.Addr = string(listen)
+			return server.ListenAndServe()
+		},
+	}
+	cmd.Flags().Var(&listen, "listen", "address to serve on")
+	return cmd
+}

@@ -1,0 +1,107 @@
+package store
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// A record in a slab is a header, its segments, and a CRC-32C of all before it:
+//
+//	header:  magic(4) ID(20) length(4) expires(8) stamp(8) CRC of these(4)
+//	segment: content size(4) stored size(4) bytes
+//
+// A record without segments deletes its ID.
+const (
+	recordMagic      = "IEr1"
+	recordHeaderSize = 48
+	segmentPrefix    = 8
+	tombstoneSize    = recordHeaderSize + crc32.Size
+	maxRecord        = 4 * manifest.MaxChunkSize
+)
+
+var errCorrupt = errors.New("a torn or corrupt entry")
+
+func checksum(sum uint32, b []byte) uint32 {
+	return crc32.Update(sum, crc32.MakeTable(crc32.Castagnoli), b) // the table is made once
+}
+
+func recordLength(segments []blob.Segment) int {
+	length := tombstoneSize
+	for _, s := range segments {
+		length += segmentPrefix + len(s.Data)
+	}
+	return length
+}
+
+func appendRecord(b []byte, id manifest.ID, state blob.State) []byte {
+	start, be := len(b), binary.BigEndian
+	b = be.AppendUint32(append(append(b, recordMagic...), id[:]...), uint32(recordLength(state.Segments)))
+	var expires int64
+	if !state.Expires.IsZero() {
+		expires = state.Expires.UnixMilli()
+	}
+	b = be.AppendUint64(be.AppendUint64(b, uint64(expires)), state.Stamp)
+	b = be.AppendUint32(b, checksum(0, b[start:]))
+	for _, s := range state.Segments {
+		b = append(be.AppendUint32(be.AppendUint32(b, uint32(s.Size)), uint32(len(s.Data))), s.Data...)
+	}
+	return be.AppendUint32(b, checksum(0, b[start:]))
+}
+
+func parseHeader(h []byte) (id manifest.ID, length int, meta blob.Meta, err error) {
+	be := binary.BigEndian
+	length = int(be.Uint32(h[24:]))
+	if string(h[:4]) != recordMagic || be.Uint32(h[44:]) != checksum(0, h[:44]) || length < tombstoneSize || length > maxRecord {
+		return id, 0, meta, errCorrupt
+	}
+	if expires := int64(be.Uint64(h[28:])); expires != 0 {
+		meta.Expires = time.UnixMilli(expires)
+	}
+	meta.Stamp = be.Uint64(h[36:])
+	return manifest.ID(h[4:]), length, meta, nil
+}
+
+// readRecord returns the blob that a record holds for want, if it is whole.
+func readRecord(source io.Reader, want manifest.ID, buffers *buffer.Pool) (_ *blob.Blob, err error) {
+	r, sum := bufio.NewReaderSize(source, 4096), uint32(0)
+	read := func(b []byte) []byte {
+		if err == nil {
+			_, err = io.ReadFull(r, b)
+			sum = checksum(sum, b)
+		}
+		return b
+	}
+	var scratch [recordHeaderSize]byte
+	id, length, meta, bad := parseHeader(read(scratch[:]))
+	if err != nil || bad != nil || id != want || length == tombstoneSize {
+		return nil, errors.Join(errCorrupt, err)
+	}
+	b := blob.New()
+	b.Start(meta)
+	for left, offset := length-tombstoneSize, int64(0); left > 0 && err == nil; {
+		prefix := read(scratch[:segmentPrefix])
+		size, stored := int(binary.BigEndian.Uint32(prefix)), int(binary.BigEndian.Uint32(prefix[4:]))
+		if left -= segmentPrefix + stored; left < 0 || stored > manifest.MaxEncoded {
+			err = errCorrupt
+			break
+		}
+		data := buffers.Get(stored)
+		b.Append(blob.Segment{Span: chunker.Span{Offset: offset, Size: size, Last: left == 0}, Data: read(data.B), Buffer: data})
+		offset += int64(size)
+	}
+	if expected := sum; binary.BigEndian.Uint32(read(scratch[:crc32.Size])) != expected || err != nil {
+		b.Release()
+		return nil, errors.Join(errCorrupt, err)
+	}
+	b.Finish()
+	return b, nil
+}
