@@ -28,7 +28,7 @@ type Source struct{ fetcher *upstream.Fetcher }
 // ingress until Configure.
 func NewSource(node env.Node, c *catalog.Catalog) *Source {
 	return &Source{upstream.New(node, upstream.Options{
-		Catalog: c,
+		Catalog: c, Sequential: true, // the ingress pulls chunks concurrently already
 		Pack: func(manifest.ID, bool) upstream.Packer {
 			return func(span chunker.Span, content []byte) blob.Segment {
 				b := node.Buffers.Get(len(content))

@@ -34,7 +34,7 @@ func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
 	cat, err := catalog.New(int64(c.Cache), large, n.Feed)
 	if err == nil {
 		store.Report(n.env, "memory", cat.Usage)
-		n.Store, n.closes = cat.Chunks, append(n.closes, cat.Close)
+		n.Catalog, n.Store, n.closes = cat, cat.Chunks, append(n.closes, cat.Close)
 	}
 	return cat, err
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/iecdn/iecdn/internal/catalog"
 	"github.com/iecdn/iecdn/internal/config"
 	"github.com/iecdn/iecdn/internal/datadir"
 	"github.com/iecdn/iecdn/internal/env"
@@ -50,6 +51,7 @@ type Node struct {
 	Feed    *purgefeed.Feed
 	NRS     *nrswire.Conn
 	Gateway *front.Gateway
+	Catalog *catalog.Catalog
 
 	env      env.Node
 	host     Host

@@ -49,6 +49,8 @@ type Options struct {
 	Pack func(id manifest.ID, compress bool) Packer
 	// ChunkSize is for new manifests. Zero means the default.
 	ChunkSize int64
+	// Sequential never leaves a slow response for parallel ranges.
+	Sequential bool
 	// Stamp, if not nil, returns a header to add to each request as it is sent.
 	Stamp func() manifest.Field
 }

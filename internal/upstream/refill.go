@@ -122,7 +122,7 @@ func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
 		return stepWait, nil, nil
 	case c.next == index && !c.busy:
 		return stepTake, c, nil
-	case vouchable && room && v.ranges != rangesRefused && (index-c.next > farAhead || parallel > 1 && v.outrun(c, index)):
+	case vouchable && room && v.ranges != rangesRefused && (index-c.next > farAhead || parallel > 1 && !v.f.Sequential && v.outrun(c, index)):
 		return stepProbe, nil, nil
 	case !c.busy:
 		return stepAdvance, c, nil

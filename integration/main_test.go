@@ -1,0 +1,66 @@
+// Package integration tests the whole system through real sockets.
+package integration
+
+import (
+	"fmt"
+	"net/http"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/scene"
+)
+
+const (
+	KiB = scene.KiB
+	MiB = scene.MiB
+	GiB = scene.GiB
+	C   = scene.C
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(cleaningUp{m}) }
+
+// simple starts an origin, and an ingress, a router and an egress before it.
+func simple(t *testing.T, adjust ...scene.Adjust) (*scene.Origin, *scene.Network) {
+	t.Helper()
+	origin := scene.NewOrigin(t)
+	return origin, scene.Simple(t, origin.URL, adjust...)
+}
+
+// everyFront runs a story through an ingress, through one without a cache, and through an edge.
+func everyFront(t *testing.T, story func(t *testing.T, origin *scene.Origin, client *scene.Client)) {
+	t.Run("ingress", func(t *testing.T) {
+		origin, net := simple(t)
+		story(t, origin, net.Client)
+	})
+	t.Run("router", func(t *testing.T) {
+		origin, net := simple(t, scene.NoCache(config.Ingress), overTLS)
+		story(t, origin, net.Client)
+	})
+	t.Run("edge", func(t *testing.T) {
+		origin, net := simple(t)
+		story(t, origin, net.Edge("edge", []string{"ingress"}))
+	})
+}
+
+func overTLS(c *config.Config) { c.Transport = "tls" }
+
+func fullChunks(c *config.Config) { c.ChunkSize = 2 * MiB }
+
+func span(first, last int) string { return fmt.Sprintf("Range: bytes=%d-%d", first, last) }
+
+// gate holds an origin's handlers until the test opens it.
+type gate chan struct{}
+
+func (g gate) open() { close(g) }
+
+func (g gate) wait(r *http.Request) {
+	select {
+	case <-g:
+	case <-r.Context().Done():
+	}
+}
+
+// hangUp cuts the origin's connection in the middle of a response.
+func hangUp() { panic(http.ErrAbortHandler) }

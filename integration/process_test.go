@@ -1,0 +1,5 @@
+package integration
+
+import "testing"
+
+type cleaningUp struct{ *testing.M }
