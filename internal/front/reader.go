@@ -104,7 +104,7 @@ func (r *reader) current() (held, error) {
 		switch {
 		case index > first && (used > budget*3/4 || r.chunk[0].cost < size):
 			return r.chunk[0], nil
-		case r.slow && used > budget/2:
+		case r.slow && used > budget/2 || used > budget:
 			piece.First, piece.Limit = r.at%size, slowPiece
 		case used > budget*7/8:
 			piece.First, piece.Limit = r.at%size, leanPiece

@@ -106,7 +106,10 @@ func (p *Policy) Useful() time.Duration {
 	if p.HasValidator() {
 		return p.Lifetime + max(keepForValidation, p.WhileRevalidating, p.IfError)
 	}
-	return p.Lifetime + max(p.WhileRevalidating, p.IfError)
+	if p.NoStale {
+		return p.Lifetime
+	}
+	return p.Lifetime + max(p.WhileRevalidating, p.IfError, p.IfDisconnected)
 }
 
 // Verdict says whether a stored response can answer a request.

@@ -112,6 +112,7 @@ func (n *Network) Add(name string, role config.Role, adjust ...Adjust) *Node {
 	for _, change := range slices.Concat(n.adjust, adjust) {
 		change(c)
 	}
+	c.Log.Access = "off"
 	member := &Node{Config: c, Log: NewLog(n.t, name)}
 	member.log = logs.Open(member.Log, c.Log)
 	n.t.Cleanup(member.log.Close)

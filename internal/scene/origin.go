@@ -191,8 +191,10 @@ func RawOrigin(t testing.TB, answer func(conn net.Conn, head string)) string {
 			}
 			wg.Go(func() {
 				defer conn.Close()
-				if head, err := message.ReadBlock(bufio.NewReader(conn)); err == nil {
-					answer(conn, head)
+				lines := bufio.NewReader(conn)
+				first, _ := lines.ReadString('\n')
+				if rest, err := message.ReadBlock(lines); err == nil {
+					answer(conn, first+rest)
 				}
 			})
 		}

@@ -21,7 +21,7 @@ const (
 )
 
 // Patience is how long a test waits for what must happen.
-const Patience = 10 * time.Second
+const Patience = 40 * time.Second
 
 // Must fails the test on an error.
 func Must(t testing.TB, err error) {

@@ -137,7 +137,7 @@ func (a *asking) attempt(ctx context.Context, header manifest.Header, changed ch
 		if reason.OfResponse() && resp.Status < 500 {
 			a.Catalog.SetSolo(a.slot, true)
 		}
-		if validated || !changed.undo(a.Request, resp) {
+		if validated || !changed.undo(a.Request, resp, a.ChunkSize) {
 			_ = resp.Body.Close()
 			return message.Answer{}, true, nil
 		}

@@ -102,7 +102,7 @@ func (c changes) refusedWith(status int) bool {
 
 // undo turns an unshared response to our own request into the response to the
 // client's, and reports false if that can't be done.
-func (c changes) undo(client *message.Request, resp *message.Response) bool {
+func (c changes) undo(client *message.Request, resp *message.Response, chunkSize int64) bool {
 	if c.conditions && resp.Status/100 == 2 {
 		policy := httpcache.PolicyOf(&manifest.Manifest{Header: resp.Header})
 		if policy.HasValidator() && httpcache.NotModified(client.Header, &policy) {
@@ -116,6 +116,9 @@ func (c changes) undo(client *message.Request, resp *message.Response) bool {
 	}
 	part, total, ok := httpcache.ParseContentRange(resp.Header.Get("Content-Range"))
 	if resp.Status == 200 && !ok {
+		if mayBePart(client.Header, resp.Length, chunkSize) {
+			return false
+		}
 		if specs[0] != (httpcache.Spec{Last: -1}) || resp.Length <= 0 || client.Header.Has("If-Range") || resp.Header.Get("Accept-Ranges") != "bytes" {
 			return true // the whole object answers any range
 		}
