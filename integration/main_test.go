@@ -4,6 +4,8 @@ package integration
 import (
 	"fmt"
 	"net/http"
+	"os"
+	"os/exec"
 	"testing"
 
 	"go.uber.org/goleak"
@@ -19,7 +21,32 @@ const (
 	C   = scene.C
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(cleaningUp{m}) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(withBinary{m}) }
+
+// withBinary runs the tests with a fresh build of iecdn on the PATH.
+type withBinary struct{ *testing.M }
+
+func (m withBinary) Run() int {
+	dir, err := os.MkdirTemp("", "iecdn-test")
+	if err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(dir)
+	if out, err := exec.Command("go", "build", "-o", dir, "../cmd/iecdn").CombinedOutput(); err != nil {
+		panic(fmt.Sprintf("%v: %s", err, out))
+	}
+	if err := os.Setenv("PATH", dir+":"+os.Getenv("PATH")); err != nil {
+		panic(err)
+	}
+	return m.M.Run()
+}
+
+// slow skips a test of whole processes in the short run, which the race detector makes.
+func slow(t *testing.T) {
+	if testing.Short() {
+		t.Skip("runs other processes, or takes long")
+	}
+}
 
 // simple starts an origin, and an ingress, a router and an egress before it.
 func simple(t *testing.T, adjust ...scene.Adjust) (*scene.Origin, *scene.Network) {

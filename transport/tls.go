@@ -69,7 +69,7 @@ func (e Endpoint) handshake(ctx context.Context, raw net.Conn, dialler bool, con
 	}
 	f.socket.batching = true
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())
-	f.wg.Go(func() { f.fail(f.read()) })
+	f.wg.Go(func() { f.fail(f.read(f.conn)) })
 	f.wg.Go(func() { f.fail(f.socket.flush(f.ctx)) })
 	f.wg.Go(func() { f.fail(f.notify()) })
 	return f, nil
@@ -144,10 +144,10 @@ func (f *tlsFace) Accept() (Stream, error) {
 	}
 }
 
-func (f *tlsFace) read() error {
+func (f *tlsFace) read(from io.Reader) error {
 	var header [muxHeaderSize]byte
 	for {
-		if _, err := io.ReadFull(f.conn, header[:]); err != nil {
+		if _, err := io.ReadFull(from, header[:]); err != nil {
 			return err
 		}
 		t, length, err := parseFrameHeader(header[8:])
@@ -158,7 +158,7 @@ func (f *tlsFace) read() error {
 		if length > 0 {
 			frame.Buffer = f.buffers.Get(length)
 			frame.Payload = frame.Buffer.B
-			if _, err := io.ReadFull(f.conn, frame.Payload); err != nil {
+			if _, err := io.ReadFull(from, frame.Payload); err != nil {
 				return err
 			}
 		}

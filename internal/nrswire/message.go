@@ -3,11 +3,12 @@
 package nrswire
 
 import (
+	"time"
+
 	"github.com/iecdn/iecdn/internal/purge"
 	"github.com/iecdn/iecdn/internal/tlv"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
-	"time"
 )
 
 const (

@@ -1,0 +1,89 @@
+package routing
+
+import (
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// network reads links such as "a-b:5", in milliseconds. Names that start with e are egresses.
+func network(links string) map[transport.NodeName]*State {
+	states := make(map[transport.NodeName]*State)
+	for _, link := range strings.Fields(links) {
+		ends, ms, _ := strings.Cut(link, ":")
+		a, b, _ := strings.Cut(ends, "-")
+		delay, _ := time.ParseDuration(ms + "ms")
+		for from, to := range map[transport.NodeName]string{transport.NodeName(a): b, transport.NodeName(b): a} {
+			if states[from] == nil {
+				states[from] = &State{Node: from, Role: map[bool]Role{true: Egress, false: Router}[from[0] == 'e']}
+			}
+			states[from].Links = append(states[from].Links, Link{To: transport.NodeName(to), Delay: delay})
+		}
+	}
+	return states
+}
+
+func TestShortestPathThroughLiveRoutersOnly(t *testing.T) {
+	states := network("a-b:5 b-e1:5 a-c:20 c-e1:20 a-e2:1 e2-e1:1")
+	for _, step := range []struct {
+		what   string
+		change func()
+		want   transport.NodeName
+	}{
+		{"never through a gateway", func() {}, "b"},
+		{"around a draining router", func() { states["b"].Draining = true }, "c"},
+		{"through it if the other has lost its link", func() { states["c"].Links = nil }, "b"},
+	} {
+		if step.change(); Compute("a", states).Routes["e1"].Next != step.want {
+			t.Errorf("%s: %+v", step.what, Compute("a", states).Routes["e1"])
+		}
+	}
+}
+
+func TestLosingAnEgressMovesOnlyItsObjects(t *testing.T) {
+	three, two := Compute("a", network("a-e1 a-e2 a-e3")), Compute("a", network("a-e1 a-e2"))
+	moved := 0
+	for i := range 3000 {
+		before, _ := three.Egress(manifest.URLID(strconv.Itoa(i)), nil)
+		if after, _ := two.Egress(manifest.URLID(strconv.Itoa(i)), nil); before.Node == "e3" {
+			moved++
+		} else if after.Node != before.Node {
+			t.Fatalf("object %d moved from %s", i, before.Node)
+		}
+	}
+	if moved < 900 || moved > 1100 {
+		t.Errorf("%d of 3000 moved", moved)
+	}
+}
+
+func TestJitterDoesNotMakeRoutesFlap(t *testing.T) {
+	var m Meter
+	rng, changes := rand.New(rand.NewPCG(1, 1)), 0
+	for i := range 2000 {
+		base := 40 * time.Millisecond * time.Duration(1+i/1000)
+		if m.Observe(base + time.Duration(rng.ExpFloat64()*float64(10*time.Millisecond))) {
+			changes++
+		}
+	}
+	if changes > 4 || m.Delay() < 80*time.Millisecond {
+		t.Errorf("%d changes, ending at %s", changes, m.Delay())
+	}
+}
+
+func FuzzState(f *testing.F) {
+	f.Add(network("a-b:5 a-c:6")["a"].Encode())
+	f.Fuzz(func(t *testing.T, b []byte) {
+		s, err := Decode(b)
+		if err != nil {
+			return
+		}
+		if table := Compute(s.Node, map[transport.NodeName]*State{s.Node: s}); len(table.Routes) != 1 || len(s.Links) > MaxLinks {
+			t.Errorf("%+v gives %+v", s, table)
+		}
+	})
+}
