@@ -106,13 +106,13 @@ func (x *pull) fromReplica(ctx context.Context, route routing.Route, holders []t
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	giveUp := func() { cancel(errLagging) }
-	stall := time.AfterFunc(stallLimit(route), giveUp)
-	defer stall.Stop()
+	progress, stop := x.g.replicas.watch(route, giveUp)
+	defer stop()
 	if limit := x.g.replicas.lagLimit(route.Node, holders, cmp.Or(x.piece.Limit, x.m.ChunkSize)); limit > 0 {
 		defer time.AfterFunc(limit, giveUp).Stop()
 	}
 	began, from := time.Now(), x.next
-	err := x.attempt(ctx, route.Node, new(sealed.Query), func() { stall.Reset(stallLimit(route)) })
+	err := x.attempt(ctx, route.Node, new(sealed.Query), progress)
 	x.g.replicas.done(route.Node, x.next-from, time.Since(began))
 	switch {
 	case err != nil && errors.Is(context.Cause(ctx), errLagging):

@@ -1,8 +1,10 @@
 package ingress
 
 import (
+	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/routing"
@@ -17,6 +19,8 @@ const (
 	// usual one, and lagFloor besides.
 	lagFactor = 4
 	lagFloor  = 250 * time.Millisecond
+	// A pull waits this many stall limits behind others from the same replica.
+	maxQueuedWaits = 10
 )
 
 // stallLimit is how long a replica, which answers from its store, may be silent.
@@ -35,6 +39,8 @@ type replicaStats struct {
 	// pace is the smoothed time for each byte.
 	pace    float64
 	benched time.Time
+	// segments counts what has come from it, for any pull.
+	segments atomic.Uint64
 }
 
 // choose picks among the holders that can be reached. The caller must call done.
@@ -61,6 +67,30 @@ func (r *replicas) choose(table *routing.Table, holders, tried []transport.NodeN
 	node := candidates[r.selection.Choose(candidates)].Node
 	r.stats[node].outstanding++
 	return table.Routes[node], true
+}
+
+// watch calls stalled if a pull reports no progress in time. While other pulls
+// from the same replica go on, this one is more likely queued than lost.
+func (r *replicas) watch(route routing.Route, stalled func()) (progress, stop func()) {
+	r.mu.Lock()
+	all := &r.stats[route.Node].segments
+	r.mu.Unlock()
+	var seen, waits atomic.Uint64
+	var timer atomic.Pointer[time.Timer]
+	timer.Store(time.AfterFunc(math.MaxInt64, func() {
+		if now := all.Load(); seen.Swap(now) == now || waits.Add(1) == maxQueuedWaits {
+			stalled()
+		} else {
+			timer.Load().Reset(stallLimit(route))
+		}
+	}))
+	seen.Store(all.Load())
+	timer.Load().Reset(stallLimit(route))
+	return func() {
+		seen.Store(all.Add(1))
+		waits.Store(0)
+		timer.Load().Reset(stallLimit(route))
+	}, func() { timer.Load().Stop() }
 }
 
 func (r *replicas) forgetGone(table *routing.Table) {

@@ -102,9 +102,9 @@ func (f *fleet) carryOn() {
 	}
 }
 
-// download keeps checked downloads running until the test ends. The objects
+// download keeps checked downloads running until end is called. The objects
 // are more than the caches hold, so they come from every tier.
-func (f *fleet) download() {
+func (f *fleet) download() (end func()) {
 	ctx, stop := context.WithCancel(context.Background())
 	want := scene.Bytes("any", fleetObject)
 	var wg sync.WaitGroup
@@ -120,7 +120,7 @@ func (f *fleet) download() {
 			}
 		})
 	}
-	f.t.Cleanup(func() {
+	end = func() {
 		stop()
 		wg.Wait()
 		limit, longest := scene.Patience/2, time.Duration(f.stall.Load())
@@ -130,8 +130,9 @@ func (f *fleet) download() {
 		if f.t.Logf("%d downloads, longest stall %s", f.downloads.Load(), longest); longest > limit {
 			f.t.Errorf("a download stalled for more than %s", limit)
 		}
-	})
+	}
 	scene.Eventually(f.t, "a first download", func() bool { return f.downloads.Load() > 0 })
+	return end
 }
 
 func (f *fleet) fetch(client *scene.Client, path string, want []byte) error {
@@ -166,7 +167,7 @@ func (f *fleet) silent(witness string, cause func()) {
 
 func TestDownloadsSurviveEveryFault(t *testing.T) {
 	f := startFleet(t)
-	f.download()
+	defer f.download()()
 	for _, name := range []string{"router1", "router2", "router3"} {
 		f.silent("egress1", func() { f.processes[name].Signal(syscall.SIGSTOP) })
 		f.processes[name].Signal(syscall.SIGCONT)
@@ -185,7 +186,7 @@ func TestDownloadsSurviveEveryFault(t *testing.T) {
 
 func TestMaintenanceLosesNoRequest(t *testing.T) {
 	f := startFleet(t)
-	f.download()
+	defer f.download()()
 	for _, name := range []string{"router1", "router2", "router3", "egress1", "egress2"} {
 		f.processes[name].Stop()
 		f.start(name)

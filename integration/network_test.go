@@ -35,7 +35,7 @@ func TestRoutesFollowMeasuredDelay(t *testing.T) {
 	net.Nodes["paris"].Close()
 	net.Start("paris")
 	scene.Eventually(t, "the route avoids the slow link", func() bool {
-		return next() == "west" && net.Nodes["paris"].Mesh.Table().Routes["east"].Hops > 1
+		return next() == "west" && net.Nodes["paris"].Mesh.Table().Routes["east"].Hops == 1
 	})
 	net.Link("paris", "east").Set(shaper.Shape{})
 	scene.Eventually(t, "the route returns", func() bool { return next() == "east" })

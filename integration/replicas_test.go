@@ -102,8 +102,10 @@ func TestFlippedBitNeverReachesTheClient(t *testing.T) {
 	for _, offset := range []int{0, 1, 9, 13, 15, 20, 34, 500} { // each field of a segment's header, and its content
 		flipBit(t, net.Nodes["router"], net.Manifest("egress", "/film").ChunkID(1), offset)
 		flipBit(t, net.Nodes["router"], manifest.URLID("http://site.test/logo"), offset)
-		net.Get("/film").IsFile(3 * C)
-		net.Get("/logo").IsFile(1000)
+		for range 2 { // the second time, the router gets a whole copy again
+			net.Get("/film").IsFile(3 * C)
+			net.Get("/logo").IsFile(1000)
+		}
 	}
 	retries := net.Nodes["ingress"].Metric("pull_retries_total", "bad_segment")
 	scene.Equal(t, "damage was seen", retries >= 16, true)

@@ -124,7 +124,7 @@ func NewLog(t testing.TB, name string) *Log {
 	l := new(Log)
 	t.Cleanup(func() {
 		if text := l.String(); t.Failed() && text != "" {
-			t.Logf("%s:\n%s", name, text[max(0, len(text)-2500):])
+			t.Logf("%s:\n%s", name, text[max(0, len(text)-1200):])
 		}
 	})
 	return l

@@ -142,6 +142,9 @@ func (l *Link) relayStreams(ctx context.Context) {
 }
 
 func (l *Link) pour(ctx context.Context, to, from net.Conn, w *wire) {
+	if tcp, ok := from.(*net.TCPConn); ok {
+		_ = tcp.SetReadBuffer(128 << 10) // or the kernel would add a queue of megabytes
+	}
 	stop := context.AfterFunc(ctx, func() { _ = from.Close() })
 	queue := make(chan packet, maxInFlight/16)
 	defer close(queue)
