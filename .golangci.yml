@@ -16,8 +16,8 @@ linters:
     - unconvert
     - usetesting
   settings:
-    misspell:
-      locale: ""
+    gocritic:
+      disabled-checks: [appendAssign, argOrder, ifElseChain]
   exclusions:
     presets:
       - std-error-handling

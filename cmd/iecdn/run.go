@@ -73,7 +73,7 @@ func run(ctx context.Context, source config.Source, start starter) error {
 		return err
 	}
 	defer subject.Close()
-	server.Serve(subject, registry)
+	server.Serve(subject, registry, c.Pprof)
 
 	for <-signals == syscall.SIGHUP {
 		next, fixed, err := reload(source, c, subject)

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/http/pprof"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -58,8 +59,13 @@ func (s *Server) SetToken(token string) { s.token.Store(&token) }
 func (s *Server) Addr() string { return s.listener.Addr().String() }
 
 // Serve starts answering.
-func (s *Server) Serve(subject Subject, metrics prometheus.Gatherer) {
+func (s *Server) Serve(subject Subject, metrics prometheus.Gatherer, profiles bool) {
 	guarded := http.NewServeMux()
+	if profiles {
+		guarded.HandleFunc("GET /debug/pprof/", pprof.Index)
+		guarded.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+		guarded.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
+	}
 	guarded.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}))
 	guarded.Handle("POST /purge", purgeHandler{subject})
 	guarded.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) {

@@ -66,6 +66,7 @@ type Config struct {
 
 	Admin          units.Address `yaml:"admin" restart:""`
 	AdminTokenFile units.Path    `yaml:"admin_token_file"`
+	Pprof          bool          `yaml:"pprof" restart:""`
 	Log            logs.Options  `yaml:"log"`
 	DrainTimeout   time.Duration `yaml:"drain_timeout"`
 

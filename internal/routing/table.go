@@ -52,10 +52,12 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 		}
 		at.Role, at.Draining = state.Role, state.Draining
 		t.Routes[at.Node] = at
-		if at.Role == Egress {
+		switch at.Role {
+		case Egress:
 			t.egresses = append(t.egresses, at)
-		} else if at.Role == Router {
+		case Router:
 			t.routerDelays = append(t.routerDelays, at.Delay)
+		case Ingress:
 		}
 		if at.Node != self && at.Role != Router {
 			continue

@@ -4,6 +4,7 @@ package shaper
 
 import (
 	"context"
+	"io"
 	"math/rand/v2"
 	"net"
 	"slices"
@@ -30,7 +31,7 @@ type Shape struct {
 	Delay time.Duration
 	// Rate is in bytes a second, for all flows together. Zero means no limit.
 	Rate int64
-	// Loss is the share of datagrams dropped. It does not apply to TCP.
+	// Loss is the share of datagrams dropped. A relay can't apply it to TCP.
 	Loss float64
 	// Cut holds back everything, as a pulled cable does.
 	Cut bool
@@ -41,6 +42,7 @@ type Link struct {
 	target   string
 	tcp      net.Listener
 	udp      net.PacketConn
+	sources  []io.Closer
 	shape    atomic.Pointer[Shape]
 	reshaped env.Event
 	up, down wire
@@ -65,7 +67,7 @@ func Listen(target string, shape Shape) (*Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Link{target: target, tcp: tcp, udp: udp, tasks: env.NewTasks()}
+	l := &Link{target: target, tcp: tcp, udp: udp, sources: []io.Closer{tcp, udp}, tasks: env.NewTasks()}
 	l.Set(shape)
 	enlarge(udp)
 	l.tasks.Go(l.relayStreams)
@@ -93,8 +95,9 @@ func (l *Link) Returned() int64 { return l.down.carried.Load() }
 
 // Close ends all flows.
 func (l *Link) Close() {
-	_ = l.tcp.Close()
-	_ = l.udp.Close()
+	for _, source := range l.sources {
+		_ = source.Close()
+	}
 	l.tasks.Close()
 }
 

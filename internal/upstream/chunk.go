@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash"
 	"io"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -104,10 +105,12 @@ func (v *fill) advance(index int64, req *message.Request) {
 
 func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *message.Request, wanted bool) error {
 	// The fill before this one may have ended since the caller looked.
-	if stored, ok := v.storedFor(id, wanted); ok {
+	if stored, ok := v.storedFor(id, index, wanted); ok {
 		defer stored.Close()
 		p.Start(blob.Meta{Source: stored.Source})
-		p.Share(stored.State().Segments)
+		if p.Share(stored.State().Segments); !p.Note.Load() && stored.Source == transport.FromOrigin {
+			v.f.handOver(id, p.Blob)
+		}
 		return nil
 	}
 	w := &chunkWriter{pending: p, hash: sha256.New(), pack: v.f.Pack(id, !v.object.Header.Has("Content-Encoding"))}
@@ -134,8 +137,12 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 	return nil
 }
 
-func (v *fill) storedFor(id manifest.ID, wanted bool) (Chunk, bool) {
-	if !wanted {
+// storedFor finds a stored chunk, unless the fill is there to move a cursor past it.
+func (v *fill) storedFor(id manifest.ID, index int64, wanted bool) (Chunk, bool) {
+	v.mu.Lock()
+	blocks := slices.ContainsFunc(v.cursors, func(c *cursor) bool { return c.next == index })
+	v.mu.Unlock()
+	if blocks && !wanted {
 		return Chunk{}, false
 	}
 	return v.f.Stored(id)

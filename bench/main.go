@@ -1,0 +1,63 @@
+//go:build linux
+
+// Command bench measures IECDN against nginx and Varnish on loopback, and
+// prints a Markdown table. docs/performance.md gives the method.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+)
+
+// row is one group of measurements.
+type row struct {
+	name    string
+	measure func(*lab) error
+}
+
+func rows() []row {
+	return []row{
+		{"ingress", ingressHits}, {"router", routerHits}, {"cold", coldObject}, {"first-byte", firstByte},
+		{"replicas", threeReplicas}, {"crowd", idleAndSlowClients}, {"size", objectSize}, {"loss", lossyLink},
+	}
+}
+
+func main() {
+	l := new(lab)
+	only := flag.String("rows", "", "run only the rows that match this `regexp`: ingress, router, cold, first-byte, replicas, crowd, size, loss")
+	flag.IntVar(&l.runs, "runs", 5, "interleaved runs of each contender")
+	flag.IntVar(&l.seconds, "seconds", 4, "length of each run under load")
+	flag.StringVar(&l.binary, "iecdn", "", "`file` to measure, instead of a fresh build")
+	flag.BoolVar(&l.isolated, "isolated", false, "used by the loss row, in a network namespace of its own")
+	flag.Parse()
+	if err := run(l, *only); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(l *lab, only string) error {
+	wanted, err := regexp.Compile(only)
+	if err != nil || l.runs < 1 || l.seconds < 1 {
+		return errors.Join(errors.New("bad -rows, -runs or -seconds"), err)
+	}
+	if err := l.open(); err != nil {
+		return err
+	}
+	defer l.close()
+	if !l.isolated {
+		fmt.Println("| work | IECDN | against | ratio: median (range) | target |\n| --- | --- | --- | --- | --- |")
+	}
+	for _, r := range rows() {
+		if wanted.MatchString(r.name) {
+			if err := r.measure(l); err != nil {
+				return fmt.Errorf("%s: %w", r.name, err)
+			}
+			l.stopAll()
+		}
+	}
+	return nil
+}
