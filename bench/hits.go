@@ -56,11 +56,8 @@ func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error
 			_, l.err = fetch(s, object{size: w.size, seed: seed%w.objects + 1}, w.size)
 		}
 	}
-	script, sent := l.write(servers[0], "load.lua", fmt.Sprintf(wrkScript, w.objects, w.size)), l.origin.sent.Load()
+	script := l.write(servers[0], "load.lua", fmt.Sprintf(wrkScript, w.objects, w.size))
 	_, err = l.interleave(len(servers), func(i, _ int) (float64, error) { return 0, l.wrk(results[i], w, script) })
-	if err == nil && l.origin.sent.Load() != sent {
-		err = errors.New("some requests were not hits")
-	}
 	return results, err
 }
 
@@ -76,9 +73,12 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 		checked <- err
 	}()
 	before, _ := c.usage()
+	sent := l.origin.sent.Load()
 	out, err := exec.Command("wrk", "-t1", fmt.Sprint("-c", w.connections), fmt.Sprint("-d", l.seconds), "--timeout=30", "-s", script, "http://"+c.addr).Output()
 	after, _ := c.usage()
-	stop()
+	if stop(); l.origin.sent.Load() != sent {
+		err = errors.Join(err, fmt.Errorf("it asked the origin for %d bytes", l.origin.sent.Load()-sent))
+	}
 	var requests, bytes, micros, p99, failed float64
 	_, result, _ := strings.Cut(string(out), "RESULT")
 	_, other := fmt.Sscan(result, &requests, &bytes, &micros, &p99, &failed)

@@ -9,6 +9,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"hash"
+	"sync"
 	"sync/atomic"
 
 	"github.com/klauspost/compress/zstd"
@@ -26,8 +28,9 @@ type (
 )
 
 type namedKey struct {
-	id  keyID
-	key Key
+	id keyID
+	// macs are keyed already, which is half of the work of deriving.
+	macs *sync.Pool
 }
 
 // Purpose keeps data sealed for one use from being opened for another.
@@ -72,22 +75,26 @@ func (c *Codec) SetKeys(keys ...Key) error {
 	}
 	named := make([]namedKey, len(keys))
 	for i, key := range keys {
-		named[i] = namedKey{keyID(derive(key, []byte("iecdn content key id"))), key}
+		named[i].macs = &sync.Pool{New: func() any { return hmac.New(sha256.New, key[:]) }}
+		named[i].id = keyID(named[i].derive([]byte("iecdn content key id")))
 	}
 	c.keys.Store(&named)
 	return nil
 }
 
-func derive(key Key, label []byte) []byte {
-	mac := hmac.New(sha256.New, key[:])
+// derive overwrites label, if that has room for the result.
+func (k namedKey) derive(label []byte) []byte {
+	mac, _ := k.macs.Get().(hash.Hash)
+	defer k.macs.Put(mac)
+	mac.Reset()
 	mac.Write(label)
-	return mac.Sum(nil)
+	return mac.Sum(label[:0])
 }
 
 // sealingKey gives each sealing a key of its own, bound to its purpose and ID.
-func sealingKey(key Key, s salt, purpose Purpose, id manifest.ID) cipher.AEAD {
+func sealingKey(key namedKey, s salt, purpose Purpose, id manifest.ID) cipher.AEAD {
 	label := make([]byte, 0, 1+len(id)+len(s))
-	block, err := aes.NewCipher(derive(key, append(append(append(label, byte(purpose)), id[:]...), s[:]...)))
+	block, err := aes.NewCipher(key.derive(append(append(append(label, byte(purpose)), id[:]...), s[:]...)))
 	if err != nil {
 		panic(fmt.Sprint("chunker: a 32-byte key was refused: ", err))
 	}

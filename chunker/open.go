@@ -72,7 +72,7 @@ func (o *Opener) admit(span Span, sealed []byte) error {
 	for _, key := range *o.codec.keys.Load() {
 		if key.id == keyID(sealed[keyAt:]) {
 			copy(o.sealing[:], sealed[keyAt:])
-			o.aead = sealingKey(key.key, salt(sealed[saltAt:]), o.purpose, o.id)
+			o.aead = sealingKey(key, salt(sealed[saltAt:]), o.purpose, o.id)
 			return nil
 		}
 	}

@@ -32,7 +32,7 @@ func (c *Codec) Sealer(purpose Purpose, id manifest.ID, compress bool) *Sealer {
 	key := (*c.keys.Load())[0]
 	s := &Sealer{codec: c, key: key.id, compress: compress}
 	_, _ = rand.Read(s.salt[:]) // never fails
-	s.aead = sealingKey(key.key, s.salt, purpose, id)
+	s.aead = sealingKey(key, s.salt, purpose, id)
 	return s
 }
 

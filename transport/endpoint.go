@@ -72,7 +72,7 @@ func (e Endpoint) Listen(address string) (*Listener, error) {
 		}
 	})
 	l := &Listener{tcp: tcp, udp: udp, faces: make(chan Face)}
-	l.quic = &quic.Transport{Conn: udp, StatelessResetKey: (*quic.StatelessResetKey)(reset)}
+	l.quic = &quic.Transport{Conn: withGRO(udp), StatelessResetKey: (*quic.StatelessResetKey)(reset)}
 	quicListener, err := l.quic.Listen(config, quicConfig())
 	if err != nil {
 		return nil, errors.Join(err, tcp.Close(), udp.Close())

@@ -96,7 +96,7 @@ type Face interface {
 	Close()
 	// Context ends with the face, and its cause says why.
 	Context() context.Context
-	// Received grows whenever anything arrives.
+	// Received counts the bytes that have arrived.
 	Received() uint64
 	Protocol() Protocol
 	RemoteAddr() net.Addr

@@ -53,7 +53,7 @@ func (e Endpoint) dialQUIC(ctx context.Context, address string) (Face, error) {
 	results := make(chan result)
 	for _, ip := range ips {
 		go func() {
-			conn, err := quic.DialAddr(ctx, net.JoinHostPort(ip, port), e.Keys.clientConfig(), quicConfig())
+			conn, err := e.dialOne(ctx, net.JoinHostPort(ip, port))
 			results <- result{conn, err}
 		}()
 	}
@@ -73,6 +73,24 @@ func (e Endpoint) dialQUIC(ctx context.Context, address string) (Face, error) {
 		return nil, err
 	}
 	return face, nil
+}
+
+func (e Endpoint) dialOne(ctx context.Context, address string) (*quic.Conn, error) {
+	peer, err := net.ResolveUDPAddr("udp", address)
+	if err != nil {
+		return nil, err
+	}
+	socket, err := net.ListenUDP("udp", nil)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := quic.Dial(ctx, withGRO(socket), peer, e.Keys.clientConfig(), quicConfig())
+	if err != nil {
+		_ = socket.Close()
+		return nil, err
+	}
+	context.AfterFunc(conn.Context(), func() { _ = socket.Close() })
+	return conn, nil
 }
 
 type quicFace struct {
@@ -101,7 +119,7 @@ func (f *quicFace) Accept() (Stream, error) {
 
 func (f *quicFace) Close()                   { _ = f.conn.CloseWithError(0, "face closed") }
 func (f *quicFace) Context() context.Context { return f.conn.Context() }
-func (f *quicFace) Received() uint64         { return f.conn.ConnectionStats().PacketsReceived }
+func (f *quicFace) Received() uint64         { return f.conn.ConnectionStats().BytesReceived }
 func (f *quicFace) Protocol() Protocol       { return QUIC }
 func (f *quicFace) RemoteAddr() net.Addr     { return f.conn.RemoteAddr() }
 func (f *quicFace) KeyID() KeyID             { return keyIDOf(f.conn.ConnectionState().TLS) }
@@ -111,6 +129,7 @@ type quicStream struct {
 	buffers *buffer.Pool
 	header  [frameHeaderSize]byte
 	closed  atomic.Bool
+	sent    int
 }
 
 func (s *quicStream) Send(frames ...Frame) error {
@@ -136,6 +155,10 @@ func (s *quicStream) Send(frames ...Frame) error {
 
 func (s *quicStream) write(b []byte) error {
 	if len(b) == 0 {
+		return nil
+	}
+	// The first bytes do not wait to be sent, so a small answer shares a packet with its end.
+	if s.sent += len(b); s.sent <= gatherLimit && s.stream.TryWriteAll(b) == nil {
 		return nil
 	}
 	_ = s.stream.SetWriteDeadline(time.Now().Add(sendTimeout))

@@ -3,6 +3,7 @@
 package buffer
 
 import (
+	"math/bits"
 	"sync"
 	"sync/atomic"
 )
@@ -10,27 +11,41 @@ import (
 // Size is the capacity of the largest pooled buffer: one sealed segment.
 const Size = 64 << 10
 
-// Smaller buffers are allocated to fit, because caches keep them for long.
-const minPooled = 24 << 10
+// Caches keep buffers for long, so capacities rise in steps of an eighth of a
+// power of two. The smallest are cheap enough to allocate.
+const (
+	minPooled = 1 << 10
+	classes   = 6 * 8
+)
+
+// class returns the index and capacity of the buffers for n bytes.
+func class(n int) (index, capacity int) {
+	shift := bits.Len(uint(n-1)) - 4
+	steps := (n-1)>>shift + 1 // 9 to 16
+	return (shift-7)*8 + steps - 9, steps << shift
+}
 
 // Pool hands out buffers. The zero value is ready to use.
-type Pool struct{ large sync.Pool }
+type Pool struct{ free [classes]sync.Pool }
 
 // Buffer is memory with a reference count. A buffer that is never released is
 // left to the garbage collector; only releasing one twice does harm.
 type Buffer struct {
 	B    []byte
 	refs atomic.Int32
-	pool *Pool
+	pool *sync.Pool
 }
 
 // Get returns a buffer of length n with one reference. Its content is undefined.
 func (p *Pool) Get(n int) *Buffer {
 	var b *Buffer
-	if n < minPooled || n > Size {
+	if n <= minPooled || n > Size {
 		b = &Buffer{B: make([]byte, n)}
-	} else if b, _ = p.large.Get().(*Buffer); b == nil {
-		b = &Buffer{B: make([]byte, Size), pool: p}
+	} else {
+		index, capacity := class(n)
+		if b, _ = p.free[index].Get().(*Buffer); b == nil {
+			b = &Buffer{B: make([]byte, capacity), pool: &p.free[index]}
+		}
 	}
 	b.B = b.B[:n]
 	b.refs.Store(1)
@@ -53,6 +68,6 @@ func (b *Buffer) Release() {
 	case refs < 0:
 		panic("buffer: released twice")
 	case refs == 0 && b.pool != nil:
-		b.pool.large.Put(b)
+		b.pool.Put(b)
 	}
 }

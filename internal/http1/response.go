@@ -51,7 +51,7 @@ func (w *response) attach(c *conn) {
 		w.raw, _ = plain.SyscallConn()
 	}
 	w.writev = func(fd uintptr) bool {
-		w.wrote, w.failed = unix.Writev(int(fd), w.vectors)
+		w.wrote, w.failed = writev(fd, w.vectors)
 		return true
 	}
 }
