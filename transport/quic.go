@@ -17,6 +17,9 @@ import (
 // Frames up to this size are gathered into one write.
 const gatherLimit = 16 << 10
 
+// bulkUrgency is one step below the default (RFC 9218).
+const bulkUrgency = 4
+
 func quicConfig() *quic.Config {
 	// The connection's window holds every stream's, so unread streams can't stall it.
 	const connectionWindow = 2 * maxStreams * streamWindow
@@ -160,6 +163,10 @@ func (s *quicStream) write(b []byte) error {
 	// The first bytes do not wait to be sent, so a small answer shares a packet with its end.
 	if s.sent += len(b); s.sent <= gatherLimit && s.stream.TryWriteAll(b) == nil {
 		return nil
+	}
+	// Large answers then go after small ones, and in the order in which they were asked for.
+	if s.sent > gatherLimit && s.sent-len(b) <= gatherLimit {
+		s.stream.SetPriority(bulkUrgency, false)
 	}
 	_ = s.stream.SetWriteDeadline(time.Now().Add(sendTimeout))
 	_, err := s.stream.Write(b)
