@@ -43,10 +43,10 @@ func lossyLink(l *lab) error {
 		connections int
 	}{{"QUIC", 1}, {"QUIC", 8}, {"TLS", 1}} {
 		neighbour := fmt.Sprintf("neighbours: [{address: '%s', transport: %s, connections: %d}]", strings.Replace(routers[0].addr, "127.0.0.1", farAddr, 1), face.name, face.connections)
-		link.Set(wideLink(0))
-		ingress := l.node("ingress", false, nrs, "cache: 0", neighbour)
-		time.Sleep(time.Second) // for all connections to be up
 		speeds, err := l.interleave(2, func(i, _ int) (float64, error) {
+			link.Set(wideLink(0))
+			ingress := l.node("ingress", false, nrs, "cache: 0", neighbour) // new, so that no loss is remembered
+			time.Sleep(time.Second)                                         // for all connections to be up
 			link.Set(wideLink(0.01 * float64(1-i)))
 			return speed(ingress, o)
 		})

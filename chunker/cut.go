@@ -18,7 +18,11 @@ const (
 )
 
 // Cutter cuts a stream into segments.
-type Cutter struct{ buffers buffer.Pool }
+type Cutter struct {
+	// Eager cuts the first segment from the first read, without waiting for more.
+	Eager   bool
+	buffers buffer.Pool
+}
 
 // Cut reads r until it ends or limit bytes are read, and calls emit with each
 // segment, never concurrently. A segment is cut early when r pauses. Emit must
@@ -55,7 +59,7 @@ func (c *Cutter) Cut(r io.Reader, limit int64, emit func(content []byte)) (int64
 		mu.Lock()
 		waiting := filled > sent
 		filled += n
-		if filled == MaxSegment || total == limit || err != nil {
+		if filled == MaxSegment || total == limit || err != nil || c.Eager && total == int64(n) {
 			timer.Stop()
 			flush()
 			sent, filled = 0, 0

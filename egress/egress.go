@@ -18,6 +18,7 @@ import (
 	"github.com/iecdn/iecdn/internal/message"
 	"github.com/iecdn/iecdn/internal/sealed"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/internal/upstream"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -25,29 +26,31 @@ import (
 
 // Options are the parts of an egress.
 type Options struct {
-	Mesh    *mesh.Mesh
-	Codec   *chunker.Codec
-	Catalog *catalog.Catalog
-	Sites   site.List
+	Mesh       *mesh.Mesh
+	Codec      *chunker.Codec
+	Catalog    *catalog.Catalog
+	Sites      site.List
+	Strategies *strategy.Node
 	// ChunkSize is for new manifests. Zero means the default.
 	ChunkSize int64
 }
 
 // Egress answers the interests that reach it.
 type Egress struct {
-	node    env.Node
-	noisy   zerolog.Logger
-	mesh    *mesh.Mesh
-	codec   *chunker.Codec
-	fetcher *upstream.Fetcher
-	tunnels *sealed.Tunnels
-	once    *onceOnly
+	node       env.Node
+	noisy      zerolog.Logger
+	mesh       *mesh.Mesh
+	codec      *chunker.Codec
+	fetcher    *upstream.Fetcher
+	tunnels    *sealed.Tunnels
+	once       *onceOnly
+	strategies *strategy.Node
 }
 
 // New starts answering on the mesh.
 func New(node env.Node, o Options) (*Egress, error) {
 	e := &Egress{
-		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, once: newOnceOnly(time.Now(), maxNonces),
+		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, strategies: o.Strategies, once: newOnceOnly(time.Now(), maxNonces),
 		tunnels: &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
 	}
 	e.fetcher = upstream.New(node, upstream.Options{Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize})
@@ -193,7 +196,9 @@ func (e *Egress) chunk(in *transport.Interest, down transport.Stream, q *sealed.
 	}
 	c := e.fetcher.Chunk(&message.Ticket{Manifest: q.Stale, Index: q.Index, Digests: q.Digests, Request: q.Request})
 	defer c.Close()
-	e.mesh.Answer(in, down, c.Blob, c.Source, func(err error) error {
+	p := strategy.PacketOf(in)
+	e.strategies.Serve(p)
+	e.mesh.Answer(in, down, c.Blob, transport.Head{Source: c.Source, Fields: p.Encode()}, func(err error) error {
 		if errors.Is(err, message.ErrChanged) {
 			return transport.NackChanged
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/domain"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/mesh"
 	"github.com/iecdn/iecdn/internal/message"
@@ -20,7 +21,6 @@ import (
 	"github.com/iecdn/iecdn/internal/sealed"
 	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
-	"github.com/iecdn/iecdn/nrsclient"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -37,8 +37,8 @@ type Options struct {
 	Mesh  *mesh.Mesh
 	Codec *chunker.Codec
 	// Resolver is nil in a network without an NRS.
-	Resolver  *nrsclient.Resolver
-	Selection strategy.Selection
+	Resolver   *domain.Resolver
+	Strategies *strategy.Node
 }
 
 // Ingress is the ICN as a source of objects.
@@ -47,7 +47,7 @@ type Ingress struct {
 	noisy    zerolog.Logger
 	mesh     *mesh.Mesh
 	codec    *chunker.Codec
-	resolver *nrsclient.Resolver
+	resolver *domain.Resolver
 	tunnels  *sealed.Tunnels
 	replicas replicas
 	clocks   clocks
@@ -61,7 +61,7 @@ func New(node env.Node, o Options) *Ingress {
 	g := &Ingress{
 		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, resolver: o.Resolver, tasks: env.NewTasks(),
 		tunnels:  &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
-		replicas: replicas{selection: o.Selection, stats: make(map[transport.NodeName]*replicaStats)},
+		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
 		pulled:   node.Counter("pulled_bytes_total", "Chunk bytes pulled from the network, by source.", "source"),
 		retries:  node.Counter("pull_retries_total", "Attempts to get a chunk or manifest that failed, by reason.", "reason"),
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/iecdn/iecdn/internal/catalog"
 	"github.com/iecdn/iecdn/internal/message"
 	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -47,16 +48,12 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 }
 
 func (g *Ingress) fromReplica(ctx context.Context, in transport.Interest, q *message.Query, egress transport.NodeName) (message.Answer, bool) {
-	holders, err := g.resolver.Resolve(ctx, []manifest.ID{q.ID})
-	if err != nil {
-		return message.Answer{}, false
-	}
 	table := g.mesh.Table()
-	route, ok := g.replicas.choose(table, holders[0], nil)
+	route, ok := g.replicas.choose(table, g.resolver.Resolve(ctx, []manifest.ID{q.ID})[0], nil)
 	if !ok {
 		return message.Answer{}, false
 	}
-	defer g.replicas.done(route.Node, 0, 0)
+	defer g.replicas.done(route.Node, strategy.Pull{})
 	if home, reachable := table.Routes[egress]; reachable && home.Delay < route.Delay {
 		return message.Answer{}, false
 	}

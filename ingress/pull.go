@@ -3,17 +3,21 @@ package ingress
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/domain"
 	"github.com/iecdn/iecdn/internal/front"
 	"github.com/iecdn/iecdn/internal/message"
 	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -37,7 +41,7 @@ type puller struct {
 
 	mu       sync.Mutex
 	first    int64
-	holders  [][]transport.NodeName
+	holders  []domain.Found
 	resolved time.Time
 }
 
@@ -46,14 +50,14 @@ type puller struct {
 func (g *Ingress) Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) front.Puller {
 	p := &puller{g: g, m: m, req: req}
 	if brandNew {
-		p.holders, p.resolved = make([][]transport.NodeName, resolveBatch), time.Now()
+		p.holders, p.resolved = make([]domain.Found, resolveBatch), time.Now()
 	}
 	return p
 }
 
-func (p *puller) resolve(ctx context.Context, index int64) []transport.NodeName {
+func (p *puller) resolve(ctx context.Context, index int64) domain.Found {
 	if p.g.resolver == nil {
-		return nil
+		return domain.Found{Holders: p.g.replicas.strategies.Known(&strategy.Packet{ID: p.m.ChunkID(index)})}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -64,10 +68,7 @@ func (p *puller) resolve(ctx context.Context, index int64) []transport.NodeName 
 		for i := range ids {
 			ids[i] = p.m.ChunkID(p.first + int64(i))
 		}
-		var err error
-		if p.holders, err = p.g.resolver.Resolve(ctx, ids); err != nil {
-			p.holders = make([][]transport.NodeName, len(ids))
-		}
+		p.holders = p.g.resolver.Resolve(ctx, ids)
 	}
 	return p.holders[index-p.first]
 }
@@ -80,6 +81,8 @@ type pull struct {
 	// next is the first byte that is still missing.
 	next    int64
 	suspect bool
+	// others are the holders that have not failed yet.
+	others []transport.NodeName
 }
 
 // Pull fills a blob from the best replica. After a failure it resumes at the
@@ -92,28 +95,34 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 		if !ok {
 			break
 		}
-		err := x.fromReplica(ctx, route, holders)
+		x.others = slices.DeleteFunc(slices.Clone(holders.Holders), func(n transport.NodeName) bool { return slices.Contains(tried, n) })
+		err := x.fromReplica(ctx, route)
 		if err == nil || ctx.Err() != nil {
 			return err
 		}
 		p.g.count(err)
 		tried = append(tried, route.Node)
 	}
+	x.others = nil
 	return x.fromEgress(ctx)
 }
 
-func (x *pull) fromReplica(ctx context.Context, route routing.Route, holders []transport.NodeName) error {
+func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	giveUp := func() { cancel(errLagging) }
 	progress, stop := x.g.replicas.watch(route, giveUp)
 	defer stop()
-	if limit := x.g.replicas.lagLimit(route.Node, holders, cmp.Or(x.piece.Limit, x.m.ChunkSize)); limit > 0 {
+	if limit := x.g.replicas.lagLimit(route.Node, x.others, cmp.Or(x.piece.Limit, x.m.ChunkSize)); limit > 0 {
 		defer time.AfterFunc(limit, giveUp).Stop()
 	}
 	began, from := time.Now(), x.next
-	err := x.attempt(ctx, route.Node, new(sealed.Query), progress)
-	x.g.replicas.done(route.Node, x.next-from, time.Since(began))
+	var first time.Duration
+	err := x.attempt(ctx, route.Node, new(sealed.Query), func() {
+		first = cmp.Or(first, time.Since(began))
+		progress()
+	})
+	x.g.replicas.done(route.Node, strategy.Pull{First: first, Last: time.Since(began), Bytes: x.next - from})
 	switch {
 	case err != nil && errors.Is(context.Cause(ctx), errLagging):
 		x.g.replicas.bench(route.Node)
@@ -185,22 +194,20 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 	if x.piece.Limit > 0 {
 		in.Limit = end - x.next
 	}
+	p := x.issue(in)
 	up, err := x.g.send(in, q)
-	if err != nil {
+	var head transport.Head
+	if err == nil {
+		defer up.Abort()
+		defer context.AfterFunc(ctx, up.Abort)()
+		head, err = receiveHead(up)
+	}
+	p.Fields = strategy.Decode(head.Fields)
+	if x.g.replicas.strategies.Settle(p, err == nil); err != nil {
 		return err
 	}
-	defer up.Abort()
-	defer context.AfterFunc(ctx, up.Abort)()
-	f, err := up.Receive()
-	if err != nil {
-		return err
-	}
-	if f.Type != transport.FrameHead {
-		return transport.Unexpected(f)
-	}
-	head, err := transport.ParseHead(f.Payload)
-	if err != nil {
-		return err
+	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
+		defer up.Close() // an abort could overtake the verdict
 	}
 	opener, pulled := x.g.codec.Opener(chunker.ForChunk, id, x.next), x.g.pulled.WithLabelValues(head.Source.String())
 	for {
@@ -211,11 +218,35 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 		x.into.Start(blob.Meta{Source: head.Source, Transient: s.End() == 0})
 		x.into.Append(s)
 		pulled.Add(float64(s.Size))
+		progress()
 		if x.next = s.End(); s.Last || x.piece.Limit > 0 && x.next >= end {
 			return nil
 		}
-		progress()
 	}
+}
+
+// issue gives an interest its strategy fields.
+func (x *pull) issue(in *transport.Interest) *strategy.Packet {
+	first, size := x.m.ChunkID(0), x.m.ChunkLength(x.piece.Index)
+	if size < 0 {
+		size = x.m.ChunkSize
+	}
+	p := strategy.PacketOf(in)
+	p.Object, p.Index, p.Count, p.Size = binary.BigEndian.Uint64(first[:]), x.piece.Index, max(x.m.Chunks(), x.piece.Index+1), size
+	x.g.replicas.strategies.Issue(p, x.others)
+	in.Fields = p.Encode()
+	return p
+}
+
+func receiveHead(up transport.Stream) (transport.Head, error) {
+	f, err := up.Receive()
+	if err != nil {
+		return transport.Head{}, err
+	}
+	if f.Type != transport.FrameHead {
+		return transport.Head{}, transport.Unexpected(f)
+	}
+	return transport.ParseHead(f.Payload)
 }
 
 // receive returns the next segment, less the bytes that are here already.

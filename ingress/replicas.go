@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/domain"
 	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/transport"
@@ -28,7 +29,7 @@ func stallLimit(route routing.Route) time.Duration { return time.Second + 4*rout
 
 // replicas is what the ingress has seen of the routers that it pulls from.
 type replicas struct {
-	selection strategy.Selection
+	strategies *strategy.Node
 
 	mu    sync.Mutex
 	stats map[transport.NodeName]*replicaStats
@@ -44,11 +45,11 @@ type replicaStats struct {
 }
 
 // choose picks among the holders that can be reached. The caller must call done.
-func (r *replicas) choose(table *routing.Table, holders, tried []transport.NodeName) (routing.Route, bool) {
+func (r *replicas) choose(table *routing.Table, found domain.Found, tried []transport.NodeName) (routing.Route, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	var candidates []strategy.Replica
-	for _, node := range holders {
+	var candidates []transport.NodeName
+	for _, node := range found.Holders {
 		route, reachable := table.Routes[node]
 		if !reachable || route.Role != routing.Router || route.Draining || slices.Contains(tried, node) {
 			continue
@@ -58,13 +59,13 @@ func (r *replicas) choose(table *routing.Table, holders, tried []transport.NodeN
 			r.stats[node] = new(replicaStats)
 		}
 		if s := r.stats[node]; time.Since(s.benched) > benchFor {
-			candidates = append(candidates, strategy.Replica{Node: node, Hops: route.Hops, Delay: route.Delay, Outstanding: s.outstanding})
+			candidates = append(candidates, node)
 		}
 	}
-	if len(candidates) == 0 {
+	node, ok := r.strategies.Choose(candidates, found.Beyond)
+	if !ok {
 		return routing.Route{}, false
 	}
-	node := candidates[r.selection.Choose(candidates)].Node
 	r.stats[node].outstanding++
 	return table.Routes[node], true
 }
@@ -102,14 +103,15 @@ func (r *replicas) forgetGone(table *routing.Table) {
 }
 
 // done ends a pull. A large one that succeeded tells of the replica's pace.
-func (r *replicas) done(node transport.NodeName, bytes int64, took time.Duration) {
+func (r *replicas) done(node transport.NodeName, p strategy.Pull) {
+	r.strategies.End(node, p)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	s := r.stats[node]
-	if s.outstanding--; bytes < 256<<10 {
+	if s.outstanding--; p.Bytes < 256<<10 {
 		return
 	}
-	if pace := float64(took) / float64(bytes); s.pace == 0 {
+	if pace := float64(p.Last) / float64(p.Bytes); s.pace == 0 {
 		s.pace = pace
 	} else {
 		s.pace += (pace - s.pace) / 4

@@ -52,6 +52,7 @@ const (
 	FrameNack      FrameType = 4
 	FramePrivate   FrameType = 5
 	FrameUnshared  FrameType = 6
+	FrameVerdict   FrameType = 7
 	FrameHello     FrameType = 16
 	FramePing      FrameType = 17
 	FramePong      FrameType = 18

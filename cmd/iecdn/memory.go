@@ -10,11 +10,19 @@ import (
 	"github.com/iecdn/iecdn/internal/units"
 )
 
+// Garbage may grow to gcPercent of the heap. The ballast counts as heap, but is
+// never touched and so takes no memory: it spares a small heap constant collections.
+const (
+	gcPercent   = 25
+	ballastSize = 256 << 20
+)
+
 // tuneRuntime lets the heap grow to what the config's budgets add up to, and
-// little more. Left alone, Go would double a heap that is mostly cache.
-func tuneRuntime(c *config.Config) {
+// little more. Left alone, Go would double a heap that is mostly cache. The
+// caller must keep the ballast alive.
+func tuneRuntime(c *config.Config) (ballast []byte) {
 	if os.Getenv("GOMEMLIMIT") != "" || os.Getenv("GOGC") != "" {
-		return
+		return nil
 	}
 	limit := memoryLimit(c)
 	for _, path := range []string{"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"} {
@@ -24,15 +32,14 @@ func tuneRuntime(c *config.Config) {
 		}
 	}
 	if limit > 0 {
-		debug.SetMemoryLimit(int64(limit))
+		debug.SetMemoryLimit(int64(limit + ballastSize))
 	}
-	if c.Role != config.NRS {
-		debug.SetGCPercent(400)
-	}
+	debug.SetGCPercent(gcPercent)
+	return make([]byte, ballastSize)
 }
 
 // memoryLimit returns the sum of the budgets, with room for the collector. An
-// NRS has none: its memory follows its records.
+// NRS has none, nor a topology: their memory follows their records and sites.
 func memoryLimit(c *config.Config) units.Size {
 	const base = 96 * units.MiB
 	caches, responses, disks := c.Cache, c.ResponseMemory, units.Size(1)
@@ -40,6 +47,9 @@ func memoryLimit(c *config.Config) units.Size {
 	case config.NRS:
 		return 0
 	case config.Up:
+		if c.Topology != "" {
+			return 0
+		}
 		caches, disks = caches+units.Size(c.Routers)*c.RouterCache+c.EgressCache, units.Size(c.Routers+2)
 		if c.Edge != "" {
 			caches, responses, disks = caches+c.Cache, 2*responses, disks+1

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
 	"net"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,6 +18,7 @@ import (
 	"github.com/iecdn/iecdn/internal/demo"
 	"github.com/iecdn/iecdn/internal/node"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/internal/units"
 )
 
@@ -23,7 +26,7 @@ import (
 func upFlags(c *config.Config) *pflag.FlagSet {
 	f := pflag.NewFlagSet("up", pflag.ContinueOnError)
 	f.SortFlags = false
-	f.Var(&c.Listen, "listen", "address of the ingress; port 0 picks a free one")
+	f.Var(&c.Listen, "listen", "address of the ingress; further ones take the next ports, and port 0 picks free ones")
 	f.Var(&c.Admin, "admin", "address for /healthz, /readyz, /metrics and /purge")
 	f.Var(&c.Edge, "edge", "also run an edge here, for HTTP and HTTPS with HTTP/2 and HTTP/3")
 	f.IntVar(&c.Routers, "routers", c.Routers, "number of routers, in a chain")
@@ -33,7 +36,33 @@ func upFlags(c *config.Config) *pflag.FlagSet {
 	f.Var(&c.EgressCache, "egress-cache", "the egress's memory")
 	f.StringVar((*string)(&c.DataDir), "data-dir", "", "keep caches, keys and purges in this `dir` across restarts")
 	f.Var(&c.Disk, "disk", "disk space for each cache under --data-dir")
+	f.StringVar((*string)(&c.Topology), "topology", "", "run a topology instead of the chain: a `file`, abilene, path:N, tree:FANOUTxLEVELS or graph:N")
+	f.DurationVar(&c.Domain, "domain", 0, "with --topology, split it into resolution domains of this round trip")
+	strategyFlags(f, &c.Strategy)
 	return f
+}
+
+// strategyFlag sets one decision of a choice.
+type strategyFlag struct {
+	choice         *strategy.Choice
+	decision, name string
+}
+
+func (f *strategyFlag) String() string { return f.name }
+func (*strategyFlag) Type() string     { return "name" }
+
+func (f *strategyFlag) Set(name string) error {
+	f.name = name
+	return f.choice.Set(f.decision, name)
+}
+
+func strategyFlags(f *pflag.FlagSet, choice *strategy.Choice) {
+	d := choice.OrDefaults()
+	for _, flag := range []*strategyFlag{
+		{choice, "selection", string(d.Selection)}, {choice, "placement", string(d.Placement)}, {choice, "discovery", string(d.Discovery)}, {choice, "eviction", string(d.Eviction)},
+	} {
+		f.Var(flag, flag.decision, strings.Join(strategy.Names()[flag.decision], ", "))
+	}
 }
 
 func upCommand() *cobra.Command {
@@ -127,8 +156,14 @@ func (u *up) announce(c *config.Config, adminAddr string) {
 	} else if u.origin.Host == "" {
 		origin = fmt.Sprintf("%d site(s) from the config", len(c.Sites))
 	}
-	text := fmt.Sprintf("IECDN is up, with %d router(s) on %s faces.\n\n  ingress  http://%s\n  admin    http://%s\n",
-		c.Routers, c.Transport, node.Reachable(u.Addr), node.Reachable(adminAddr))
+	text := fmt.Sprintf("IECDN is up, with %s on %s faces.\n\n", cmp.Or(string(c.Topology), fmt.Sprint(c.Routers, " router(s)")), c.Transport)
+	for _, note := range u.Notes {
+		text += "  note     " + note + "\n"
+	}
+	for _, n := range u.Ingresses {
+		text += strings.TrimRight(fmt.Sprintf("  ingress  http://%s  %s", node.Reachable(n.Addr), strings.TrimPrefix(string(n.Name())[len("ingress"):], ".")), " ") + "\n"
+	}
+	text += fmt.Sprintf("  admin    http://%s\n", node.Reachable(adminAddr))
 	if u.Edge != nil {
 		text += fmt.Sprintf("  edge     https://%s (and http:// on the same port)\n", node.Reachable(u.Edge.SecureAddr))
 	}

@@ -40,8 +40,6 @@ type Meta struct {
 	Transient bool
 	// Stamp orders two copies of a manifest: the higher is newer.
 	Stamp uint64
-	// Fields are the strategy fields that came with the data.
-	Fields []byte
 }
 
 // Blob is a reference-counted list of segments.

@@ -8,10 +8,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/domain"
 	"github.com/iecdn/iecdn/internal/http1"
 	"github.com/iecdn/iecdn/internal/keyfile"
 	"github.com/iecdn/iecdn/internal/logs"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -77,6 +79,11 @@ type Config struct {
 	DeadAfter      time.Duration   `yaml:"dead_after" for:"ingress egress router" restart:""`
 	NRS            []units.Address `yaml:"nrs" for:"ingress egress router edge"`
 
+	LinkCapacity  units.Rate      `yaml:"link_capacity" for:"ingress egress router up" restart:""`
+	Strategy      strategy.Choice `yaml:"strategy" for:"ingress egress router up" restart:""`
+	Domains       []domain.Layer  `yaml:"domains" for:"ingress router" restart:""`
+	ResolveAtOnce bool            `yaml:"resolve_at_once" for:"ingress up" restart:""`
+
 	Cache   units.Size `yaml:"cache" for:"ingress egress router edge up" restart:""`
 	DataDir units.Path `yaml:"data_dir" restart:""`
 	Disk    units.Size `yaml:"disk" for:"ingress egress router edge up" restart:""`
@@ -97,6 +104,8 @@ type Config struct {
 	Redis Redis `yaml:"redis" for:"nrs" restart:""`
 
 	Routers     int           `yaml:"routers" for:"up" restart:""`
+	Topology    units.Path    `yaml:"topology" for:"up" restart:""`
+	Domain      time.Duration `yaml:"domain" for:"up" restart:""`
 	RouterCache units.Size    `yaml:"router_cache" for:"up" restart:""`
 	EgressCache units.Size    `yaml:"egress_cache" for:"up" restart:""`
 	Edge        units.Address `yaml:"edge" for:"up" restart:""`
@@ -117,6 +126,7 @@ type Neighbour struct {
 	Address     units.Address `yaml:"address"`
 	Transport   Transport     `yaml:"transport"`
 	Connections int           `yaml:"connections"`
+	Capacity    units.Rate    `yaml:"capacity"`
 }
 
 // UnmarshalText reads the short form.
@@ -158,7 +168,7 @@ const MaxRouters = 32
 func Default(role Role) *Config {
 	c := &Config{
 		Role: role, Admin: "127.0.0.1:9080", DrainTimeout: 30 * time.Second, Transport: Transport(transport.QUIC),
-		Cache: 512 * units.MiB, Disk: 10 * units.GiB, ChunkSize: manifest.DefaultChunkSize, ResponseMemory: 256 * units.MiB,
+		LinkCapacity: 10 * units.Gbit, Cache: 512 * units.MiB, Disk: 10 * units.GiB, ChunkSize: manifest.DefaultChunkSize, ResponseMemory: 256 * units.MiB,
 	}
 	switch role {
 	case Up:

@@ -6,25 +6,23 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"reflect"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/iecdn/iecdn/internal/domain"
 	"github.com/iecdn/iecdn/internal/keyfile"
 	"github.com/iecdn/iecdn/internal/origin"
 	"github.com/iecdn/iecdn/internal/store"
 	"github.com/iecdn/iecdn/internal/textfile"
 	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/yamlfile"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
 
-const (
-	maxFile     = 4 << 20
-	minTokenLen = 16
-)
+const minTokenLen = 16
 
 // Source says where a config comes from. Each part overrides the one before.
 type Source struct {
@@ -40,24 +38,28 @@ type Source struct {
 
 // Load reads and checks a config, and the secrets that it names.
 func Load(from Source) (*Config, error) {
-	d := &decoder{file: from.Path, dir: filepath.Dir(from.Path), role: from.Role, lines: make(map[string]string)}
-	root, err := d.parse()
+	file, err := yamlfile.Open(from.Path)
 	if err != nil {
 		return nil, err
 	}
-	if d.role, err = d.roleOf(root); err != nil {
+	role := from.Role
+	switch err := yamlfile.DecodeKey(file, "role", &role); {
+	case err != nil:
+		return nil, err
+	case role == "":
+		return nil, fmt.Errorf(`%s:1: say what the file is for, with a line such as "role: router" or with --role`, from.Path)
+	case from.Role != "" && role != from.Role:
+		return nil, fmt.Errorf(`%s: this file is for "iecdn %s", not "iecdn %s"`, file.Where("role"), role, from.Role)
+	}
+	c := Default(role)
+	file.Role = string(role)
+	if err = yamlfile.Decode(file, c); err == nil && from.Env != nil {
+		err = yamlfile.Override(file, c, from.Env)
+	}
+	if err != nil {
 		return nil, err
 	}
-	c := Default(d.role)
-	if err := d.decode(root, reflect.ValueOf(c).Elem(), ""); err != nil {
-		return nil, err
-	}
-	if from.Env != nil {
-		if err := d.override(reflect.ValueOf(c).Elem(), "", from.Env); err != nil {
-			return nil, err
-		}
-	}
-	if c.Role = d.role; from.Flags != nil {
+	if c.Role = role; from.Flags != nil {
 		from.Flags(c)
 	}
 	if c.Name == "" {
@@ -70,7 +72,7 @@ func Load(from Source) (*Config, error) {
 		key, err = c.readSecrets()
 	}
 	if err != nil {
-		if where := cmp.Or(d.lines[key], from.Path); where != "" {
+		if where := cmp.Or(file.Where(key), from.Path); where != "" {
 			return nil, fmt.Errorf("%s: %w", where, err)
 		}
 		return nil, err
@@ -98,6 +100,10 @@ func (c *Config) check() (string, error) {
 		{c.ChunkSize < manifest.MinChunkSize || c.ChunkSize > manifest.MaxChunkSize, "chunk_size", "chunk_size must be from 64KiB to 16MiB"},
 		{c.ResponseMemory < 16*units.MiB, "response_memory", "response_memory must be at least 16MiB"},
 		{c.Routers < 0 || c.Routers > MaxRouters, "routers", fmt.Sprintf("routers must be from 0 to %d, not %d", MaxRouters, c.Routers)},
+		{len(c.Domains) > domain.MaxLayers, "domains", "there can be at most three layers of domains"},
+		{len(c.Domains) > 0 && len(c.NRS) == 0, "domains", `"domains" need the global "nrs" behind them`},
+		{c.Domain > 0 && c.Topology == "", "domain", "domain needs a topology"},
+		{c.Strategy.Validate() != nil, "strategy.ers_judgements", fmt.Sprint(c.Strategy.Validate())},
 		{c.CDNID != "" && !httpguts.ValidHeaderFieldName(c.CDNID), "cdn_id", "cdn_id must be a token, such as a host name"},
 	} {
 		if rule.broken {

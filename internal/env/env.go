@@ -31,6 +31,12 @@ func New(name transport.NodeName, log zerolog.Logger, registry prometheus.Regist
 	return Node{name, log.With().Str("node", string(name)).Logger(), new(buffer.Pool), promauto.With(registry)}
 }
 
+// Unmetered returns the node for one of several like parts, whose metrics would collide.
+func (n Node) Unmetered() Node {
+	n.metrics = promauto.With(nil)
+	return n
+}
+
 // Noisy returns a log for events that a peer can cause at will. It lets ten
 // lines a second through.
 func (n Node) Noisy() zerolog.Logger {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -25,6 +26,7 @@ type Neighbour struct {
 	// Protocol QUIC falls back to TLS while UDP is blocked.
 	Protocol    transport.Protocol
 	Connections int
+	Capacity    units.Rate
 }
 
 // SetNeighbours dials the new neighbours, and hangs up on those no longer listed.
@@ -75,7 +77,7 @@ func (m *Mesh) connect(ctx context.Context, n Neighbour) (*link, error) {
 	if face.Protocol() != n.Protocol {
 		m.node.Log.Info().Str("address", n.Address).Msg("no answer over UDP; using TLS over TCP")
 	}
-	return m.adopt(m.tasks.Context(), face, true)
+	return m.adopt(m.tasks.Context(), face, &n)
 }
 
 // Dial connects with the wanted protocol, or with TLS if QUIC gets no answer.
@@ -108,7 +110,7 @@ func (m *Mesh) hold(ctx context.Context, l *link, n Neighbour) {
 			return
 		case <-upgrade:
 			if face, err := m.endpoint.Dial(ctx, n.Protocol, n.Address); err == nil {
-				if better, err := m.adopt(m.tasks.Context(), face, true); err == nil {
+				if better, err := m.adopt(m.tasks.Context(), face, &n); err == nil {
 					m.phaseOut(l)
 					l = better
 				}

@@ -61,13 +61,13 @@ func (m *Mesh) recompute(refresh bool) {
 		}
 	}
 	state := &routing.State{Node: self, Role: m.options.Role, Draining: m.draining}
-	faces := make(map[transport.NodeName][]transport.Face)
 	for _, peer := range slices.Sorted(maps.Keys(current)) {
 		best := slices.MinFunc(current[peer], func(a, b *link) int { return cmp.Compare(a.meter.Delay(), b.meter.Delay()) })
-		state.Links = append(state.Links, routing.Link{To: peer, Delay: best.meter.Delay()})
+		announced := routing.Link{To: peer, Delay: best.meter.Delay()}
 		for _, l := range current[peer] {
-			faces[peer] = append(faces[peer], l.face)
+			announced.Rate, announced.Capacity = announced.Rate+l.announced, max(announced.Capacity, l.capacity)
 		}
+		state.Links = append(state.Links, announced)
 	}
 	old := cmp.Or(m.states[self], new(routing.State))
 	if refresh || old.Role != state.Role || old.Draining != state.Draining || !slices.Equal(old.Links, state.Links) {
@@ -82,7 +82,7 @@ func (m *Mesh) recompute(refresh bool) {
 	}
 	states := maps.Clone(m.states)
 	m.mu.Unlock()
-	m.view.Store(&view{routing.Compute(self, states), faces})
+	m.view.Store(&view{routing.Compute(self, states), current})
 	m.changed.Fire()
 }
 
@@ -113,7 +113,9 @@ func (m *Mesh) learn(state *routing.State, from *link) {
 		m.noisy.Warn().Str("peer", string(from.peer)).Msg("ignored link state: too many nodes")
 		return
 	default:
-		m.spread(state, from)
+		if m.spread(state, from); old != nil && old.SameRoutes(state) {
+			return
+		}
 	}
 	m.touch()
 }

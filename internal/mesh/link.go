@@ -1,14 +1,17 @@
 package mesh
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -22,20 +25,24 @@ const (
 
 // link is one face to a neighbour, and its control stream.
 type link struct {
-	face    transport.Face
-	control transport.Stream
-	peer    transport.NodeName
-	began   time.Time
-	due     chan struct{}
+	face     transport.Face
+	control  transport.Stream
+	peer     transport.NodeName
+	began    time.Time
+	capacity units.Rate
+	// rate is the bytes a second that lately arrived.
+	rate atomic.Int64
+	due  chan struct{}
 	// retiring is closed when the face should get no new streams.
 	retiring chan struct{}
 
 	// Guarded by the mesh's lock.
-	meter   routing.Meter
-	unsent  map[transport.NodeName]struct{}
-	pong    []byte
-	retired bool
-	told    bool // the peer knows that it is retired
+	meter     routing.Meter
+	unsent    map[transport.NodeName]struct{}
+	pong      []byte
+	announced units.Rate
+	retired   bool
+	told      bool // the peer knows that it is retired
 }
 
 func (l *link) wake() {
@@ -46,7 +53,7 @@ func (l *link) wake() {
 }
 
 // adopt exchanges hellos on a new face, and then serves it until it or ctx ends.
-func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled bool) (*link, error) {
+func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled *Neighbour) (*link, error) {
 	l := &link{
 		face: face, began: time.Now(), due: make(chan struct{}, 1), retiring: make(chan struct{}),
 		unsent: make(map[transport.NodeName]struct{}),
@@ -82,9 +89,10 @@ func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled bool) (*l
 	return l, nil
 }
 
-func (m *Mesh) greet(l *link, dialled bool) (err error) {
+func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	defer time.AfterFunc(helloTimeout, l.face.Close).Stop()
-	if dialled {
+	if dialled != nil {
+		l.capacity = dialled.Capacity
 		l.control, err = l.face.Open()
 	} else {
 		l.control, err = l.face.Accept()
@@ -92,7 +100,7 @@ func (m *Mesh) greet(l *link, dialled bool) (err error) {
 	if err != nil {
 		return err
 	}
-	self := routing.State{Node: m.node.Name, Role: m.options.Role}
+	self := routing.State{Node: m.node.Name, Role: m.options.Role, Capacity: l.capacity}
 	if err := l.control.Send(transport.Frame{Type: transport.FrameHello, Payload: self.Encode()}); err != nil {
 		return err
 	}
@@ -107,6 +115,7 @@ func (m *Mesh) greet(l *link, dialled bool) (err error) {
 	if err != nil {
 		return err
 	}
+	l.capacity = cmp.Or(l.capacity, peer.Capacity, m.options.Capacity)
 	if l.peer = peer.Node; l.peer == self.Node {
 		return fmt.Errorf("the peer is also named %q; give each node its own name", self.Node)
 	}
@@ -204,13 +213,27 @@ func (m *Mesh) listen(l *link) error {
 // that a node which was itself paused does not blame its neighbours.
 func (m *Mesh) watch(l *link) {
 	var seen uint64
-	for silent := time.Duration(0); env.Sleep(l.face.Context(), pingEvery); {
-		if received := l.face.Received(); received != seen {
+	for silent, tick := time.Duration(0), 1; env.Sleep(l.face.Context(), pingEvery); tick++ {
+		received := l.face.Received()
+		if m.measure(l, received-seen, tick); received != seen {
 			seen, silent = received, 0
 		} else if silent += pingEvery; silent >= m.options.DeadAfter {
 			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", silent).Msg("neighbour is silent")
 			l.face.Close()
 		}
+	}
+}
+
+// measure smooths the rate of a link over about a second. It has the rate
+// announced at most every two seconds, and only if it has changed markedly.
+func (m *Mesh) measure(l *link, bytes uint64, tick int) {
+	const ticksPerSecond, quiet = int64(time.Second / pingEvery), 16 << 10
+	rate := units.Rate(l.rate.Add((int64(bytes)*ticksPerSecond - l.rate.Load()) / ticksPerSecond))
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if change := max(rate-l.announced, l.announced-rate); tick%int(2*ticksPerSecond) == 0 && change > max(quiet, l.announced/4) {
+		l.announced = rate
+		m.touch()
 	}
 }
 

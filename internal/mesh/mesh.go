@@ -17,6 +17,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -31,6 +32,8 @@ type Options struct {
 	Listen string
 	// DeadAfter is how long a face may be silent. Zero means 2 s.
 	DeadAfter time.Duration
+	// Capacity is that of a link for which the dialler states none.
+	Capacity units.Rate
 }
 
 // Mesh is one node's faces and routes.
@@ -61,7 +64,7 @@ type Mesh struct {
 // view is what forwarding needs, replaced as a whole on each change.
 type view struct {
 	table *routing.Table
-	faces map[transport.NodeName][]transport.Face
+	links map[transport.NodeName][]*link
 }
 
 // New binds the listening address. Nothing is served until Start.
@@ -77,7 +80,7 @@ func New(node env.Node, options Options) (*Mesh, error) {
 		m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
 	}}
 	m.recompute(true)
-	node.Gauge("neighbours", "Neighbours with a live face.", nil, func() float64 { return float64(len(m.view.Load().faces)) })
+	node.Gauge("neighbours", "Neighbours with a live face.", nil, func() float64 { return float64(len(m.view.Load().links)) })
 	node.Gauge("interests_in_progress", "Interests being answered.", nil, func() float64 { return float64(m.serving.Load()) })
 	if options.Listen == "" {
 		return m, nil
@@ -102,7 +105,7 @@ func (m *Mesh) Start(handler Handler) {
 					return
 				}
 				m.tasks.Go(func(ctx context.Context) {
-					if _, err := m.adopt(ctx, face, false); err != nil {
+					if _, err := m.adopt(ctx, face, nil); err != nil {
 						m.noisy.Warn().Stringer("peer", face.RemoteAddr()).Err(err).Msg("refused a peer")
 					}
 				})
@@ -130,11 +133,11 @@ func (m *Mesh) Await(ctx context.Context, ready func(*routing.Table) bool) error
 // Send opens a stream toward the interest's destination, and sends it.
 func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
 	v := m.view.Load()
-	faces := v.faces[v.table.Routes[in.Dest].Next]
-	if len(faces) == 0 {
+	links := v.links[v.table.Routes[in.Dest].Next]
+	if len(links) == 0 {
 		return nil, transport.NackNoRoute
 	}
-	up, err := faces[rand.IntN(len(faces))].Open()
+	up, err := links[rand.IntN(len(links))].face.Open()
 	if err != nil {
 		return nil, err
 	}
@@ -143,6 +146,14 @@ func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
 		return nil, err
 	}
 	return up, nil
+}
+
+// Load returns the share of the link from a neighbour that is in use.
+func (m *Mesh) Load(neighbour transport.NodeName) (load float64) {
+	for _, l := range m.view.Load().links[neighbour] {
+		load += float64(l.rate.Load()) / float64(max(1, l.capacity))
+	}
+	return min(1, load)
 }
 
 // Hush stops the warnings about lost neighbours, before a planned stop.

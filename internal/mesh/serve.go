@@ -79,10 +79,10 @@ func (m *Mesh) Refuse(down transport.Stream, err error) {
 }
 
 // Answer sends a blob as it arrives, from the segment that holds the first
-// byte wanted. The head names source if that is nearer than the blob's own.
+// byte wanted. Head gives the strategy fields, and a source that counts if it is nearer than the blob's own.
 // If the blob fails, reason turns its error into a NACK. Answer returns the
 // bytes sent.
-func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blob, source transport.Source, reason func(error) error) int64 {
+func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blob, head transport.Head, reason func(error) error) int64 {
 	ctx := context.Background()
 	if !b.State().Ended {
 		ctx = down.Context()
@@ -92,7 +92,7 @@ func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blo
 		m.Refuse(down, reason(err))
 		return 0
 	}
-	head := transport.Head{Source: max(source, meta.Source), Transient: meta.Transient, Stamp: meta.Stamp, Fields: meta.Fields}
+	head.Source, head.Transient, head.Stamp = max(head.Source, meta.Source), meta.Transient, meta.Stamp
 	if !meta.Expires.IsZero() {
 		head.Keep = max(time.Until(meta.Expires), 1)
 	}

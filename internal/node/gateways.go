@@ -18,8 +18,6 @@ import (
 	"github.com/iecdn/iecdn/internal/purgefeed"
 	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/store"
-	"github.com/iecdn/iecdn/internal/strategy"
-	"github.com/iecdn/iecdn/nrsclient"
 )
 
 func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
@@ -60,7 +58,7 @@ func (n *Node) startEgress(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	e, err := egress.New(n.env, egress.Options{Mesh: n.Mesh, Codec: codec, Catalog: cat, Sites: c.Sites, ChunkSize: int64(c.ChunkSize)})
+	e, err := egress.New(n.env, egress.Options{Mesh: n.Mesh, Codec: codec, Catalog: cat, Sites: c.Sites, ChunkSize: int64(c.ChunkSize), Strategies: n.strategies(c, nil)})
 	if err != nil {
 		return err
 	}
@@ -74,10 +72,9 @@ func (n *Node) startIngress(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	strategies := strategy.Default()
-	options := ingress.Options{Mesh: n.Mesh, Codec: codec, Selection: strategies.Selection}
-	if n.NRS != nil && strategies.Discovery.Resolves() {
-		options.Resolver = nrsclient.NewResolver(n.NRS)
+	options := ingress.Options{Mesh: n.Mesh, Codec: codec, Strategies: n.strategies(c, nil)}
+	if n.NRS != nil && c.Strategy.Resolves() {
+		options.Resolver = n.joinDomains(c, nil).Resolver(c.ResolveAtOnce)
 	}
 	source := ingress.New(n.env, options)
 	n.closes, n.drains = append(n.closes, source.Close), nil // no interest comes this way

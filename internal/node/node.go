@@ -16,6 +16,7 @@ import (
 	"github.com/iecdn/iecdn/internal/catalog"
 	"github.com/iecdn/iecdn/internal/config"
 	"github.com/iecdn/iecdn/internal/datadir"
+	"github.com/iecdn/iecdn/internal/domain"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/front"
 	"github.com/iecdn/iecdn/internal/keyfile"
@@ -51,6 +52,7 @@ type Node struct {
 	Feed    *purgefeed.Feed
 	NRS     *nrswire.Conn
 	Gateway *front.Gateway
+	Domains *domain.Member
 	Catalog *catalog.Catalog
 
 	env      env.Node
@@ -143,6 +145,9 @@ func (n *Node) Ready() error {
 	return n.ready()
 }
 
+// Name returns the node's name.
+func (n *Node) Name() transport.NodeName { return n.env.Name }
+
 // Sites returns the current sites.
 func (n *Node) Sites() site.Table { return *n.sites.Load() }
 
@@ -189,7 +194,7 @@ func (n *Node) dialNRS(c *config.Config) {
 // joinMesh binds the node's faces. The caller starts the mesh, and closes it
 // before what handles its interests.
 func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
-	n.Mesh, err = mesh.New(n.env, mesh.Options{Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter})
+	n.Mesh, err = mesh.New(n.env, mesh.Options{Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter, Capacity: c.LinkCapacity})
 	if err != nil {
 		return err
 	}
@@ -199,7 +204,7 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 		var neighbours []mesh.Neighbour
 		for _, to := range c.Neighbours {
 			protocol := transport.Protocol(cmp.Or(to.Transport, c.Transport))
-			neighbours = append(neighbours, mesh.Neighbour{Address: string(to.Address), Protocol: protocol, Connections: to.Connections})
+			neighbours = append(neighbours, mesh.Neighbour{Address: string(to.Address), Protocol: protocol, Connections: to.Connections, Capacity: to.Capacity})
 		}
 		n.Mesh.SetNeighbours(neighbours)
 		n.Mesh.DropRevoked()
@@ -220,8 +225,10 @@ func (n *Node) openDisk(c *config.Config) *store.Disk {
 }
 
 func (n *Node) startRouter(c *config.Config) error {
-	strategies := strategy.Default()
-	var held store.Listed = store.NewMemory(int64(c.Cache), strategies.Eviction)
+	var held interface {
+		store.Listed
+		strategy.Store
+	} = store.NewMemory(int64(c.Cache), c.Strategy)
 	store.Report(n.env, "memory", held.Usage)
 	if disk := n.openDisk(c); disk != nil {
 		held = store.ListedTiers{Tiered: store.Tiered[store.Listed]{Fast: held, Large: disk}}
@@ -230,12 +237,19 @@ func (n *Node) startRouter(c *config.Config) error {
 	if err := n.joinMesh(c, routing.Router, c.Listen); err != nil {
 		return err
 	}
-	n.closes = append(n.closes, router.New(n.env, n.Mesh, held, strategies.Placement).Close, n.Mesh.Close)
-	if n.NRS != nil && strategies.Discovery.Resolves() {
-		registrar := nrsclient.NewRegistrar(n.NRS, n.env.Name, held)
-		n.closes, n.drains = append(n.closes, registrar.Close), append(n.drains, registrar.Leave)
+	n.closes = append(n.closes, router.New(n.env, n.Mesh, held, n.strategies(c, held)).Close, n.Mesh.Close)
+	if n.NRS != nil && c.Strategy.Resolves() {
+		n.drains = append(n.drains, n.joinDomains(c, held).Leave)
 	}
 	return nil
+}
+
+func (n *Node) joinDomains(c *config.Config, held nrsclient.Holdings) *domain.Member {
+	n.Domains = domain.Join(n.env, n.NRS, c.Domains, held, func(address units.Address) *nrswire.Conn {
+		return nrswire.Dial(n.env.Unmetered(), n.keys, transport.Protocol(c.Transport), []string{string(address)})
+	})
+	n.closes = append(n.closes, n.Domains.Close)
+	return n.Domains
 }
 
 func (n *Node) startNRS(c *config.Config) error {

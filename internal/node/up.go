@@ -16,26 +16,31 @@ import (
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/keyfile"
 	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/shaper"
 	"github.com/iecdn/iecdn/internal/site"
 	"github.com/iecdn/iecdn/internal/units"
 )
 
 const (
 	anyLoopbackPort = "127.0.0.1:0"
-	startTimeout    = 20 * time.Second
+	startTimeout    = 60 * time.Second
 	// Nodes of one process fall silent only when it is starved of CPU.
 	localDeadAfter = 12 * time.Second
 )
 
-// Network is a whole network in one process: an ingress, a chain of routers,
-// an egress, an NRS and perhaps an edge, joined by real faces on loopback.
+// Network is a whole network in one process: an ingress, a chain of routers
+// and an egress, or a topology, with an NRS and perhaps an edge, joined by real faces on loopback.
 type Network struct {
-	// Node is the ingress.
+	// Node is the first of the ingresses.
 	*Node
+	Ingresses []*Node
+	// Notes say what was assumed in reading the topology.
+	Notes []string
 	// Edge is nil unless the config has one.
 	Edge *Node
 
 	members []member
+	shapers []*shaper.Link
 	release func()
 }
 
@@ -60,55 +65,23 @@ func (w *Network) start(ctx context.Context, host Host, c *config.Config) error 
 	if err != nil {
 		return err
 	}
-	var nrs, next []units.Address
-	add := func(role config.Role, name string, cache units.Size, adjust func(*config.Config)) *Node {
-		nrs, next := nrs, next
-		derive := func(up *config.Config) *config.Config {
-			own := *up
-			own.Role, own.Name, own.Listen, own.Cache, own.NRS, own.DeadAfter = role, name, anyLoopbackPort, cache, nrs, localDeadAfter
-			if own.Secrets.NetworkKeys = secrets.NetworkKeys; role == config.Ingress || role == config.Egress {
-				own.Secrets.ContentKeys = secrets.ContentKeys
-			}
-			for _, address := range next {
-				own.Neighbours = append(own.Neighbours, config.Neighbour{Address: address})
-			}
-			if own.DataDir = ""; up.DataDir != "" && (cache > 0 || role == config.NRS && writable) {
-				own.DataDir = units.Path(filepath.Join(string(up.DataDir), name))
-			}
-			adjust(&own)
-			return &own
-		}
-		var n *Node
-		if err == nil {
-			n, err = Start(host, derive(c))
-		}
-		if err != nil {
-			return new(Node)
-		}
-		w.members = append(w.members, member{n, derive})
-		return n
+	b := &wiring{Network: w, host: host, config: c, secrets: secrets, writable: writable}
+	b.nrs = []units.Address{units.Address(b.add(config.NRS, "nrs", 0, nil, nil).Addr)}
+	if c.Topology == "" {
+		b.chain()
+	} else if err := b.topology(); err != nil {
+		return err
 	}
-	asIs := func(*config.Config) {}
-	nrs = []units.Address{units.Address(add(config.NRS, "nrs", 0, asIs).Addr)}
-	next = []units.Address{units.Address(add(config.Egress, "egress", c.EgressCache, asIs).Addr)}
-	for i := c.Routers; i > 0; i-- {
-		next = []units.Address{units.Address(add(config.Router, fmt.Sprint("router-", i), c.RouterCache, asIs).Addr)}
-	}
-	w.Node = add(config.Ingress, "ingress", c.Cache, func(own *config.Config) {
-		if own.Listen = c.Listen; c.Edge != "" {
-			own.TrustedEdges = append(slices.Clip(own.TrustedEdges), localNetworks(c.Listen)...)
-		}
-	})
-	if c.Edge != "" {
-		w.Edge = add(config.Edge, "edge", c.Cache, func(own *config.Config) {
+	if w.Node = w.Ingresses[0]; c.Edge != "" {
+		w.Edge = b.add(config.Edge, "edge", c.Cache, nil, func(own *config.Config) {
 			own.Listen, own.ListenTLS, own.CDNID, own.TrustedEdges = c.Edge, c.Edge, "", nil
 			own.Ingresses = []site.Origin{{Scheme: "http", Host: Reachable(w.Addr)}}
 		})
 	}
-	if err != nil {
-		return err
+	if b.err != nil {
+		return b.err
 	}
-	return w.settle(ctx)
+	return w.settle(ctx, b.links)
 }
 
 // localNetworks are the addresses from which this process reaches its own listener.
@@ -154,12 +127,12 @@ func (w *Network) openDir(c *config.Config) (secrets config.Secrets, writable bo
 }
 
 // settle waits until every node has its routes, and every gateway the purge log.
-func (w *Network) settle(ctx context.Context) error {
+func (w *Network) settle(ctx context.Context, links int) error {
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	for _, m := range w.members {
-		if m.Mesh != nil && m.Mesh.Await(ctx, func(t *routing.Table) bool { return len(t.Egresses()) > 0 }) != nil {
-			return fmt.Errorf("%s found no route to the egress", m.env.Name)
+		if m.Mesh != nil && m.Mesh.Await(ctx, func(t *routing.Table) bool { return t.Links == 2*links }) != nil {
+			return fmt.Errorf("%s has not heard of every link", m.env.Name)
 		}
 		for !m.Feed.Synced() {
 			if !env.Sleep(ctx, time.Millisecond) {
@@ -197,6 +170,9 @@ func (w *Network) Close() {
 	}
 	for _, m := range slices.Backward(w.members) {
 		m.Close()
+	}
+	for _, link := range w.shapers {
+		link.Close()
 	}
 	w.release()
 }

@@ -33,60 +33,57 @@ func (r *Router) lead(in *transport.Interest, down transport.Stream, p *pending)
 		r.hit(in, down, b)
 		return
 	}
-	r.forwarded.Inc()
-	up, err := r.forward(in)
-	if err != nil {
+	w, err := r.ask(p.Context, in, down)
+	switch {
+	case errors.Is(err, errUnshared):
+		w.stop()
+		p.Done(err)
+		r.pipe(w.up, down)
+		return
+	case err != nil:
 		p.Done(err)
 		r.mesh.Refuse(down, err)
 		return
 	}
-	stop := context.AfterFunc(p.Context, up.Abort)
-	switch head, err := awaitHead(up, down); {
-	case errors.Is(err, errUnshared):
-		stop()
-		p.Done(err)
-		r.pipe(up, down)
-	case err != nil:
-		up.Abort()
-		p.Done(err)
-		r.mesh.Refuse(down, err)
-	default:
-		p.Start(head)
-		r.tasks.Go(func(context.Context) {
-			err := fill(up, p.Blob)
-			if err == nil {
-				r.keep(in, p.Blob, head)
-			}
-			p.Done(err)
-			stop()
-			up.Abort()
-		})
-		r.mesh.Answer(in, down, p.Blob, transport.FromOrigin, asItCame)
+	meta := blob.Meta{Source: w.head.Source, Transient: w.head.Transient, Stamp: w.head.Stamp}
+	if w.head.Keep > 0 {
+		meta.Expires = time.Now().Add(w.head.Keep)
+	}
+	p.Start(meta)
+	decision, fields := r.decide(in, w)
+	r.tasks.Go(func(context.Context) {
+		err := fill(w.up, p.Blob)
+		if err == nil && decision == strategy.Keep {
+			r.store.Put(in.ID, p.Blob)
+		}
+		w.stop()
+		if p.Done(err); !w.offered || err != nil {
+			w.up.Abort()
+		}
+	})
+	r.mesh.Answer(in, down, p.Blob, transport.Head{Fields: fields}, asItCame)
+	if decision == strategy.Offer || w.offered {
+		r.awaitVerdict(in, down, w, p)
 	}
 }
 
 // awaitHead passes on the frames that are for the leader alone.
-func awaitHead(up, down transport.Stream) (blob.Meta, error) {
+func awaitHead(up, down transport.Stream) (transport.Head, error) {
 	for {
 		f, err := up.Receive()
 		if err != nil {
-			return blob.Meta{}, err
+			return transport.Head{}, err
 		}
 		switch f.Type {
 		case transport.FramePrivate:
 			_ = down.Send(f) // the followers may still want the answer
 		case transport.FrameUnshared:
 			_ = down.Send(f)
-			return blob.Meta{}, errUnshared
+			return transport.Head{}, errUnshared
 		case transport.FrameHead:
-			head, err := transport.ParseHead(f.Payload)
-			meta := blob.Meta{Source: head.Source, Transient: head.Transient, Stamp: head.Stamp, Fields: head.Fields}
-			if head.Keep > 0 {
-				meta.Expires = time.Now().Add(head.Keep)
-			}
-			return meta, err
+			return transport.ParseHead(f.Payload)
 		default:
-			return blob.Meta{}, transport.Unexpected(f)
+			return transport.Head{}, transport.Unexpected(f)
 		}
 	}
 }
@@ -114,16 +111,10 @@ func fill(up transport.Stream, b *blob.Blob) error {
 	}
 }
 
-func (r *Router) keep(in *transport.Interest, b *blob.Blob, meta blob.Meta) {
-	if r.placement.Keep(strategy.Passing{ID: in.ID, Fields: meta.Fields}) {
-		r.store.Put(in.ID, b)
-	}
-}
-
 // relay forwards an interest and passes its frames on, one at a time.
 func (r *Router) relay(in *transport.Interest, down transport.Stream) {
 	r.relayed.Inc()
-	up, err := r.forward(in)
+	up, err := r.forward(*in)
 	if err != nil {
 		r.mesh.Refuse(down, err)
 		return

@@ -43,20 +43,21 @@ type Router struct {
 	node              env.Node
 	mesh              *mesh.Mesh
 	store             store.Store
-	placement         strategy.Placement
+	strategies        *strategy.Node
 	chunks, manifests blob.Table[route]
 	tasks             *env.Tasks
 
-	hits, collapsed, forwarded, relayed, hitBytes prometheus.Counter
+	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes prometheus.Counter
 }
 
 // New starts routing on m.
-func New(node env.Node, m *mesh.Mesh, s store.Store, placement strategy.Placement) *Router {
+func New(node env.Node, m *mesh.Mesh, s store.Store, strategies *strategy.Node) *Router {
 	interests := node.Counter("router_interests_total", "Interests at a router, by what became of them.", "result")
 	r := &Router{
-		node: node, mesh: m, store: s, placement: placement, tasks: env.NewTasks(),
+		node: node, mesh: m, store: s, strategies: strategies, tasks: env.NewTasks(),
 		hits: interests.WithLabelValues("hit"), collapsed: interests.WithLabelValues("collapsed"),
 		forwarded: interests.WithLabelValues("forwarded"), relayed: interests.WithLabelValues("relayed"),
+		detours: interests.WithLabelValues("detour"), deadEnds: interests.WithLabelValues("dead_end"),
 		hitBytes: node.Counter("router_hit_bytes_total", "Sealed bytes sent from a router's store.").WithLabelValues(),
 	}
 	m.Start(r.serve)
@@ -68,7 +69,7 @@ func (r *Router) Close() { r.tasks.Close() }
 
 func (r *Router) serve(in *transport.Interest, down transport.Stream) {
 	if in.Suspect {
-		r.store.Delete(in.ID)
+		r.distrust(in)
 	}
 	if b := r.lookup(in); b != nil {
 		r.hit(in, down, b)
@@ -79,8 +80,10 @@ func (r *Router) serve(in *transport.Interest, down transport.Stream) {
 		table, room = &r.manifests, maxPendingManifests
 	}
 	switch {
-	case in.Dest == r.node.Name:
+	case in.Dest == r.node.Name && (in.Kind != transport.KindChunk || in.Suspect || in.First+in.Limit > 0 || in.HopLimit <= 1):
 		r.mesh.Refuse(down, transport.NackNotFound)
+	case in.Dest == r.node.Name: // a strategy may know of another copy
+		r.lead(in, down, table.Alone(route{}))
 	case in.HopLimit <= 1:
 		r.mesh.Refuse(down, transport.NackHopLimit)
 	case in.Kind == transport.KindExchange || in.First > 0 || in.Limit > 0 || table.Len() >= room:
@@ -100,7 +103,7 @@ func (r *Router) lookup(in *transport.Interest) *blob.Blob {
 func (r *Router) hit(in *transport.Interest, down transport.Stream, b *blob.Blob) {
 	defer b.Release()
 	r.hits.Inc()
-	r.hitBytes.Add(float64(r.mesh.Answer(in, down, b, transport.FromRouter, asItCame)))
+	r.hitBytes.Add(float64(r.mesh.Answer(in, down, b, r.served(in, transport.FromRouter), asItCame)))
 }
 
 // fetch joins the pending fill of the ID, or leads a new one.
@@ -138,15 +141,14 @@ func (r *Router) follow(in *transport.Interest, down transport.Stream, p *pendin
 		return down.Context().Err() != nil
 	}
 	r.collapsed.Inc()
-	r.mesh.Answer(in, down, p.Blob, transport.FromOrigin, asItCame)
+	r.mesh.Answer(in, down, p.Blob, r.served(in, transport.FromOrigin), asItCame)
 	return true
 }
 
-func (r *Router) forward(in *transport.Interest) (transport.Stream, error) {
+func (r *Router) forward(in transport.Interest) (transport.Stream, error) {
 	r.node.Log.Debug().Hex("request", in.RequestID[:]).Hex("id", in.ID[:]).Str("dest", string(in.Dest)).Msg("forwarded")
-	next := *in
-	next.HopLimit--
-	return r.mesh.Send(&next)
+	in.HopLimit--
+	return r.mesh.Send(&in)
 }
 
 // asItCame passes an upstream's NACK on.

@@ -3,9 +3,11 @@ package routing
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/tlv"
+	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -32,6 +34,8 @@ const (
 type Link struct {
 	To    transport.NodeName
 	Delay time.Duration
+	// Rate is about what lately came over the link, of its Capacity. Neither affects routes.
+	Rate, Capacity units.Rate
 }
 
 // State is what one node tells all others about itself.
@@ -43,15 +47,20 @@ type State struct {
 	// Draining nodes are used only where there is no other.
 	Draining bool
 	Links    []Link
+	// Capacity, in a hello, is that of the face.
+	Capacity units.Rate
 }
 
 const (
-	stateNode     tlv.Type = 1
-	stateRole     tlv.Type = 3
-	stateSeq      tlv.Type = 5
-	stateLinkTo   tlv.Type = 7
-	stateDelay    tlv.Type = 9 // of the link before it
-	stateDraining tlv.Type = 2
+	stateNode         tlv.Type = 1
+	stateRole         tlv.Type = 3
+	stateSeq          tlv.Type = 5
+	stateLinkTo       tlv.Type = 7
+	stateDelay        tlv.Type = 9 // of the link before it
+	stateDraining     tlv.Type = 2
+	stateCapacity     tlv.Type = 4
+	stateLinkRate     tlv.Type = 6 // of the link before it
+	stateLinkCapacity tlv.Type = 8 // the same
 )
 
 // Encode returns the payload of a link-state or hello frame.
@@ -61,11 +70,20 @@ func (s *State) Encode() []byte {
 	w.String(stateRole, string(s.Role))
 	w.Uint(stateSeq, s.Seq)
 	w.Bool(stateDraining, s.Draining)
+	w.Int(stateCapacity, int64(s.Capacity))
 	for _, l := range s.Links {
 		w.String(stateLinkTo, string(l.To))
 		w.Int(stateDelay, int64(min(l.Delay, maxDelay)))
+		w.Int(stateLinkRate, int64(l.Rate))
+		w.Int(stateLinkCapacity, int64(l.Capacity))
 	}
 	return w.B
+}
+
+// SameRoutes reports whether two states differ in nothing that routes depend on.
+func (s *State) SameRoutes(other *State) bool {
+	return s.Role == other.Role && s.Draining == other.Draining &&
+		slices.EqualFunc(s.Links, other.Links, func(a, b Link) bool { return a.To == b.To && a.Delay == b.Delay })
 }
 
 // Decode reads what Encode wrote.
@@ -86,6 +104,12 @@ func Decode(b []byte) (*State, error) {
 			s.Links = append(s.Links, Link{To: transport.NodeName(r.String(transport.MaxNodeName))})
 		case r.Type == stateDelay && len(s.Links) > 0:
 			s.Links[len(s.Links)-1].Delay = time.Duration(r.Int(int64(maxDelay)))
+		case r.Type == stateLinkRate && len(s.Links) > 0:
+			s.Links[len(s.Links)-1].Rate = units.Rate(r.Int(1 << 60))
+		case r.Type == stateLinkCapacity && len(s.Links) > 0:
+			s.Links[len(s.Links)-1].Capacity = units.Rate(r.Int(1 << 60))
+		case r.Type == stateCapacity:
+			s.Capacity = units.Rate(r.Int(1 << 60))
 		default:
 			r.Unknown()
 		}

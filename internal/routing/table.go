@@ -35,6 +35,8 @@ type Route struct {
 
 // Table holds the routes from one node. It never changes.
 type Table struct {
+	// Links counts the links that the nodes announce, each once for each end.
+	Links        int
 	Routes       map[transport.NodeName]Route
 	egresses     []Route
 	routerDelays []time.Duration // sorted
@@ -44,6 +46,9 @@ type Table struct {
 // its ends announce it, so a dead node drops out when its neighbours say so.
 func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Table {
 	t := &Table{Routes: make(map[transport.NodeName]Route)}
+	for _, s := range states {
+		t.Links += len(s.Links)
+	}
 	for queue := (&routeQueue{{Node: self}}); queue.Len() > 0; {
 		at := heap.Pop(queue).(Route) //nolint:forcetypeassert // the queue holds only routes
 		state := states[at.Node]

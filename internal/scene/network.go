@@ -14,7 +14,6 @@ import (
 	"github.com/iecdn/iecdn/internal/logs"
 	"github.com/iecdn/iecdn/internal/node"
 	"github.com/iecdn/iecdn/internal/purge"
-	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/shaper"
 	"github.com/iecdn/iecdn/internal/site"
 	"github.com/iecdn/iecdn/internal/units"
@@ -171,12 +170,7 @@ func (n *Network) Settle() {
 			if member.Mesh == nil {
 				return member.Feed.Synced()
 			}
-			known, states := 0, make(map[transport.NodeName]*routing.State)
-			for _, state := range member.Mesh.States() {
-				known, states[state.Node] = known+len(state.Links), state
-			}
-			routes := len(routing.Compute(transport.NodeName(name), states).Routes)
-			return known == ends && len(member.Mesh.Table().Routes) == routes && member.Feed.Synced()
+			return member.Mesh.Table().Links == ends && member.Feed.Synced()
 		})
 	}
 }

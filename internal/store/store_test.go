@@ -49,7 +49,7 @@ func get(s Store, i int) string {
 
 // everyStore runs one part of the contract on each kind of store.
 func everyStore(t *testing.T, contract func(t *testing.T, s Store)) {
-	memory := func() Listed { return NewMemory(size, strategy.NewLRU()) }
+	memory := func() Listed { return NewMemory(size, strategy.Choice{}) }
 	disk := func() Listed { return OpenDisk(testNode(), t.TempDir(), size, nil) }
 	hot, err := NewHot[struct{}](size)
 	if err != nil {

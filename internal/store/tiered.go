@@ -2,6 +2,7 @@ package store
 
 import (
 	"slices"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/manifest"
@@ -58,3 +59,15 @@ func (t ListedTiers) Watch(changed func(manifest.ID)) {
 	t.Fast.Watch(changed)
 	t.Large.Watch(changed)
 }
+
+// Capacity implements strategy.Store.
+func (t ListedTiers) Capacity() int64 {
+	_, size := t.Usage()
+	return size
+}
+
+// Victims implements strategy.Store. A disk evicts whole slabs, so it names none.
+func (ListedTiers) Victims(int64) []manifest.ID { return nil }
+
+// Residence implements strategy.Store.
+func (ListedTiers) Residence() time.Duration { return 0 }

@@ -1,6 +1,7 @@
 // Package strategy holds the decisions of a cache network: which replica to
 // ask, who keeps a chunk, how copies are found, and what to evict. A strategy
-// decides and its node acts. It does no I/O, and reads no clock of its own.
+// decides, and its node acts: a live one, or the simulator. It does no I/O,
+// and has no clock or random source of its own.
 package strategy
 
 import (
@@ -10,14 +11,45 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-// Replica is a node that holds a chunk, as the asking node sees it.
+// Distance is the shortest path to another node.
+type Distance struct {
+	Next transport.NodeName
+	Hops int
+	// Delay is the round trip.
+	Delay time.Duration
+}
+
+// View is what a strategy knows of its own node.
+type View interface {
+	Name() transport.NodeName
+	// Now is the time since some start.
+	Now() time.Duration
+	To(node transport.NodeName) (Distance, bool)
+	// Load is the share of the link from a neighbour that is in use.
+	Load(neighbour transport.NodeName) float64
+	Betweenness() float64
+	EgoBetweenness() float64
+	Store
+}
+
+// Store is what a strategy knows of its node's cache.
+type Store interface {
+	Capacity() int64
+	Has(id manifest.ID) bool
+	// Victims are the entries that so many more bytes would evict.
+	Victims(bytes int64) []manifest.ID
+	// Residence is how long entries lately stayed, or 0 if none has left.
+	Residence() time.Duration
+}
+
+// Replica is a node that holds a chunk, as the node state table of the asking node has it.
 type Replica struct {
 	Node transport.NodeName
-	Hops int
-	// Delay is the round trip along the shortest path.
-	Delay time.Duration
+	Distance
 	// Outstanding counts the asking node's pulls in progress from this replica.
 	Outstanding int
+	// Queueing is how much longer than at its best the last pull took.
+	Queueing time.Duration
 }
 
 // Selection picks the replica to ask.
@@ -26,52 +58,61 @@ type Selection interface {
 	Choose(replicas []Replica) int
 }
 
-// Passing is data on its way through a router.
-type Passing struct {
-	ID manifest.ID
-	// Fields are the strategy fields of the data.
-	Fields []byte
+// Hop is what a router remembers of an interest until its data comes.
+type Hop struct {
+	// Position counts the routers from the ingress up to and with this one.
+	Position int
+	// Below is their capacity together.
+	Below                float64
+	Downstream, Upstream transport.NodeName
 }
+
+// Decision is what a router does with passing data.
+type Decision byte
+
+// The decisions of a placement.
+const (
+	Skip Decision = iota
+	Keep
+	// Offer keeps the chunk only if the ingress's verdict names this router.
+	Offer
+)
 
 // Placement decides which routers keep a chunk.
 type Placement interface {
-	Keep(data Passing) bool
+	// Asked sees an interest that this router's cache can't answer.
+	Asked(p *Packet)
+	// Served sees an interest that becomes data here.
+	Served(p *Packet)
+	Passed(p *Packet, hop Hop) Decision
+}
+
+// Detour is a node to try before an interest's destination.
+type Detour struct {
+	Node transport.NodeName
+	// Steps is how many detours in a row the interest may take, this one included.
+	Steps int
 }
 
 // Discovery decides how copies are found.
 type Discovery interface {
-	// Resolves reports whether routers register with the NRS and gateways ask it.
-	Resolves() bool
+	// Known returns the holders that an ingress has learnt of by itself.
+	Known(p *Packet) []transport.NodeName
+	// Issued sees an interest leave an ingress, and Settled its end.
+	Issued(p *Packet)
+	Settled(p *Packet)
+	// Seen sees an interest at a router.
+	Seen(p *Packet)
+	Detours(p *Packet) []Detour
+	// Learn sees data. At an ingress, hop is zero.
+	Learn(p *Packet, hop Hop)
+	// Missed says that a node did not have the chunk after all.
+	Missed(p *Packet, node transport.NodeName)
 }
 
-// Eviction orders the entries of one store. Its store calls it under a lock.
+// Eviction tells a cache, which evicts from the front of a queue, what to move and what to admit.
 type Eviction interface {
-	Added(id manifest.ID)
-	Used(id manifest.ID)
-	Removed(id manifest.ID)
-	// Victim names the entry to evict next, without evicting it.
-	Victim() (manifest.ID, bool)
+	// Asked sees each lookup, and reports whether a hit goes to the back of the queue.
+	Asked(id manifest.ID) bool
+	Admits(candidate, victim manifest.ID) bool
 }
-
-// Set is one strategy for each decision.
-type Set struct {
-	Selection Selection
-	Placement Placement
-	Discovery Discovery
-	Eviction  Eviction
-}
-
-// Default returns new instances of the default strategies.
-func Default() Set { return Set{Nearest{}, Everywhere{}, ByNRS{}, NewLRU()} }
-
-// Everywhere leaves a copy at every router.
-type Everywhere struct{}
-
-// Keep implements Placement.
-func (Everywhere) Keep(Passing) bool { return true }
-
-// ByNRS finds copies through the name resolution service.
-type ByNRS struct{}
-
-// Resolves implements Discovery.
-func (ByNRS) Resolves() bool { return true }

@@ -176,10 +176,14 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 	if !checked && !c.vouched {
 		return errors.Join(errUnvouched, c.seek(start+w.limit))
 	}
+	cutter := &v.f.cutter
+	if index == 0 && w.limit == v.object.ChunkSize {
+		cutter = &v.f.firstCutter
+	}
 	for resumes, fruitless := 0, 0; ; resumes++ {
 		before := w.size
 		if err = c.seek(start + w.size); err == nil {
-			_, err = v.f.cutter.Cut(c, min(w.limit-w.size, c.end-c.at), func(content []byte) {
+			_, err = cutter.Cut(c, min(w.limit-w.size, c.end-c.at), func(content []byte) {
 				w.write(content, w.size+int64(len(content)) == w.limit)
 			})
 		}

@@ -63,8 +63,9 @@ type Fetcher struct {
 	flights  flight.Group[manifest.ID, message.Answer]
 	pending  blob.Table[*claim]
 	handover *store.Memory
-	cutter   chunker.Cutter
-	tasks    *env.Tasks
+	// The first chunk of an object has an eager cutter, since a client waits for its first byte.
+	cutter, firstCutter chunker.Cutter
+	tasks               *env.Tasks
 	// made lists, by URL without scheme, the variants that were stored lately.
 	made *recent.Map[manifest.ID, variants]
 
@@ -90,10 +91,11 @@ func New(node env.Node, options Options) *Fetcher {
 	options.ChunkSize = cmp.Or(options.ChunkSize, manifest.DefaultChunkSize)
 	f := &Fetcher{
 		Options: options, node: node, tasks: env.NewTasks(), fills: make(map[manifest.Version]*fill),
-		handover: store.NewMemory(HandoverBytes, strategy.NewLRU()), made: recent.New[manifest.ID, variants](knownURLs),
+		handover: store.NewMemory(HandoverBytes, strategy.Choice{}), made: recent.New[manifest.ID, variants](knownURLs),
 		requests: node.Counter("origin_requests_total", "Requests sent upstream, by status class or \"failed\".", "code"),
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}
+	f.firstCutter.Eager = true
 	f.sites.Store(new(sites))
 	return f
 }

@@ -1,10 +1,12 @@
-package config
+// Package yamlfile fills structs from YAML, strictly, with errors that name file and line.
+package yamlfile
 
 import (
 	"encoding"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -23,14 +25,20 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
-// maxValues bounds a config whose aliases multiply it.
-const maxValues = 1_000_000
+const (
+	maxFile = 4 << 20
+	// maxValues bounds a file whose aliases multiply it.
+	maxValues = 1_000_000
+)
 
-// decoder fills structs from YAML's syntax tree. It reads every scalar as the
+// File is a YAML syntax tree. It reads every scalar as the
 // text that was typed, so YAML's guesses (no, 010, 1e3) never apply.
-type decoder struct {
+type File struct {
+	// Role picks the keys whose tag "for" lists it.
+	Role string
+
+	root      ast.Node
 	file, dir string
-	role      Role
 	anchors   map[string]ast.Node
 	values    int
 	// lines says where each key, as a dotted path, was set.
@@ -39,18 +47,18 @@ type decoder struct {
 	variable string
 }
 
-func (d *decoder) where(node ast.Node) string {
+func (d *File) where(node ast.Node) string {
 	if d.variable != "" {
 		return "$" + d.variable
 	}
 	return fmt.Sprintf("%s:%d", d.file, node.GetToken().Position.Line)
 }
 
-func (d *decoder) errorf(node ast.Node, format string, args ...any) error {
+func (d *File) errorf(node ast.Node, format string, args ...any) error {
 	return fmt.Errorf("%s: %s", d.where(node), fmt.Sprintf(format, args...))
 }
 
-func (d *decoder) parse() (ast.Node, error) {
+func (d *File) parse() (ast.Node, error) {
 	d.anchors = make(map[string]ast.Node)
 	if d.file == "" {
 		return nil, nil //nolint:nilnil // no file is an empty one
@@ -75,7 +83,7 @@ func (d *decoder) parse() (ast.Node, error) {
 		return doc.Body == nil || doc.Body.Type() == ast.DirectiveType || doc.Body.Type() == ast.CommentType
 	})
 	if len(docs) > 1 {
-		return nil, d.errorf(docs[1].Body, "a second YAML document; a file holds one node")
+		return nil, d.errorf(docs[1].Body, "a second YAML document; a file holds one")
 	}
 	for _, doc := range docs {
 		return doc.Body, nil
@@ -83,29 +91,37 @@ func (d *decoder) parse() (ast.Node, error) {
 	return nil, nil //nolint:nilnil // an empty file
 }
 
-func (d *decoder) roleOf(root ast.Node) (Role, error) {
-	if mapping, ok := root.(*ast.MappingNode); ok {
-		for _, pair := range mapping.Values {
-			if pair.Key.GetToken().Value != "role" {
-				continue
-			}
-			var role Role
-			if err := d.decode(pair.Value, reflect.ValueOf(&role).Elem(), "role"); err != nil {
-				return "", err
-			}
-			if d.role != "" && role != d.role {
-				return "", d.errorf(pair.Key, "this file is for \"iecdn %s\", not \"iecdn %s\"", role, d.role)
-			}
-			return role, nil
-		}
-	}
-	if d.role == "" {
-		return "", fmt.Errorf(`%s:1: say what the file is for, with a line such as "role: router" or with --role`, d.file)
-	}
-	return d.role, nil
+// Open parses a file. An empty path is an empty file.
+func Open(path string) (d *File, err error) {
+	d = &File{file: path, dir: filepath.Dir(path), lines: make(map[string]string)}
+	d.root, err = d.parse()
+	return d, err
 }
 
-func (d *decoder) decode(node ast.Node, into reflect.Value, key string) (err error) {
+// Where says in which line or variable a key, as a dotted path, was set, or else "".
+func (d *File) Where(key string) string { return d.lines[key] }
+
+// Decode fills a struct.
+func Decode[T any](d *File, into *T) error { return d.decode(d.root, reflect.ValueOf(into).Elem(), "") }
+
+// DecodeKey reads one key at the top, if it is there.
+func DecodeKey[T any](d *File, key string, into *T) error {
+	if mapping, ok := d.root.(*ast.MappingNode); ok {
+		for _, pair := range mapping.Values {
+			if pair.Key.GetToken().Value == key {
+				return d.decode(pair.Value, reflect.ValueOf(into).Elem(), key)
+			}
+		}
+	}
+	return nil
+}
+
+// Override applies the environment to a struct.
+func Override[T any](d *File, into *T, lookup func(string) (string, bool)) error {
+	return d.override(reflect.ValueOf(into).Elem(), "", lookup)
+}
+
+func (d *File) decode(node ast.Node, into reflect.Value, key string) (err error) {
 	if node == nil {
 		return nil
 	}
@@ -147,7 +163,7 @@ func (d *decoder) decode(node ast.Node, into reflect.Value, key string) (err err
 
 func join(key, part string) string { return strings.TrimPrefix(key+"."+part, ".") }
 
-func (d *decoder) sequence(node ast.Node, items []ast.Node, into reflect.Value, key string) error {
+func (d *File) sequence(node ast.Node, items []ast.Node, into reflect.Value, key string) error {
 	if into.Kind() != reflect.Slice {
 		return d.errorf(node, "%s takes no list; an IPv6 address needs quotes", key)
 	}
@@ -160,12 +176,12 @@ func (d *decoder) sequence(node ast.Node, items []ast.Node, into reflect.Value, 
 	return nil
 }
 
-func (d *decoder) takes(field reflect.StructField) bool {
+func (d *File) takes(field reflect.StructField) bool {
 	roles, limited := field.Tag.Lookup("for")
-	return !limited || slices.Contains(strings.Fields(roles), string(d.role))
+	return !limited || slices.Contains(strings.Fields(roles), d.Role)
 }
 
-func (d *decoder) mapping(node *ast.MappingNode, into reflect.Value, key string) error {
+func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) error {
 	header, isHeader := into.Addr().Interface().(*manifest.Header)
 	fields := make(map[string]reflect.StructField)
 	if into.Kind() == reflect.Struct {
@@ -189,7 +205,7 @@ func (d *decoder) mapping(node *ast.MappingNode, into reflect.Value, key string)
 		case !known:
 			return d.errorf(pair.Key, "unknown key %q%s", name, d.suggest(name, fields))
 		case !d.takes(field):
-			return d.errorf(pair.Key, "%q is not for %s, only for: %s", name, d.role, field.Tag.Get("for"))
+			return d.errorf(pair.Key, "%q is not for %s, only for: %s", name, d.Role, field.Tag.Get("for"))
 		default:
 			target = into.FieldByIndex(field.Index)
 		}
@@ -200,7 +216,7 @@ func (d *decoder) mapping(node *ast.MappingNode, into reflect.Value, key string)
 	return nil
 }
 
-func (d *decoder) scalar(text string, into reflect.Value) (err error) {
+func (d *File) scalar(text string, into reflect.Value) (err error) {
 	text = strings.TrimSpace(text)
 	if into.Kind() == reflect.Pointer {
 		into.Set(reflect.New(into.Type().Elem()))
@@ -225,6 +241,10 @@ func (d *decoder) scalar(text string, into reflect.Value) (err error) {
 		if *target, err = strconv.Atoi(text); err != nil || *target < 0 || *target > 1<<24 {
 			return fmt.Errorf("%q is not a whole number from 0 to %d", text, 1<<24)
 		}
+	case *float64:
+		if *target, err = strconv.ParseFloat(text, 64); err != nil || math.IsNaN(*target) {
+			return fmt.Errorf("%q is not a number", text)
+		}
 	case *bool:
 		value, known := map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}[strings.ToLower(text)]
 		if *target = value; !known {
@@ -237,7 +257,7 @@ func (d *decoder) scalar(text string, into reflect.Value) (err error) {
 }
 
 // override applies IECDN_<KEY> variables, such as IECDN_LOG_LEVEL. Commas separate the items of a list.
-func (d *decoder) override(into reflect.Value, prefix string, lookup func(string) (string, bool)) error {
+func (d *File) override(into reflect.Value, prefix string, lookup func(string) (string, bool)) error {
 	for field, value := range into.Fields() {
 		key := join(prefix, field.Tag.Get("yaml"))
 		if field.Tag.Get("yaml") == "" || !d.takes(field) {
@@ -270,7 +290,7 @@ func (d *decoder) override(into reflect.Value, prefix string, lookup func(string
 	return nil
 }
 
-func (d *decoder) suggest(name string, fields map[string]reflect.StructField) string {
+func (d *File) suggest(name string, fields map[string]reflect.StructField) string {
 	best, least := "", 2+len(name)/4
 	for _, candidate := range slices.Sorted(maps.Keys(fields)) {
 		if n := distance(strings.ToLower(name), candidate); d.takes(fields[candidate]) && (n < least || best == "" && strings.HasPrefix(candidate, name)) {

@@ -1,0 +1,148 @@
+package strategy
+
+import (
+	"cmp"
+	"encoding"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// parts are what a strategy is made from.
+type parts struct {
+	View
+	Choice
+	random *rand.Rand
+}
+
+// SelectionName is a name in the table of selections.
+type SelectionName string
+
+// PlacementName is a name in the table of placements.
+type PlacementName string
+
+// DiscoveryName is a name in the table of discoveries.
+type DiscoveryName string
+
+// EvictionName is a name in the table of evictions.
+type EvictionName string
+
+func selections() map[SelectionName]func(parts) Selection {
+	return map[SelectionName]func(parts) Selection{
+		"nearest": func(parts) Selection { return nearest{} },
+		"ers":     func(p parts) Selection { return ers{weights(p.Judgements)} },
+		"l2":      func(parts) Selection { return leastLoaded{} },
+		"random":  func(p parts) Selection { return anyReplica{p.random} },
+	}
+}
+
+func placements() map[PlacementName]func(parts) Placement {
+	return map[PlacementName]func(parts) Placement{
+		"lce":         func(parts) Placement { return everywhere{} },
+		"lcd":         func(parts) Placement { return copyDown{} },
+		"probcache":   func(p parts) Placement { return probCache{view: p, random: p.random} },
+		"betweenness": func(p parts) Placement { return mostCentral{view: p} },
+		"wave":        func(parts) Placement { return newWave() },
+		"magic":       func(p parts) Placement { return &magic{newPopularity(p)} },
+		"cac":         func(p parts) Placement { return newCAC(p) },
+		"plabc":       func(p parts) Placement { return newPLABC(p) },
+		"sado":        func(p parts) Placement { return sadoPlacement{view: p} },
+	}
+}
+
+func discoveries() map[DiscoveryName]func(parts) Discovery {
+	return map[DiscoveryName]func(parts) Discovery{
+		"nrs":              func(parts) Discovery { return onPath{} },
+		"onpath":           func(parts) Discovery { return onPath{} },
+		"sado":             func(p parts) Discovery { return newSADORoutes(p) },
+		"probe-pit":        func(p parts) Discovery { return newProbes(p, (*probes).mostPending) },
+		"probe-fib":        func(p parts) Discovery { return newProbes(p, (*probes).farthest) },
+		"probe-sequential": func(p parts) Discovery { return newProbes(p, (*probes).inTurn) },
+		"probe-random":     func(p parts) Discovery { return newProbes(p, (*probes).atRandom) },
+		"probe-none":       func(p parts) Discovery { return newProbes(p, func(*probes) manifest.ID { return manifest.ID{} }) },
+	}
+}
+
+func evictions() map[EvictionName]func(entries int64) Eviction {
+	return map[EvictionName]func(int64) Eviction{
+		"lru":     func(int64) Eviction { return queue{refresh: true} },
+		"fifo":    func(int64) Eviction { return queue{} },
+		"tinylfu": func(entries int64) Eviction { return newTinyLFU(entries) },
+	}
+}
+
+// Choice names one strategy for each decision. Empty names mean the defaults.
+type Choice struct {
+	Selection SelectionName `yaml:"selection"`
+	Placement PlacementName `yaml:"placement"`
+	Discovery DiscoveryName `yaml:"discovery"`
+	Eviction  EvictionName  `yaml:"eviction"`
+	// Judgements compare ERS's terms: hops with load, hops with queueing, and load with queueing.
+	Judgements []float64 `yaml:"ers_judgements"`
+}
+
+// OrDefaults fills in the empty names.
+func (c Choice) OrDefaults() Choice {
+	return Choice{cmp.Or(c.Selection, "nearest"), cmp.Or(c.Placement, "lce"), cmp.Or(c.Discovery, "nrs"), cmp.Or(c.Eviction, "lru"), c.Judgements}
+}
+
+// Validate checks the judgements. Names are checked as they are read.
+func (c *Choice) Validate() error {
+	if len(c.Judgements) > 0 && (len(c.Judgements) != 3 || slices.Min(c.Judgements) < 0.1 || slices.Max(c.Judgements) > 9) {
+		return errors.New("ers_judgements must be three numbers from 0.1 to 9")
+	}
+	return nil
+}
+
+// Resolves reports whether routers register with the NRS, and ingresses ask it.
+func (c Choice) Resolves() bool { return c.OrDefaults().Discovery == "nrs" }
+
+// NewEviction returns the eviction for a cache of about so many entries.
+func (c Choice) NewEviction(entries int64) Eviction {
+	return evictions()[c.OrDefaults().Eviction](entries)
+}
+
+func read[N ~string, S any](name *N, text []byte, table map[N]S) error {
+	if *name = N(strings.ToLower(string(text))); !slices.Contains(names(table), string(*name)) {
+		return fmt.Errorf("%q is not one of %s", text, strings.Join(names(table), ", "))
+	}
+	return nil
+}
+
+func names[N ~string, S any](table map[N]S) (list []string) {
+	for name := range table {
+		list = append(list, string(name))
+	}
+	slices.Sort(list)
+	return list
+}
+
+// Names lists the strategies for each decision, by its config key.
+func Names() map[string][]string {
+	return map[string][]string{"selection": names(selections()), "placement": names(placements()), "discovery": names(discoveries()), "eviction": names(evictions())}
+}
+
+// Set gives one decision, named by its config key, a strategy.
+func (c *Choice) Set(decision, name string) error {
+	target, known := map[string]encoding.TextUnmarshaler{"selection": &c.Selection, "placement": &c.Placement, "discovery": &c.Discovery, "eviction": &c.Eviction}[decision]
+	if !known {
+		return fmt.Errorf("%q is not selection, placement, discovery or eviction", decision)
+	}
+	return target.UnmarshalText([]byte(name))
+}
+
+// UnmarshalText accepts the names in the table.
+func (n *SelectionName) UnmarshalText(text []byte) error { return read(n, text, selections()) }
+
+// UnmarshalText accepts the names in the table.
+func (n *PlacementName) UnmarshalText(text []byte) error { return read(n, text, placements()) }
+
+// UnmarshalText accepts the names in the table.
+func (n *DiscoveryName) UnmarshalText(text []byte) error { return read(n, text, discoveries()) }
+
+// UnmarshalText accepts the names in the table.
+func (n *EvictionName) UnmarshalText(text []byte) error { return read(n, text, evictions()) }
