@@ -90,7 +90,7 @@ func gather(s *server, objectOf func(client int) object) (leave func() error, er
 			o = objectOf(i)
 			time.Sleep(2 * time.Millisecond)
 		}
-		_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: %s\r\n\r\n", o.path(), s.addr) // the read sees a failure
+		_, _ = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: %s\r\n\r\n", o.path(), host) // the read sees a failure
 		if i < idleClients {
 			_, _ = conn.Read(make([]byte, 1024))
 			continue

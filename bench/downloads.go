@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -85,7 +86,11 @@ func threeReplicas(l *lab) error {
 			ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+face, "neighbours: ["+strings.Join(links[:n], ", ")+"]"))
 		}
 		time.Sleep(time.Second) // for the links to be measured
+		sent := l.origin.sent.Load()
 		speeds, err := l.interleave(2, func(i, _ int) (float64, error) { return speed(ingresses[i], o) })
+		if l.origin.sent.Load() != sent {
+			err = errors.New("the routers were not warm")
+		}
 		if err != nil {
 			return err
 		}

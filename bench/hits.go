@@ -74,7 +74,7 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 	}()
 	before, _ := c.usage()
 	sent := l.origin.sent.Load()
-	out, err := exec.Command("wrk", "-t1", fmt.Sprint("-c", w.connections), fmt.Sprint("-d", l.seconds), "--timeout=30", "-s", script, "http://"+c.addr).Output()
+	out, err := exec.Command("wrk", "-t1", fmt.Sprint("-c", w.connections), fmt.Sprint("-d", l.seconds), "--timeout=30", "-H", "Host: "+host, "-s", script, "http://"+c.addr).Output()
 	after, _ := c.usage()
 	if stop(); l.origin.sent.Load() != sent {
 		err = errors.Join(err, fmt.Errorf("it asked the origin for %d bytes", l.origin.sent.Load()-sent))

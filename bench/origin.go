@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"sync/atomic"
 	"time"
 
@@ -18,6 +19,7 @@ import (
 )
 
 const (
+	host      = "bench.test"
 	slowDelay = 100 * time.Millisecond
 	slowRate  = 20e6 // bytes a second, for each connection
 )
@@ -88,7 +90,8 @@ type timing struct{ firstByte, whole time.Duration }
 // fetch downloads at most limit bytes of an object, and checks each of them.
 func fetch(s *server, o object, limit units.Size) (took timing, err error) {
 	began := time.Now()
-	resp, err := (&http.Client{Timeout: 10 * time.Minute, Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true}}).Get("http://" + s.addr + o.path())
+	req := &http.Request{URL: &url.URL{Scheme: "http", Host: s.addr, Path: o.path()}, Host: host}
+	resp, err := (&http.Client{Timeout: 10 * time.Minute, Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true}}).Do(req)
 	if err != nil {
 		return took, err
 	}

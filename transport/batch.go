@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/iecdn/iecdn/internal/socket"
 )
 
 // batchedConn lies under TLS. It gathers records from many streams into one
@@ -27,19 +27,8 @@ type batchedConn struct {
 	closed bool
 }
 
-// limitUnsent keeps the kernel from queueing megabytes of one stream ahead of all others.
-func limitUnsent(conn net.Conn) {
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		if raw, err := tcp.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) {
-				_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, outboxLimit) // without it, only fairness suffers
-			})
-		}
-	}
-}
-
 func newBatchedConn(conn net.Conn) *batchedConn {
-	limitUnsent(conn)
+	socket.LimitUnsent(conn, outboxLimit) // or one stream would queue ahead of all others
 	c := &batchedConn{Conn: conn, reader: bufio.NewReaderSize(conn, outboxLimit), ready: make(chan struct{}, 1)}
 	c.room.L = &c.mu
 	return c

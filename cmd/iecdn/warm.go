@@ -4,9 +4,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"time"
 
-	"github.com/mattn/go-isatty"
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
@@ -65,11 +63,20 @@ func warmCommand() *cobra.Command {
 				return err
 			}
 			defer pool.Close()
-			bar := progress{total: len(urls), terminal: isatty.IsTerminal(os.Stderr.Fd())}
-			warm.Run(cmd.Context(), pool, urls, header, parallel, bar.report)
-			fmt.Printf("warmed %d of %d URLs, %s\n", bar.done-bar.failed, bar.total, bar.bytes)
-			if bar.failed > 0 {
-				return fmt.Errorf("%d URL(s) failed", bar.failed)
+			var done, failed int64
+			var bytes units.Size
+			bar := newBar()
+			warm.Run(cmd.Context(), pool, urls, header, parallel, func(r warm.Result) {
+				if done, bytes = done+1, bytes+units.Size(r.Bytes); r.Err != nil {
+					failed++
+					bar.clear()
+					fmt.Fprintf(os.Stderr, "%s: %s\n", r.URL, r.Err)
+				}
+				bar.draw(done, int64(len(urls)), fmt.Sprintf("%d/%d %s", done, len(urls), bytes))
+			})
+			bar.clear()
+			if fmt.Printf("warmed %d of %d URLs, %s\n", done-failed, len(urls), bytes); failed > 0 {
+				return fmt.Errorf("%d URL(s) failed", failed)
 			}
 			return nil
 		},
@@ -79,32 +86,4 @@ func warmCommand() *cobra.Command {
 	cmd.Flags().IntVar(&parallel, "parallel", 8, "URLs to fetch at once")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the URLs as they were read, and fetch nothing")
 	return cmd
-}
-
-// progress draws a bar on a terminal, and elsewhere a line every few seconds.
-type progress struct {
-	total, done, failed int
-	bytes               units.Size
-	terminal            bool
-	drawn               time.Time
-}
-
-func (p *progress) report(r warm.Result) {
-	p.done, p.bytes = p.done+1, p.bytes+units.Size(r.Bytes)
-	start, end, every := "", "\n", 5*time.Second
-	if p.terminal {
-		start, every = "\r\x1b[K", 50*time.Millisecond
-		if p.done < p.total {
-			end = ""
-		}
-	}
-	if r.Err != nil {
-		p.failed++
-		fmt.Fprintf(os.Stderr, "%s%s: %s\n", start, r.URL, r.Err)
-	}
-	if p.done == p.total || time.Since(p.drawn) > every {
-		const width = 30
-		p.drawn = time.Now()
-		fmt.Fprintf(os.Stderr, "%s[%-*s] %d/%d  %s%s", start, width, strings.Repeat("#", width*p.done/p.total), p.done, p.total, p.bytes, end)
-	}
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/socket"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -25,6 +26,8 @@ const (
 	lingerFor = 2 * time.Second
 	// An idle connection holds only a buffer of this size.
 	smallBuffer = 1024
+	// maxUnsent bounds the kernel's memory for a slow client.
+	maxUnsent = 256 << 10
 )
 
 // conn is one client connection. Its goroutine owns all that has no lock.
@@ -48,9 +51,10 @@ type conn struct {
 	watching chan struct{} // closed when the watcher's read has returned
 }
 
-func newConn(s *Server, socket net.Conn) *conn {
-	c := &conn{server: s, socket: socket, stream: socket, scheme: "http"}
-	if addr, ok := socket.RemoteAddr().(*net.TCPAddr); ok {
+func newConn(s *Server, accepted net.Conn) *conn {
+	socket.LimitUnsent(accepted, maxUnsent)
+	c := &conn{server: s, socket: accepted, stream: accepted, scheme: "http"}
+	if addr, ok := accepted.RemoteAddr().(*net.TCPAddr); ok {
 		c.peer = addr.AddrPort().Addr().Unmap().WithZone("")
 	}
 	return c

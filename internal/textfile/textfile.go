@@ -2,6 +2,7 @@
 package textfile
 
 import (
+	"bufio"
 	"bytes"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
@@ -37,13 +39,8 @@ func Read(path string, limit int64) (string, error) {
 // UTF-16 or UTF-32. It never guesses a code page.
 func Decode(name string, b []byte) (string, error) {
 	var err error
-	switch has := func(prefix string) bool { return bytes.HasPrefix(b, []byte(prefix)) }; {
-	case has("\xff\xfe\x00\x00") || has("\x00\x00\xfe\xff"):
-		b, err = utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM).NewDecoder().Bytes(b)
-	case has("\xff\xfe") || has("\xfe\xff") || len(b) > 1 && b[0] != 0 && b[1] == 0:
-		b, err = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Bytes(b)
-	case len(b) > 1 && b[0] == 0 && b[1] != 0:
-		b, err = unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(b)
+	if wide := encodingOf(b); wide != nil {
+		b, err = wide.NewDecoder().Bytes(b)
 	}
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", name, err)
@@ -70,4 +67,35 @@ func Items(text string) func(yield func(int, string) bool) {
 			}
 		}
 	}
+}
+
+// Lines reads a file that is too large for Read, line by line. It knows the
+// same byte-order marks and line ends, and leaves other bytes as they are.
+func Lines(source *bufio.Reader, maxLine int) *bufio.Scanner {
+	var text io.Reader = source
+	if start, _ := source.Peek(4); encodingOf(start) != nil {
+		text = encodingOf(start).NewDecoder().Reader(source)
+	}
+	lines := bufio.NewScanner(text)
+	lines.Buffer(nil, maxLine)
+	lines.Split(func(b []byte, atEnd bool) (int, []byte, error) {
+		if at := bytes.IndexAny(b, "\r\n"); at >= 0 && at+1 < len(b) && b[at] == '\r' && b[at+1] != '\n' {
+			return at + 1, b[:at], nil
+		}
+		return bufio.ScanLines(b, atEnd)
+	})
+	return lines
+}
+
+// encodingOf returns nil for UTF-8.
+func encodingOf(b []byte) encoding.Encoding {
+	switch has := func(prefix string) bool { return bytes.HasPrefix(b, []byte(prefix)) }; {
+	case has("\xff\xfe\x00\x00") || has("\x00\x00\xfe\xff"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM)
+	case has("\xff\xfe") || has("\xfe\xff") || len(b) > 1 && b[0] != 0 && b[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case len(b) > 1 && b[0] == 0 && b[1] != 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	}
+	return nil
 }

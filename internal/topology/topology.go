@@ -98,6 +98,18 @@ func (g *Graph) Find(names []string) (sites []int, err error) {
 	return sites, nil
 }
 
+// List names some sites, and at most twelve.
+func (g *Graph) List(sites []int) string {
+	var names []string
+	for _, site := range sites[:min(len(sites), 12)] {
+		names = append(names, g.Sites[site].Name)
+	}
+	if len(names) < len(sites) {
+		names = append(names, fmt.Sprint("and ", len(sites)-len(names), " more"))
+	}
+	return strings.Join(names, "; ")
+}
+
 // Slugs returns a short name for each site that is unique, and fit for a node or a file.
 func (g *Graph) Slugs() []string {
 	slugs, taken := make([]string, len(g.Sites)), make(map[string]bool)

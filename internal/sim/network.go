@@ -1,0 +1,199 @@
+package sim
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/internal/topology"
+	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// network has a router for each site, under its index. Gateways follow, each
+// joined to its site by a link without delay or limit.
+type network struct {
+	nodes               []*node
+	byName              map[transport.NodeName]*node
+	ingresses, egresses []*node
+	graph               *topology.Graph
+	routes              *topology.Routes
+	neighbours          topology.Neighbours
+	betweenness         func() []float64
+	wires               [][2]wire
+	holders             map[manifest.ID][]*node
+	globalNRS, parent   *node
+	registers           bool
+}
+
+// node is also its strategies' view of it.
+type node struct {
+	// Cache holds the time at which each chunk's last byte is here.
+	*strategy.Cache[time.Duration]
+	run        *run
+	index      int
+	name       transport.NodeName
+	role       routing.Role
+	down       bool
+	strategies *strategy.Node
+	ego        func() float64
+	inbound    map[transport.NodeName]*wire
+	pending    map[manifest.ID]*fill
+	// manifests are what a gateway remembers, and fetches an egress's latest requests to the origin.
+	manifests, fetches *strategy.Cache[time.Duration]
+	resolver           *node
+	served             float64
+}
+
+// wire is one direction of a link.
+type wire struct {
+	delay    time.Duration
+	capacity float64 // bytes a second; 0 is no limit
+	free     time.Duration
+	// recent is the bytes of about the last second, as of at.
+	recent   float64
+	at       time.Duration
+	measured float64
+}
+
+func (w *wire) lately(now time.Duration) float64 { return w.recent * math.Exp((w.at - now).Seconds()) }
+
+func (n *node) Name() transport.NodeName { return n.name }
+func (n *node) Now() time.Duration       { return n.run.now }
+func (n *node) Betweenness() float64     { return n.run.betweenness()[n.index] }
+func (n *node) EgoBetweenness() float64  { return n.ego() }
+
+func (n *node) toward(dest *node) topology.Step { return n.run.routes.Toward(dest.index)[n.index] }
+
+func (n *node) To(name transport.NodeName) (strategy.Distance, bool) {
+	step := n.toward(n.run.byName[name])
+	if step.Next < 0 {
+		return strategy.Distance{}, false
+	}
+	return strategy.Distance{Next: n.run.nodes[step.Next].name, Hops: int(step.Hops), Delay: step.Delay + time.Duration(step.Hops)*time.Millisecond}, true
+}
+
+func (n *node) Load(neighbour transport.NodeName) float64 {
+	if w := n.inbound[neighbour]; w != nil && w.capacity > 0 {
+		return min(1, w.lately(n.run.now)/w.capacity)
+	}
+	return 0
+}
+
+func newNetwork(r *run, seed uint64) *network {
+	sites, names := r.Graph, r.Graph.Slugs()
+	w := &network{
+		byName: make(map[transport.NodeName]*node), holders: make(map[manifest.ID][]*node),
+		graph:     &topology.Graph{Sites: slices.Clone(sites.Sites), Links: slices.Clone(sites.Links)},
+		registers: r.Design == ICN && r.Strategy.Resolves(),
+	}
+	centre := sites.Routes().Centre(sites.Ingresses)
+	for site, size := range r.storage(centre) {
+		w.add(r, routing.Router, names[site], size, seed)
+	}
+	attach := func(role routing.Role, at []int, cache units.Size) (gateways []*node) {
+		for _, site := range at {
+			gateways = append(gateways, w.add(r, role, names[site], cache, seed))
+			w.graph.Sites, w.graph.Links = append(w.graph.Sites, topology.Site{}), append(w.graph.Links, topology.Link{A: site, B: len(w.nodes) - 1})
+		}
+		return gateways
+	}
+	w.ingresses, w.egresses = attach(routing.Ingress, sites.Ingresses, r.EdgeCache), attach(routing.Egress, sites.Egresses, r.EgressCache)
+	w.routes, w.neighbours, w.wires = w.graph.Routes(), w.graph.Neighbours(), make([][2]wire, len(w.graph.Links))
+	w.betweenness, w.globalNRS = sync.OnceValue(w.neighbours.Betweenness), w.nodes[centre]
+	for i, l := range w.graph.Links {
+		for side, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
+			if w.wires[i][side].delay = l.Delay; i < len(sites.Links) {
+				w.wires[i][side].capacity = float64(cmp.Or(l.Capacity, r.Capacity))
+			}
+			w.nodes[ends[0]].inbound[w.nodes[ends[1]].name] = &w.wires[i][side]
+		}
+	}
+	if r.Design == Parent {
+		w.parent = w.nodes[centre]
+	}
+	if r.Domain > 0 {
+		for site, resolver := range sites.Routes().Domains(r.Domain) {
+			w.nodes[site].resolver = w.nodes[resolver]
+		}
+		for i, site := range sites.Ingresses {
+			w.ingresses[i].resolver = w.nodes[site].resolver
+		}
+	}
+	return w
+}
+
+// storage returns the cache of each site's router.
+func (s *Setup) storage(centre int) []units.Size {
+	sizes := make([]units.Size, len(s.Graph.Sites))
+	for site, own := range s.Graph.Sites {
+		switch size := *cmp.Or(own.Storage, &s.RouterCache); s.Design {
+		case ICN:
+			sizes[site] = size
+		case Parent:
+			sizes[centre] += size
+		case Plain:
+		}
+	}
+	return sizes
+}
+
+func (w *network) add(r *run, role routing.Role, site string, cache units.Size, seed uint64) *node {
+	n := &node{
+		run: r, index: len(w.nodes), name: transport.NodeName(string(role) + "." + site), role: role,
+		inbound: make(map[transport.NodeName]*wire), pending: make(map[manifest.ID]*fill),
+	}
+	newCache := func(size units.Size, choice strategy.Choice, removed func(manifest.ID, time.Duration)) *strategy.Cache[time.Duration] {
+		return strategy.NewCache(int64(size), choice.NewEviction(int64(size/min(r.ChunkSize, manifest.MaxInline))), n.Now, removed)
+	}
+	choice, nothing := r.Strategy, func(manifest.ID, time.Duration) {}
+	if r.Design != ICN {
+		choice = strategy.Choice{Discovery: "onpath", Eviction: choice.Eviction}
+	}
+	var view strategy.View = n
+	if role == routing.Router {
+		n.Cache = newCache(cache, choice, func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
+	} else {
+		n.Cache, view = newCache(cache, strategy.Choice{}, nothing), gatewayView{n}
+		n.manifests, n.fetches = newCache(16384, strategy.Choice{}, nothing), newCache(4096, strategy.Choice{}, nothing)
+	}
+	n.ego = sync.OnceValue(func() float64 { return w.neighbours.EgoBetweenness(n.index) })
+	n.strategies = strategy.NewNode(choice, view, rand.New(rand.NewPCG(seed, uint64(n.index))))
+	w.nodes, w.byName[n.name] = append(w.nodes, n), n
+	return n
+}
+
+// gatewayView hides a gateway's cache, on which no strategy decides.
+type gatewayView struct{ *node }
+
+func (gatewayView) Capacity() int64 { return 0 }
+
+func (w *network) keep(n *node, x *interest) {
+	if n.Put(x.ID, x.tail, x.Size) && w.registers && n.role == routing.Router && !x.manifest {
+		w.holders[x.ID] = append(w.holders[x.ID], n)
+	}
+}
+
+func (w *network) withdraw(id manifest.ID, n *node) {
+	if holders := w.holders[id]; len(holders) == 1 && holders[0] == n {
+		delete(w.holders, id)
+	} else if at := slices.Index(holders, n); at >= 0 {
+		w.holders[id] = slices.Delete(holders, at, at+1)
+	}
+}
+
+// setDown changes the routes only once the neighbours have noticed.
+func (r *run) setDown(site int, down bool) {
+	n := r.nodes[site]
+	n.down = down
+	for _, id := range n.IDs() {
+		n.Remove(id)
+	}
+	r.at(r.now+deadAfter, func() { r.routes.SetDown(site, n.down) })
+}
