@@ -27,7 +27,7 @@ func main() {
 		roleCommand(config.Router, "Run a router: forward interests and keep chunks"),
 		roleCommand(config.NRS, "Run the name resolution service and purge log"),
 		roleCommand(config.Edge, "Run an edge cache for browsers, in front of ingresses"),
-		keygenCommand(), checkCommand(), purgeCommand(), warmCommand(), simCommand(), readyCommand(), demoCommand(), versionCommand())
+		keygenCommand(), checkCommand(), purgeCommand(), warmCommand(), simCommand(), planCommand(), readyCommand(), demoCommand(), versionCommand())
 	if err := root.ExecuteContext(context.Background()); err != nil {
 		fmt.Fprintln(os.Stderr, "iecdn:", strings.Join(strings.Fields(err.Error()), " "))
 		os.Exit(1)

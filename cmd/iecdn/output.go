@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"time"
 
@@ -75,6 +76,7 @@ func (o *output) check() error {
 }
 
 func (o *output) batch() sim.Batch {
+	debug.SetGCPercent(400) // simulations make much garbage, and hold little
 	return sim.Batch{FirstSeed: o.firstSeed, Seeds: o.seeds, Progress: func(done, total int64) {
 		o.bar.draw(done, total, fmt.Sprintf("%d%%", 100*done/max(1, total)))
 	}}

@@ -120,7 +120,7 @@ func simCommand() *cobra.Command {
 		}
 		return out.write(&report.Report{Title: "IECDN simulation", Notes: s.notes, Tables: []report.Table{sim.Compare(s.setup.Graph.Name, contenders, results)}})
 	}
-	cmd.AddCommand(paperCommand())
+	cmd.AddCommand(paperCommand(), flowCommand())
 	return cmd
 }
 

@@ -3,7 +3,6 @@ package sim
 import (
 	"cmp"
 	"runtime"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -38,7 +37,7 @@ func (runs Runs) Change(from Runs, figure Figure) stats.Estimate {
 type Batch struct {
 	FirstSeed uint64
 	Seeds     int
-	// Progress, if not nil, is told of the requests done, several times a second and at the end.
+	// Progress, if not nil, is told of the requests done, several times a second.
 	Progress func(done, total int64)
 }
 
@@ -49,41 +48,46 @@ func (b Batch) Run(setups ...Setup) ([]Runs, error) {
 	for i, s := range setups {
 		results[i], total = make(Runs, b.Seeds), total+int64(b.Seeds*s.Workload.Len())
 	}
-	var next, started atomic.Int64
-	Parallel(runtime.GOMAXPROCS(0), func() {
-		for job := int(next.Add(1) - 1); job < len(failures); job = int(next.Add(1) - 1) {
-			i, seed := job/b.Seeds, job%b.Seeds
-			if results[i][seed], failures[job] = Run(setups[i], b.FirstSeed+uint64(seed), &started); failures[job] != nil {
-				next.Store(int64(len(failures)))
-			}
-		}
-	}, func() {
-		if b.Progress != nil {
-			b.Progress(started.Load(), total)
+	var started atomic.Int64
+	var failed atomic.Bool
+	b.spread(len(failures), func() (int64, int64) { return started.Load(), total }, func(job int) {
+		if i, seed := job/b.Seeds, job%b.Seeds; !failed.Load() {
+			results[i][seed], failures[job] = Run(setups[i], b.FirstSeed+uint64(seed), &started)
+			failed.CompareAndSwap(false, failures[job] != nil)
 		}
 	})
 	return results, cmp.Or(failures...)
 }
 
-// Parallel runs work in n goroutines. Meanwhile and at the end, it calls tick in the caller's.
-func Parallel(n int, work, tick func()) {
-	var wg sync.WaitGroup
-	for range n {
-		wg.Go(work)
-	}
-	ended, ticker := make(chan struct{}), time.NewTicker(200*time.Millisecond)
+// Each runs some jobs of another kind on all cores.
+func (b Batch) Each(jobs int, do func(job int)) {
+	var done atomic.Int64
+	b.spread(jobs, func() (int64, int64) { return done.Load(), int64(jobs) }, func(job int) {
+		do(job)
+		done.Add(1)
+	})
+}
+
+func (b Batch) spread(jobs int, progress func() (done, total int64), do func(job int)) {
+	var next atomic.Int64
+	ended, ticker, workers := make(chan struct{}), time.NewTicker(200*time.Millisecond), runtime.GOMAXPROCS(0)
 	defer ticker.Stop()
-	go func() {
-		wg.Wait()
-		close(ended)
-	}()
-	for {
+	for range workers {
+		go func() {
+			for job := int(next.Add(1) - 1); job < jobs; job = int(next.Add(1) - 1) {
+				do(job)
+			}
+			ended <- struct{}{}
+		}()
+	}
+	for workers > 0 {
 		select {
-		case <-ticker.C:
-			tick()
 		case <-ended:
-			tick()
-			return
+			workers--
+		case <-ticker.C:
+			if b.Progress != nil {
+				b.Progress(progress())
+			}
 		}
 	}
 }

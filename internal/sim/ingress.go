@@ -22,6 +22,8 @@ type request struct {
 	chunks          int64
 	next, open      int64
 	failed          bool
+	// access is the round trip from the client to the ingress.
+	access time.Duration
 	// fresh says that the origin's response for its manifest is still open.
 	fresh bool
 	// resolved is when the domain's resolver and the global one have answered.
@@ -41,7 +43,11 @@ func (r *run) begin(asked workload.Request, measured bool) {
 		Request: asked, measured: measured, chunks: (asked.Size + int64(r.ChunkSize) - 1) / int64(r.ChunkSize),
 		ingress: r.ingresses[asked.Client%uint64(len(r.ingresses))], egress: r.egresses[strategy.Mix(asked.Object)%uint64(len(r.egresses))],
 	}
-	r.inFlight++
+	if r.inFlight++; r.Origin != nil {
+		client := r.nodes[asked.Client%uint64(len(r.Graph.Sites))]
+		q.ingress = slices.MinFunc(r.ingresses, func(a, b *node) int { return cmp.Compare(client.toward(a).Delay, client.toward(b).Delay) })
+		q.access = r.leg(q, client, q.ingress, q.Size)
+	}
 	r.tally.begin(q)
 	if !r.Idealised && r.Design == ICN && q.Size > manifest.MaxInline {
 		if _, known := q.ingress.manifests.Get(chunkID(q.Object, -1)); !known {
@@ -59,7 +65,7 @@ func (r *run) fillWindow(q *request) {
 	}
 	if q.open == 0 {
 		r.inFlight--
-		r.tally.end(q, r.now)
+		r.tally.end(q, r.now+q.access)
 	}
 }
 
@@ -107,7 +113,7 @@ func (r *run) discover(x *interest) time.Duration {
 		return max(r.now, q.resolved[0])
 	}
 	r.resolve(x, nil)
-	if x.beyond = n.resolver != nil; r.Idealised && len(x.holders) > 0 {
+	if x.beyond = n.resolver != nil; r.Idealised && r.OriginDelay == 0 && len(x.holders) > 0 {
 		x.holders = append(x.holders, q.egress.name)
 	}
 	return max(r.now, q.resolved[1])

@@ -182,8 +182,12 @@ func (r *run) atEgress(x *interest) {
 		r.serve(x, n, AtEgress, max(r.now, ready), ready)
 		return
 	}
+	away := r.OriginDelay
+	if r.Origin != nil {
+		away += r.leg(q, n, r.nodes[*r.Origin], x.Size)
+	}
 	if x.tail = r.now; !q.fresh {
-		x.tail += r.OriginDelay
+		x.tail += away
 	}
 	if n.fetches.Put(x.ID, x.tail, 1); x.Index < 0 {
 		q.fresh = n.manifests.Put(x.ID, x.tail, 1)
@@ -191,6 +195,14 @@ func (r *run) atEgress(x *interest) {
 		r.keep(n, x)
 	}
 	r.serve(x, n, AtOrigin, x.tail, x.tail)
+}
+
+// leg counts bytes that travel as plain HTTP, without queueing them, and returns the round trip.
+func (r *run) leg(q *request, from, to *node, bytes int64) time.Duration {
+	for at := from; at != to && q.measured && at.toward(to).Next >= 0; at = r.nodes[at.toward(to).Next] {
+		r.wires[at.toward(to).Link][0].measured += float64(bytes)
+	}
+	return from.toward(to).Delay
 }
 
 // serve answers an interest at a node, which has the first and the last byte at the given times.

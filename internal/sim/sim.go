@@ -57,9 +57,12 @@ type Setup struct {
 	// Domain, if not zero, bounds the round trip to a resolver before the global one.
 	Domain   time.Duration
 	Failures []Failure
+	// Origin, if not nil, is the origin's site. Clients then sit at every site and
+	// use their nearest ingress, and the legs before and behind the gateways count too.
+	Origin *int
 
 	// Idealised is the papers' model: no manifests, an NRS that names every
-	// holder, and an origin that is asked if it is nearer than the replicas.
+	// holder, and an origin without delay that is asked if it is nearer than the replicas.
 	Idealised bool
 	// Flood, if not zero, is how many hops an ingress that knows no holder searches.
 	Flood int
