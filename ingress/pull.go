@@ -188,7 +188,16 @@ func (x *pull) home(tries *attempts) (transport.NodeName, error) {
 }
 
 // attempt sends one interest, and appends each segment once it is verified.
-func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Query, progress func()) error {
+func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Query, progress func()) (err error) {
+	traced := message.Pull{Index: x.piece.Index, Dest: dest, Began: time.Now()}
+	if x.req.Tracer != nil {
+		defer func() {
+			if traced.Ended = time.Now(); err != nil {
+				traced.Err = cmp.Or(context.Cause(ctx), err)
+			}
+			x.req.Tracer.Pulled(traced)
+		}()
+	}
 	id, end := x.m.ChunkID(x.piece.Index), x.piece.First+x.piece.Limit
 	in := &transport.Interest{Kind: transport.KindChunk, ID: id, First: x.next, Dest: dest, RequestID: x.req.ID, Suspect: x.suspect}
 	if x.piece.Limit > 0 {
@@ -206,6 +215,7 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 	if x.g.replicas.strategies.Settle(p, err == nil); err != nil {
 		return err
 	}
+	traced.Server, traced.Source, traced.FirstByte = p.Server, head.Source, time.Now()
 	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
 		defer up.Close() // an abort could overtake the verdict
 	}

@@ -24,6 +24,7 @@ import (
 type fleet struct {
 	t         *testing.T
 	dir       string
+	origin    *scene.Origin
 	processes map[string]*scene.Process
 	listen    map[string]string
 	admin     map[string]string
@@ -37,7 +38,7 @@ func roleOf(name string) string { return strings.TrimRight(name, "123") }
 func startFleet(t *testing.T) *fleet {
 	slow(t)
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", fleetObject))
-	f := &fleet{t: t, dir: t.TempDir(), processes: map[string]*scene.Process{}, listen: map[string]string{}, admin: map[string]string{}}
+	f := &fleet{t: t, origin: origin, dir: t.TempDir(), processes: map[string]*scene.Process{}, listen: map[string]string{}, admin: map[string]string{}}
 	scene.Run(t, f.dir, "iecdn", "keygen")
 	for _, name := range f.names() {
 		f.listen[name], f.admin[name] = scene.FreeAddr(t), scene.FreeAddr(t)
@@ -112,7 +113,7 @@ func (f *fleet) download() (end func()) {
 		client, rng := scene.NewClient(f.t, f.listen["ingress"]), rand.New(rand.NewPCG(seed, 0))
 		wg.Go(func() {
 			for ctx.Err() == nil {
-				if err := f.fetch(client, fmt.Sprint("/", rng.IntN(12)), want); err != nil {
+				if err := f.fetch(client, fmt.Sprint("/", rng.IntN(12)), want, 0); err != nil {
 					f.t.Errorf("%s: a download failed: %v", time.Now().UTC().Format(time.StampMilli), err)
 					return
 				}
@@ -135,7 +136,7 @@ func (f *fleet) download() (end func()) {
 	return end
 }
 
-func (f *fleet) fetch(client *scene.Client, path string, want []byte) error {
+func (f *fleet) fetch(client *scene.Client, path string, want []byte, pause time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), scene.Patience)
 	defer cancel()
 	last := time.Now()
@@ -145,6 +146,8 @@ func (f *fleet) fetch(client *scene.Client, path string, want []byte) error {
 	}
 	defer resp.Body.Close()
 	for piece := make([]byte, 64*KiB); len(want) > 0; want, last = want[len(piece):], time.Now() {
+		piece = piece[:min(len(piece), len(want))]
+		time.Sleep(pause)
 		if _, err := io.ReadFull(resp.Body, piece); err != nil || !bytes.HasPrefix(want, piece) {
 			return errors.Join(fmt.Errorf("status %d (%s), %d bytes from the end", resp.StatusCode, resp.Header.Get("Proxy-Status"), len(want)), err)
 		}

@@ -80,7 +80,7 @@ func TestWrongKeysAreRefusedAndBothLogsSayWhy(t *testing.T) {
 }
 
 // peer joins a network by hand, as a node that has the network key but keeps no rules.
-func peer(t *testing.T, net *scene.Network, name transport.NodeName, to string, protocol transport.Protocol) (transport.Face, transport.Stream) {
+func peer(t *testing.T, net *scene.Network, name transport.NodeName, to string, protocol transport.Protocol, links ...routing.Link) (transport.Face, transport.Stream) {
 	t.Helper()
 	keys, err := transport.NewKeyring(transport.Key(net.Nodes[to].Config.Secrets.NetworkKeys[0]))
 	scene.Must(t, err)
@@ -92,6 +92,8 @@ func peer(t *testing.T, net *scene.Network, name transport.NodeName, to string, 
 	scene.Must(t, control.Send(transport.Frame{Type: transport.FrameHello, Payload: (&routing.State{Node: name, Role: routing.Ingress}).Encode()}))
 	_, err = control.Receive()
 	scene.Must(t, err)
+	state := routing.State{Node: name, Role: routing.Ingress, Seq: 1, Links: links}
+	scene.Must(t, control.Send(transport.Frame{Type: transport.FrameLinkState, Payload: state.Encode()}))
 	return face, control
 }
 

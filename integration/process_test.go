@@ -22,7 +22,7 @@ func startUp(t *testing.T, flags ...string) running {
 	slow(t)
 	listen, admin := scene.FreeAddr(t), scene.FreeAddr(t)
 	p := scene.Spawn(t, "", "iecdn", append([]string{"up", "--listen", listen, "--admin", admin}, flags...)...)
-	p.Log.Says(t, "IECDN is up")
+	p.Log.Says(t, "watch Cache-Status")
 	return running{p, scene.NewClient(t, listen), admin}
 }
 

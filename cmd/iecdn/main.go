@@ -14,6 +14,9 @@ import (
 	"github.com/iecdn/iecdn/internal/config"
 )
 
+// release is set by the linker in release builds, and never changes.
+var release string
+
 func main() {
 	root := &cobra.Command{
 		Use:           "iecdn",
@@ -27,7 +30,7 @@ func main() {
 		roleCommand(config.Router, "Run a router: forward interests and keep chunks"),
 		roleCommand(config.NRS, "Run the name resolution service and purge log"),
 		roleCommand(config.Edge, "Run an edge cache for browsers, in front of ingresses"),
-		keygenCommand(), checkCommand(), purgeCommand(), warmCommand(), simCommand(), planCommand(), readyCommand(), demoCommand(), versionCommand())
+		keygenCommand(), checkCommand(), purgeCommand(), traceCommand(), warmCommand(), simCommand(), planCommand(), readyCommand(), demoCommand(), versionCommand())
 	if err := root.ExecuteContext(context.Background()); err != nil {
 		fmt.Fprintln(os.Stderr, "iecdn:", strings.Join(strings.Fields(err.Error()), " "))
 		os.Exit(1)
@@ -38,8 +41,8 @@ func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "version", Short: "Print the version", Example: "  iecdn version", Args: cobra.NoArgs,
 		Run: func(*cobra.Command, []string) {
-			version := "(devel)"
-			if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+			version := release
+			if info, ok := debug.ReadBuildInfo(); ok && version == "" {
 				version = info.Main.Version
 			}
 			fmt.Println("iecdn", version, runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)

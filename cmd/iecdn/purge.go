@@ -16,6 +16,7 @@ import (
 	"github.com/iecdn/iecdn/internal/admin"
 	"github.com/iecdn/iecdn/internal/config"
 	"github.com/iecdn/iecdn/internal/node"
+	"github.com/iecdn/iecdn/internal/purgefeed"
 	"github.com/iecdn/iecdn/internal/units"
 )
 
@@ -58,8 +59,27 @@ func (a *adminClient) call(ctx context.Context, method, path string, body []byte
 		return 0, nil, fmt.Errorf("can't reach the admin port at %s; is the node running, and is --admin right? %w", base, err)
 	}
 	defer resp.Body.Close()
-	reply, err = io.ReadAll(io.LimitReader(resp.Body, 1<<20))
+	reply, err = io.ReadAll(io.LimitReader(resp.Body, 16<<20))
 	return resp.StatusCode, reply, err
+}
+
+// post calls a route that speaks JSON.
+func post[Reply, Request any](ctx context.Context, a *adminClient, path string, req Request) (reply Reply, err error) {
+	body, err := json.Marshal(req)
+	if err != nil {
+		return reply, err
+	}
+	status, text, err := a.call(ctx, "POST", path, body)
+	var failure admin.Failure
+	switch {
+	case err != nil:
+		return reply, err
+	case status < 300:
+		return reply, json.Unmarshal(text, &reply)
+	case json.Unmarshal(text, &failure) == nil:
+		return reply, errors.New(failure.Error)
+	}
+	return reply, fmt.Errorf("status %d: %.200q", status, text)
 }
 
 func purgeCommand() *cobra.Command {
@@ -75,19 +95,10 @@ func purgeCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&req.Soft, "soft", false, "mark as stale, so that the origin may answer 304")
 	cmd.RunE = func(cmd *cobra.Command, urls []string) error {
 		req.URLs = urls
-		body, err := json.Marshal(req)
-		if err != nil {
-			return err
-		}
-		status, text, err := client.call(cmd.Context(), "POST", "/purge", body)
-		var reply admin.PurgeReply
+		reply, err := post[purgefeed.Result](cmd.Context(), client, "/purge", req)
 		switch {
 		case err != nil:
 			return err
-		case json.Unmarshal(text, &reply) != nil:
-			return fmt.Errorf("status %d: %.200q", status, text)
-		case reply.Error != "":
-			return errors.New(reply.Error)
 		case len(reply.Pending) > 0:
 			return fmt.Errorf("the purge is logged and applied by %q, but not yet by %q", reply.Applied, reply.Pending)
 		}

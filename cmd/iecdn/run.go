@@ -74,7 +74,7 @@ func run(ctx context.Context, source config.Source, start starter) error {
 		return err
 	}
 	defer subject.Close()
-	server.Serve(subject, registry, c.Pprof)
+	server.Serve(subject, admin.Options{Metrics: registry, Log: log, Profiles: c.Pprof})
 
 	for <-signals == syscall.SIGHUP {
 		next, fixed, err := reload(source, c, subject)

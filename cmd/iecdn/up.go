@@ -27,7 +27,7 @@ func upFlags(c *config.Config) *pflag.FlagSet {
 	f := pflag.NewFlagSet("up", pflag.ContinueOnError)
 	f.SortFlags = false
 	f.Var(&c.Listen, "listen", "address of the ingress; further ones take the next ports, and port 0 picks free ones")
-	f.Var(&c.Admin, "admin", "address for /healthz, /readyz, /metrics and /purge")
+	f.Var(&c.Admin, "admin", "address of the status page, metrics, purge and trace")
 	f.Var(&c.Edge, "edge", "also run an edge here, for HTTP and HTTPS with HTTP/2 and HTTP/3")
 	f.IntVar(&c.Routers, "routers", c.Routers, "number of routers, in a chain")
 	f.Var(&c.Transport, "transport", "what the faces run on")

@@ -1,4 +1,4 @@
-// Package admin serves a process's operator routes: health, metrics and purge.
+// Package admin serves a process's operator routes: status, health, metrics, purge and trace.
 package admin
 
 import (
@@ -17,19 +17,35 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"github.com/iecdn/iecdn/internal/logs"
 	"github.com/iecdn/iecdn/internal/purge"
 	"github.com/iecdn/iecdn/internal/purgefeed"
+	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/trace"
 	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
 )
 
 const maxConnections = 256
 
 // Subject is the node, or network, that the routes are about.
 type Subject interface {
+	Name() transport.NodeName
 	Ready() error
+	States() []*routing.State
+	Trace(ctx context.Context, url string, header manifest.Header) (*trace.Report, error)
 	Sites() site.Table
 	Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Result, error)
+}
+
+// Options are the process's parts that the routes show.
+type Options struct {
+	Metrics prometheus.Gatherer
+	Log     *logs.Log
+	// Profiles adds /debug/pprof/.
+	Profiles bool
 }
 
 // Server serves the routes.
@@ -59,20 +75,22 @@ func (s *Server) SetToken(token string) { s.token.Store(&token) }
 func (s *Server) Addr() string { return s.listener.Addr().String() }
 
 // Serve starts answering.
-func (s *Server) Serve(subject Subject, metrics prometheus.Gatherer, profiles bool) {
+func (s *Server) Serve(subject Subject, o Options) {
 	guarded := http.NewServeMux()
-	if profiles {
+	if o.Profiles {
 		guarded.HandleFunc("GET /debug/pprof/", pprof.Index)
 		guarded.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 		guarded.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
 	}
-	guarded.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}))
-	guarded.Handle("POST /purge", purgeHandler{subject})
-	guarded.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) {
-		_, _ = fmt.Fprintln(w, "iecdn admin\n\nGET  /healthz\nGET  /readyz\nGET  /metrics\nPOST /purge")
-	})
+	guarded.Handle("GET /metrics", promhttp.HandlerFor(o.Metrics, promhttp.HandlerOpts{}))
+	guarded.Handle("POST /purge", servePurge(subject))
+	guarded.Handle("POST /trace", serveTrace(subject))
+	guarded.Handle("GET /status.json", serveStatus(subject, o))
 	open := http.NewServeMux()
-	open.Handle("/", s.guard(http.NewCrossOriginProtection().Handler(guarded)))
+	open.Handle("/", s.guard(true, http.NewCrossOriginProtection().Handler(guarded)))
+	for route, name := range map[string]string{"{$}": "status.html", "status.css": "status.css", "status.js": "status.js"} {
+		open.Handle("GET /"+route, s.guard(false, servePage(name)))
+	}
 	open.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	open.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
 		if err := subject.Ready(); err != nil {
@@ -88,7 +106,8 @@ func (s *Server) Serve(subject Subject, metrics prometheus.Gatherer, profiles bo
 	}()
 }
 
-func (s *Server) guard(next http.Handler) http.Handler {
+// guard lets the page itself, which holds no data, through without the token.
+func (s *Server) guard(data bool, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		token := *s.token.Load()
 		given, _ := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
@@ -97,8 +116,11 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		if _, _, err := net.SplitHostPort(r.Host); err != nil {
 			host += ":80"
 		}
-		switch {
-		case token != "" && subtle.ConstantTimeCompare(want[:], got[:]) != 1:
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		switch from := r.Header.Get("Sec-Fetch-Site"); {
+		case data && (from == "cross-site" || from == "same-site"):
+			http.Error(w, "admin refuses requests from other sites", http.StatusForbidden)
+		case data && token != "" && subtle.ConstantTimeCompare(want[:], got[:]) != 1:
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			http.Error(w, "this route needs the admin token as Authorization: Bearer", http.StatusUnauthorized)
 		case token == "" && !host.Loopback(): // a web page can point its own name at loopback

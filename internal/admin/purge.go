@@ -10,7 +10,6 @@ import (
 
 	"github.com/iecdn/iecdn/internal/message"
 	"github.com/iecdn/iecdn/internal/purge"
-	"github.com/iecdn/iecdn/internal/purgefeed"
 	"github.com/iecdn/iecdn/internal/site"
 	"github.com/iecdn/iecdn/internal/textfile"
 )
@@ -30,32 +29,23 @@ type PurgeRequest struct {
 	Soft bool `json:"soft,omitempty"`
 }
 
-// PurgeReply is the answer: 200 if no node is pending, and 202 if some are.
-type PurgeReply struct {
-	purgefeed.Result
-	Error string `json:"error,omitempty"`
-}
-
-type purgeHandler struct{ Subject }
-
-func (h purgeHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	var reply PurgeReply
-	status := http.StatusBadRequest
-	entries, err := readPurge(http.MaxBytesReader(w, r.Body, maxPurgeBody), h.Sites())
-	if err == nil {
-		status = http.StatusServiceUnavailable
-		reply.Result, err = h.Purge(r.Context(), entries)
+// servePurge answers 200 if no node is pending, and 202 if some are.
+func servePurge(subject Subject) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		entries, err := readPurge(http.MaxBytesReader(w, r.Body, maxPurgeBody), subject.Sites())
+		if err != nil {
+			fail(w, http.StatusBadRequest, err)
+			return
+		}
+		switch result, err := subject.Purge(r.Context(), entries); {
+		case err != nil:
+			fail(w, http.StatusServiceUnavailable, err)
+		case len(result.Pending) > 0:
+			reply(w, http.StatusAccepted, result)
+		default:
+			reply(w, http.StatusOK, result)
+		}
 	}
-	w.Header().Set("Content-Type", "application/json")
-	switch {
-	case err != nil:
-		w.WriteHeader(status)
-		_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
-		return
-	case len(reply.Pending) > 0:
-		w.WriteHeader(http.StatusAccepted)
-	}
-	_ = json.NewEncoder(w).Encode(reply)
 }
 
 func readPurge(body io.Reader, sites site.Table) ([]purge.Entry, error) {

@@ -130,13 +130,14 @@ func (g *Gateway) Sites() site.Table { return g.settings.Load().table }
 func (g *Gateway) Close() { g.tasks.Close() }
 
 // Serve answers one request. The context ends if the client leaves.
-func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) {
+func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) *Outcome {
 	x := &call{g: g, req: req, w: w, settings: g.settings.Load()}
 	x.Began = time.Now()
 	if x.Err = x.serve(ctx); x.Err != nil {
 		x.fail(ctx)
 	}
 	g.record(req, &x.Outcome)
+	return &x.Outcome
 }
 
 // Refuse answers a request that a server could not read or will not accept.

@@ -26,6 +26,9 @@ type part struct {
 // respond answers from a manifest. If it fails with Status still 0, the client
 // has seen nothing.
 func (x *call) respond(ctx context.Context, f found) error {
+	if x.req.Tracer != nil {
+		x.req.Tracer.Found(f.Object)
+	}
 	plan := httpcache.Plan(x.req.Method, x.req.Header, f.Status, f.Length, &f.Policy)
 	header, length := x.withoutOwn(f.Served), f.Length
 	parts := []part{{Range: httpcache.Range{End: f.Length}}}

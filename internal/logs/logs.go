@@ -2,21 +2,19 @@
 package logs
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
-	"hash/fnv"
 	"io"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/mattn/go-isatty"
 	"github.com/rs/zerolog"
-
-	"github.com/iecdn/iecdn/internal/front"
-	"github.com/iecdn/iecdn/internal/message"
 )
 
 // Options are the "log" keys of a config. Empty values mean the defaults.
@@ -31,7 +29,7 @@ func (o *Options) Validate() error {
 	for _, choice := range [][]string{
 		{"level", o.Level, "debug", "info", "warn", "error"},
 		{"format", o.Format, "auto", "json", "text"},
-		{"access", o.Access, "on", "off"},
+		{"access", o.Access, "json", "combined", "off"},
 	} {
 		if choice[1] != "" && !slices.Contains(choice[2:], choice[1]) {
 			return fmt.Errorf("log %s %q is not one of %s", choice[0], choice[1], strings.Join(choice[2:], ", "))
@@ -40,13 +38,18 @@ func (o *Options) Validate() error {
 	return nil
 }
 
+const maxRecent = 20
+
 // Log is the log of one process.
 type Log struct {
 	zerolog.Logger
-	queue          *queue
-	terminal       bool
-	level          atomic.Int32
-	text, noAccess atomic.Bool
+	queue                    *queue
+	terminal                 bool
+	level                    atomic.Int32
+	text, noAccess, combined atomic.Bool
+
+	mu     sync.Mutex
+	recent []json.RawMessage
 }
 
 // Open starts a log on out.
@@ -69,6 +72,7 @@ func (l *Log) Configure(o Options) {
 	l.level.Store(int32(level))
 	l.text.Store(o.Format == "text" || o.Format != "json" && l.terminal)
 	l.noAccess.Store(o.Access == "off")
+	l.combined.Store(o.Access == "combined")
 }
 
 // Run implements zerolog.Hook.
@@ -83,6 +87,11 @@ func (l *Log) Run(e *zerolog.Event, level zerolog.Level, _ string) {
 
 // Write takes one line of JSON.
 func (l *Log) Write(line []byte) (int, error) {
+	if bytes.HasPrefix(line, []byte(`{"level":"warn"`)) || bytes.HasPrefix(line, []byte(`{"level":"error"`)) {
+		l.mu.Lock()
+		l.recent = append(l.recent[max(0, len(l.recent)+1-maxRecent):], slices.Clone(line))
+		l.mu.Unlock()
+	}
 	if l.text.Load() {
 		return zerolog.ConsoleWriter{Out: l.queue, NoColor: !l.terminal, TimeFormat: time.TimeOnly}.Write(line)
 	}
@@ -92,29 +101,9 @@ func (l *Log) Write(line []byte) (int, error) {
 // Close writes what is queued.
 func (l *Log) Close() { l.queue.close() }
 
-// Access returns what logs each request of one gateway. No header is logged,
-// and a query only as a digest, since either may hold a credential.
-func (l *Log) Access(node string, edge bool) func(*message.Request, *front.Outcome) {
-	return func(req *message.Request, o *front.Outcome) {
-		if l.noAccess.Load() || l.level.Load() > int32(zerolog.InfoLevel) {
-			return
-		}
-		path, query, hasQuery := strings.Cut(req.Target, "?")
-		var client [48]byte
-		e := l.Info().Str("node", node).Hex("request", req.ID[:]).Bytes("client", req.Peer.AppendTo(client[:0])).
-			Str("method", req.Method).Str("host", req.Host).Str("path", path)
-		if hasQuery {
-			digest := fnv.New64a()
-			_, _ = io.WriteString(digest, query)
-			e.Str("query", strconv.FormatUint(digest.Sum64(), 16))
-		}
-		e.Int("status", o.Status).Int64("bytes", o.Bytes).Int64("us", time.Since(o.Began).Microseconds()).Str("cache", string(o.Forward))
-		if detail := o.Detail(edge); detail != "" {
-			e.Str("detail", detail)
-		}
-		if o.Aborted {
-			e.Bool("aborted", true)
-		}
-		e.Err(o.Err).Msg("request")
-	}
+// Recent returns the latest warnings and errors, oldest first.
+func (l *Log) Recent() []json.RawMessage {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.recent)
 }

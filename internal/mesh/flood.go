@@ -109,7 +109,7 @@ func (m *Mesh) learn(state *routing.State, from *link) {
 		// state without a role makes recompute announce a newer one.
 		m.noisy.Warn().Msg("heard link state in this node's name; if this repeats, two nodes have the same name")
 		m.states[state.Node] = &routing.State{Node: state.Node, Seq: state.Seq}
-	case old == nil && len(m.states) >= routing.MaxNodes:
+	case old == nil && len(m.states) >= routing.MaxNodes && !m.forgetUnreachable():
 		m.noisy.Warn().Str("peer", string(from.peer)).Msg("ignored link state: too many nodes")
 		return
 	default:
@@ -118,6 +118,27 @@ func (m *Mesh) learn(state *routing.State, from *link) {
 		}
 	}
 	m.touch()
+}
+
+// forgetUnreachable makes room among the states, so that a flood of invented
+// nodes can't keep a real one out. It drops the longest unheard of a few.
+func (m *Mesh) forgetUnreachable() bool {
+	var oldest transport.NodeName
+	routes, looked := m.Table().Routes, 0
+	for name, at := range m.heard {
+		if _, reachable := routes[name]; !reachable && (oldest == "" || at.Before(m.heard[oldest])) {
+			oldest = name
+		}
+		if looked++; looked == 64 {
+			break
+		}
+	}
+	delete(m.states, oldest)
+	delete(m.heard, oldest)
+	for l := range m.links {
+		delete(l.unsent, oldest)
+	}
+	return oldest != ""
 }
 
 // States returns the link state of every node that was heard of lately.

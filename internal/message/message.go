@@ -45,6 +45,8 @@ type Request struct {
 	Version string
 	// Interim, if not nil, is given each 1xx response before the final one.
 	Interim func(status int, header manifest.Header)
+	// Tracer may be nil.
+	Tracer Tracer
 }
 
 // Replayable reports whether the request may be sent again after a failure.

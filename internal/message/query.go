@@ -79,3 +79,19 @@ func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
 	}
 	return t
 }
+
+// Tracer is told how a request is answered. Pulled may be called concurrently, and late.
+type Tracer interface {
+	Found(*catalog.Object)
+	Pulled(Pull)
+}
+
+// Pull is one interest for a chunk.
+type Pull struct {
+	Index int64
+	// Server is the router that answered, if one did.
+	Dest, Server            transport.NodeName
+	Source                  transport.Source
+	Began, FirstByte, Ended time.Time
+	Err                     error
+}

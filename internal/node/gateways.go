@@ -18,6 +18,7 @@ import (
 	"github.com/iecdn/iecdn/internal/purgefeed"
 	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/store"
+	"github.com/iecdn/iecdn/internal/trace"
 )
 
 func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
@@ -84,7 +85,9 @@ func (n *Node) startIngress(c *config.Config) error {
 		}
 		return nil
 	}
-	return n.serveHTTP(c, source, cat)
+	err = n.serveHTTP(c, source, cat)
+	n.tracer = trace.Ingress{Name: n.env.Name, Gateway: n.Gateway, Mesh: n.Mesh, Resolver: options.Resolver}
+	return err
 }
 
 func (n *Node) startEdge(c *config.Config) error {

@@ -31,7 +31,9 @@ import (
 	"github.com/iecdn/iecdn/internal/site"
 	"github.com/iecdn/iecdn/internal/store"
 	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/internal/trace"
 	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/nrsclient"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -47,13 +49,14 @@ type Node struct {
 	// Addr is what it listens on, and SecureAddr where an edge serves HTTPS.
 	Addr, SecureAddr string
 	// These are nil in the roles that lack them.
-	Mesh    *mesh.Mesh
-	Store   store.Store
-	Feed    *purgefeed.Feed
-	NRS     *nrswire.Conn
-	Gateway *front.Gateway
-	Domains *domain.Member
-	Catalog *catalog.Catalog
+	Mesh       *mesh.Mesh
+	Store      store.Store
+	Feed       *purgefeed.Feed
+	NRS        *nrswire.Conn
+	Gateway    *front.Gateway
+	Domains    *domain.Member
+	Strategies *strategy.Node
+	Catalog    *catalog.Catalog
 
 	env      env.Node
 	host     Host
@@ -62,6 +65,7 @@ type Node struct {
 	unusable error // why the data directory can't be used
 	draining atomic.Bool
 	ready    func() error
+	tracer   trace.Ingress
 
 	// Each part adds its own steps as it starts. Drains and closes run in reverse.
 	reloads []func(*config.Config) error
@@ -157,6 +161,22 @@ func (n *Node) Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Resu
 		return purgefeed.Result{}, errors.New(`this node has no "nrs" to keep the purge log; ask a gateway that has one`)
 	}
 	return purgefeed.Purge(ctx, n.NRS, entries)
+}
+
+// States returns the link state of the network, if the node has faces.
+func (n *Node) States() []*routing.State {
+	if n.Mesh == nil {
+		return nil
+	}
+	return n.Mesh.States()
+}
+
+// Trace fetches a URL, and tells how that went.
+func (n *Node) Trace(ctx context.Context, url string, header manifest.Header) (*trace.Report, error) {
+	if n.tracer.Gateway == nil {
+		return nil, errors.New("only an ingress can trace; use the admin address of one")
+	}
+	return n.tracer.Run(ctx, url, header)
 }
 
 // Drain turns new work away, and waits for the rest or the end of ctx.

@@ -31,7 +31,8 @@ func (n *Node) strategies(c *config.Config, held strategy.Store) *strategy.Node 
 	if held == nil {
 		held = store.NewMemory(0, strategy.Choice{})
 	}
-	return strategy.NewNode(c.Strategy, &view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()}, rand.New(rand.NewPCG(rand.Uint64(), 0)))
+	n.Strategies = strategy.NewNode(c.Strategy, &view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()}, rand.New(rand.NewPCG(rand.Uint64(), 0)))
+	return n.Strategies
 }
 
 func (v *view) Name() transport.NodeName                  { return v.name }

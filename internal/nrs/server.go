@@ -4,7 +4,9 @@ package nrs
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"sync"
 	"time"
@@ -21,8 +23,9 @@ import (
 const (
 	callTimeout = 10 * time.Second
 	// maxCalls bounds the calls that one peer has in progress; more must wait.
-	maxCalls = 256
-	maxFaces = 2 * nrswire.MaxFollowers
+	maxCalls        = 256
+	maxFaceSessions = 4
+	maxFaces        = 2 * nrswire.MaxFollowers
 )
 
 // Names is where the records live. They are soft state: a record counts only
@@ -118,6 +121,7 @@ func (s *Server) serve(ctx context.Context, face transport.Face) {
 	s.faces[face] = struct{}{}
 	room := len(s.faces) <= maxFaces
 	s.mu.Unlock()
+	sessions := new(sessions)
 	for slots := make(chan struct{}, maxCalls); room; {
 		stream, err := face.Accept()
 		if err != nil {
@@ -125,7 +129,7 @@ func (s *Server) serve(ctx context.Context, face transport.Face) {
 		}
 		slots <- struct{}{}
 		s.tasks.Go(func(context.Context) {
-			s.answer(stream)
+			s.answer(stream, sessions)
 			<-slots
 		})
 	}
@@ -135,7 +139,26 @@ func (s *Server) serve(ctx context.Context, face transport.Face) {
 	s.mu.Unlock()
 }
 
-func (s *Server) answer(stream transport.Stream) {
+// sessions are the leases that one face has renewed lately. Each may hold many records.
+type sessions struct {
+	mu      sync.Mutex
+	renewed map[nrswire.Session]time.Time
+}
+
+func (s *sessions) admit(session nrswire.Session) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.renewed, func(_ nrswire.Session, at time.Time) bool { return time.Since(at) > nrswire.Lease })
+	if _, known := s.renewed[session]; !known && len(s.renewed) == maxFaceSessions {
+		return false
+	} else if s.renewed == nil {
+		s.renewed = make(map[nrswire.Session]time.Time)
+	}
+	s.renewed[session] = time.Now()
+	return true
+}
+
+func (s *Server) answer(stream transport.Stream, sessions *sessions) {
 	defer stream.Close()
 	defer time.AfterFunc(callTimeout, stream.Abort).Stop()
 	f, err := stream.Receive()
@@ -147,6 +170,8 @@ func (s *Server) answer(stream transport.Stream) {
 	reply, result := new(nrswire.Message), "ok"
 	if f.Type != transport.FrameCall {
 		err = fmt.Errorf("this is an NRS, not a neighbour: %w", transport.Unexpected(f))
+	} else if err == nil && call.Op == nrswire.OpRenew && !sessions.admit(call.Session) {
+		err = errors.New("this peer holds too many leases")
 	} else if err == nil {
 		err = s.execute(stream.Context(), call, reply)
 	}

@@ -2,10 +2,12 @@ package papers
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/sim"
+	"github.com/iecdn/iecdn/internal/stats"
 	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/internal/workload"
 )
@@ -45,10 +47,11 @@ func ers(s *study) {
 		what   string
 		figure sim.Figure
 	}{{"delay (ms)", sim.Delay}, {"SD of node load (chunks/s)", nodeSpread}, {"SD of link load (Mbit/s)", linkSpread}} {
-		others := slices.SortedStableFunc(slices.Values(all[1:]), func(a, b string) int {
-			return cmp.Compare(byRate.at(1000, a).Estimate(c.figure).Mean, byRate.at(1000, b).Estimate(c.figure).Mean)
-		})
-		s.claim(c.what, "lowest with ERS", "ERS %s; best other: %s %s", byRate.at(1000, "ers").Estimate(c.figure), others[0], byRate.at(1000, others[0]).Estimate(c.figure))
+		for _, rate := range []float64{1000, 400} { // at the paper's rate, some links are saturated
+			of := func(who string) stats.Estimate { return byRate.at(rate, who).Estimate(c.figure) }
+			other := slices.MinFunc(all[1:], func(a, b string) int { return cmp.Compare(of(a).Mean, of(b).Mean) })
+			s.claim(fmt.Sprintf("%s at %g requests/s", c.what, rate), "lowest with ERS", "ERS %s; best other: %s %s", of("ers"), other, of(other))
+		}
 	}
 	s.claim("names resolved in the domain", "about 60%", "%s%%", byRate.at(1000, "ers").Estimate(inDomain))
 }

@@ -93,7 +93,7 @@ func builtIn(spec string) *topology.Graph {
 
 // withRoles returns a copy with gateways at the sites of fewest links, each kind spread evenly over them.
 func withRoles(g *topology.Graph, ingresses, egresses int) *topology.Graph {
-	out := &topology.Graph{Name: g.Name, Sites: slices.Clone(g.Sites), Links: g.Links}
+	out := &topology.Graph{Name: g.Name, Sites: slices.Clone(g.Sites), Links: slices.Clone(g.Links)}
 	ranked, _ := g.ByPaperRule(len(g.Sites), 0)
 	outer := ranked[max(0, len(ranked)-ingresses-egresses):]
 	for i, site := range outer {

@@ -2,7 +2,6 @@ package papers
 
 import (
 	"math"
-	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/sim"
@@ -17,9 +16,6 @@ func plabc(s *study) {
 	for i, g := range s.graphs("Abovenet, Tiscali or Telstra", 182, 240, 318) {
 		g = withRoles(g, len(g.Sites)/4, len(g.Sites)/4)
 		for l := range g.Links { // the paper's time is that of the transfer alone
-			if l == 0 {
-				g.Links = slices.Clone(g.Links)
-			}
 			g.Links[l].Delay, g.Links[l].Capacity = time.Millisecond, 0
 		}
 		contenders := []string{"plabc", "magic", "cac"}

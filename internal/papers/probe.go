@@ -1,7 +1,6 @@
 package papers
 
 import (
-	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/sim"
@@ -18,7 +17,6 @@ func probe(s *study) {
 	wrong := func(r *sim.Result) float64 { return r.Wrong }
 	expected := func(r *sim.Result) float64 { return r.Expected }
 	for i, g := range []*topology.Graph{abilene, withRoles(s.graphs("Sprint's points of presence", 52)[0], 11, 8)} {
-		g.Links = slices.Clone(g.Links)
 		for l := range g.Links {
 			g.Links[l].Delay = time.Second
 		}

@@ -28,10 +28,12 @@ func (r *Router) lead(in *transport.Interest, down transport.Stream, p *pending)
 	defer context.AfterFunc(down.Context(), leave)()
 
 	// The fill before this one may have ended since the first look.
-	if b := r.lookup(in); b != nil {
-		p.Done(errUnshared)
-		r.hit(in, down, b)
-		return
+	if r.store.Has(in.ID) {
+		if b := r.lookup(in); b != nil {
+			p.Done(errUnshared)
+			r.hit(in, down, b)
+			return
+		}
 	}
 	w, err := r.ask(p.Context, in, down)
 	switch {

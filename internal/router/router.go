@@ -42,7 +42,7 @@ type pending = blob.Pending[route]
 type Router struct {
 	node              env.Node
 	mesh              *mesh.Mesh
-	store             store.Store
+	store             store.Listed
 	strategies        *strategy.Node
 	chunks, manifests blob.Table[route]
 	tasks             *env.Tasks
@@ -51,7 +51,7 @@ type Router struct {
 }
 
 // New starts routing on m.
-func New(node env.Node, m *mesh.Mesh, s store.Store, strategies *strategy.Node) *Router {
+func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node) *Router {
 	interests := node.Counter("router_interests_total", "Interests at a router, by what became of them.", "result")
 	r := &Router{
 		node: node, mesh: m, store: s, strategies: strategies, tasks: env.NewTasks(),

@@ -8,6 +8,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/iecdn/iecdn/internal/admin"
 	"github.com/iecdn/iecdn/internal/catalog"
 	"github.com/iecdn/iecdn/internal/config"
 	"github.com/iecdn/iecdn/internal/keyfile"
@@ -225,6 +226,15 @@ func (n *Network) Registered(id manifest.ID, holders ...transport.NodeName) {
 		got, err := nrsclient.NewResolver(n.Nodes[n.first].NRS).Resolve(context.Background(), []manifest.ID{id})
 		return err == nil && slices.Equal(slices.Sorted(slices.Values(got[0])), holders)
 	})
+}
+
+// Admin starts the node's admin routes, and returns their address.
+func (m *Node) Admin(t testing.TB, token string) string {
+	server, err := admin.Listen("127.0.0.1:0", token)
+	Must(t, err)
+	t.Cleanup(server.Close)
+	server.Serve(m.Node, admin.Options{Metrics: m.registry, Log: m.log})
+	return server.Addr()
 }
 
 // Metric sums the node's counters or gauges of a name that have all the label values.

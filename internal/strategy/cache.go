@@ -65,8 +65,13 @@ func (c *Cache[V]) Peek(id manifest.ID) (value V, found bool) {
 // Put replaces or offers an entry, and reports whether it was kept.
 func (c *Cache[V]) Put(id manifest.ID, value V, bytes int64) bool {
 	replaces := c.Remove(id)
-	if bytes > c.size || !replaces && c.used+bytes > c.size && !c.eviction.Admits(id, c.ring.next.id) {
+	if bytes > c.size {
 		return false
+	}
+	for e, free := c.ring.next, c.size-c.used; free < bytes && !replaces; e, free = e.next, free+e.bytes {
+		if !c.eviction.Admits(id, e.id) {
+			return false
+		}
 	}
 	now := c.now()
 	for c.used+bytes > c.size {

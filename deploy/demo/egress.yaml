@@ -1,0 +1,8 @@
+role: egress
+name: egress
+network_key_file: /var/lib/iecdn/network.key
+content_key_file: /var/lib/iecdn/content.key
+nrs: nrs:7500
+sites:
+  - hosts: "*"
+    origins: http://origin:8000

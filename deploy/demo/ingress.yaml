@@ -1,0 +1,4 @@
+role: ingress
+network_key_file: /var/lib/iecdn/network.key
+content_key_file: /var/lib/iecdn/content.key
+nrs: nrs:7500

@@ -1,0 +1,118 @@
+"use strict";
+// Names and URLs come from users and peers, so they only ever become text nodes.
+const $ = id => document.getElementById(id);
+
+function make(tag, attributes = {}, ...children) {
+  const drawn = ["g", "line", "rect", "text", "title"].includes(tag);
+  const element = drawn ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+
+function scaled(n, base, names) {
+  const power = Math.max(0, Math.min(names.length - 1, Math.floor(Math.log(n) / Math.log(base))));
+  return `${Number((n / base ** power).toPrecision(3))} ${names[power]}`;
+}
+const size = bytes => scaled(bytes, 1024, ["B", "KiB", "MiB", "GiB", "TiB", "PiB"]);
+const speed = bytes => scaled(bytes * 8, 1000, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s", "Tbit/s"]);
+
+async function call(path, body) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(path, {
+    method: body ? "POST" : "GET", body: JSON.stringify(body), signal: AbortSignal.timeout(30000),
+    headers: token ? { Authorization: "Bearer " + token } : {},
+  });
+  $("login").hidden = response.status !== 401;
+  const reply = response.headers.get("Content-Type") === "application/json" ? await response.json() : { error: await response.text() };
+  if (!response.ok) throw new Error(reply.error);
+  return reply;
+}
+
+// layers orders the nodes by their hops from an ingress, each next to its neighbours.
+function layers(nodes, links) {
+  const neighbours = new Map(nodes.map(n => [n.name, []]));
+  for (const l of links) neighbours.get(l.from).push(l.to), neighbours.get(l.to).push(l.from);
+  const seen = new Set(), result = [];
+  const unseen = names => names.filter(name => !seen.has(name) && seen.add(name));
+  let next = unseen(nodes.filter(n => n.role === "ingress").map(n => n.name));
+  while (next.length || (next = unseen(nodes.filter(n => !seen.has(n.name)).slice(0, 1).map(n => n.name))).length) {
+    result.push(next);
+    next = unseen(next.flatMap(name => neighbours.get(name)));
+  }
+  return result;
+}
+
+function drawNetwork(nodes, allLinks) {
+  const known = new Set(nodes.map(n => n.name)), links = allLinks.filter(l => known.has(l.to));
+  const rows = layers(nodes, links), widest = Math.max(1, ...rows.map(r => r.length)), svg = $("network");
+  const room = svg.parentElement.clientWidth, across = room / rows.length >= 150;
+  const width = across ? room : Math.max(room, widest * 120), height = across ? Math.max(110, widest * 72) : rows.length * 100;
+  const at = new Map(rows.flatMap((row, i) => row.map((name, j) => {
+    // Within a layer, every other node steps aside, so that links between them show.
+    const along = (i + 0.5 + (row.length > 2 && i ? (j % 2 - 0.5) * 0.3 : 0)) / rows.length, aside = (j + 0.5) / row.length;
+    return [name, across ? [along * width, aside * height - 8] : [aside * width, along * height - 14]];
+  })));
+  svg.setAttribute("width", width);
+  svg.setAttribute("height", height);
+  svg.replaceChildren(...links.map(l => {
+    const [x1, y1] = at.get(l.from), [x2, y2] = at.get(l.to), load = l.capacity ? Math.min(1, l.rate / l.capacity) : 0, busy = l.rate > 16384;
+    const label = !l.up ? "" : (l.delay ? `${l.delay.toFixed(0)} ms` : links.length > 12 ? "" : "<2 ms") + (busy ? ` ${speed(l.rate)}` : "");
+    return make("g", { class: `link ${!l.up ? "down" : busy ? "busy" : ""}` },
+      make("line", { x1, y1, x2, y2, "stroke-width": 2 + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
+      make("text", { x: (x1 + x2) / 2, y: (y1 + y2) / 2 + (across ? -7 : 14) }, label));
+  }), ...nodes.map(n => {
+    const [x, y] = at.get(n.name), name = n.name.length > 22 ? n.name.slice(0, 21) + "…" : n.name;
+    return make("g", { class: `node ${n.state}`, "data-name": n.name }, make("title", {}, `${n.name}: ${n.role}, ${n.state}`),
+      make("rect", { x: x - 10, y: y - 10, width: 20, height: 20, rx: n.role === "router" ? 10 : 3 }),
+      make("text", { x, y: y + 26 }, n.state === "up" ? name : `${name} (${n.state})`));
+  }));
+}
+
+function drawBars(id, rows) {
+  $(id).replaceChildren(...rows.flatMap(([name, value, max, text]) => [make("span", {}, name), make("progress", { value, max: max || 1 }), make("span", {}, text)]));
+  if (!rows.length) $(id).append("None at this node.");
+}
+
+let last;
+function show(s) {
+  const sent = Object.values(s.sent).reduce((a, b) => a + b, 0), now = performance.now() / 1000, nodes = s.nodes ?? [];
+  $("node").textContent = s.node;
+  $("requests").textContent = s.requests.toLocaleString("en");
+  $("rate").textContent = last ? speed(Math.max(0, sent - last.sent) / (now - last.now)) : "–";
+  $("offload").textContent = sent ? `${Math.max(0, 100 - 100 * (s.fetched || s.sent.origin) / sent).toFixed(1)}%` : "–";
+  $("alive").textContent = `${nodes.filter(n => n.state === "up").length} of ${nodes.length}`;
+  last = { sent, now };
+  drawNetwork(nodes, s.links ?? []);
+  drawBars("sources", ["edge", "ingress", "router", "egress", "origin"].filter(name => name in s.sent).map(name => [name, s.sent[name], sent, size(s.sent[name])]));
+  drawBars("caches", (s.caches ?? []).map(c => [c.name, c.used, c.size, `${size(c.used)} of ${size(c.size)}`]));
+  const errors = (s.errors ?? []).reverse().map(e => [new Date(e.time).toLocaleTimeString(), e.node, e.message, e.peer, e.host, e.error].filter(Boolean).join(" · "));
+  $("errors").replaceChildren(...(errors.length ? errors : ["None."]).map(text => make("li", {}, text)));
+}
+
+async function poll() {
+  try {
+    show(await call("status.json"));
+    $("trouble").textContent = "";
+  } catch (error) {
+    $("trouble").textContent = "No figures: " + error.message;
+  }
+  setTimeout(poll, 1000);
+}
+
+function onSubmit(id, action) {
+  $(id).addEventListener("submit", async event => {
+    event.preventDefault();
+    const result = $(id + "-result") ?? $("trouble");
+    result.textContent = "…";
+    result.textContent = await action().catch(error => "Failed: " + error.message);
+  });
+}
+
+onSubmit("login", async () => (sessionStorage.setItem("token", $("token").value.trim()), ""));
+onSubmit("trace", async () => (await call("trace", { url: $("trace-url").value })).text);
+onSubmit("purge", async () => {
+  const reply = await call("purge", { [$("purge-kind").value]: [$("purge-value").value], soft: $("purge-soft").checked });
+  return `Purged at ${reply.applied.join(", ")}.` + (reply.pending.length ? ` Not yet at ${reply.pending.join(", ")}.` : "");
+});
+poll();
