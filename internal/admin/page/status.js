@@ -47,7 +47,7 @@ function drawNetwork(nodes, allLinks) {
   const known = new Set(nodes.map(n => n.name)), links = allLinks.filter(l => known.has(l.to));
   const rows = layers(nodes, links), widest = Math.max(1, ...rows.map(r => r.length)), svg = $("network");
   const room = svg.parentElement.clientWidth, across = room / rows.length >= 150;
-  const width = across ? room : Math.max(room, widest * 120), height = across ? Math.max(110, widest * 72) : rows.length * 100;
+  const width = across ? room : Math.max(room, widest * 100), height = across ? Math.max(110, widest * 72) : rows.length * 100;
   const at = new Map(rows.flatMap((row, i) => row.map((name, j) => {
     // Within a layer, every other node steps aside, so that links between them show.
     const along = (i + 0.5 + (row.length > 2 && i ? (j % 2 - 0.5) * 0.3 : 0)) / rows.length, aside = (j + 0.5) / row.length;
@@ -57,12 +57,12 @@ function drawNetwork(nodes, allLinks) {
   svg.setAttribute("height", height);
   svg.replaceChildren(...links.map(l => {
     const [x1, y1] = at.get(l.from), [x2, y2] = at.get(l.to), load = l.capacity ? Math.min(1, l.rate / l.capacity) : 0, busy = l.rate > 16384;
-    const label = !l.up ? "" : (l.delay ? `${l.delay.toFixed(0)} ms` : links.length > 12 ? "" : "<2 ms") + (busy ? ` ${speed(l.rate)}` : "");
+    const label = !l.up ? "" : (l.delay ? `${l.delay.toFixed(0)} ms` : links.length > 12 || busy ? "" : "<2 ms") + (busy ? ` ${speed(l.rate)}` : "");
     return make("g", { class: `link ${!l.up ? "down" : busy ? "busy" : ""}` },
       make("line", { x1, y1, x2, y2, "stroke-width": 2 + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
       make("text", { x: (x1 + x2) / 2, y: (y1 + y2) / 2 + (across ? -7 : 14) }, label));
   }), ...nodes.map(n => {
-    const [x, y] = at.get(n.name), name = n.name.length > 22 ? n.name.slice(0, 21) + "…" : n.name;
+    const [x, y] = at.get(n.name), fits = across ? 22 : 15, name = n.name.length > fits ? n.name.slice(0, fits - 1) + "…" : n.name;
     return make("g", { class: `node ${n.state}`, "data-name": n.name }, make("title", {}, `${n.name}: ${n.role}, ${n.state}`),
       make("rect", { x: x - 10, y: y - 10, width: 20, height: 20, rx: n.role === "router" ? 10 : 3 }),
       make("text", { x, y: y + 26 }, n.state === "up" ? name : `${name} (${n.state})`));
