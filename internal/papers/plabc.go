@@ -27,7 +27,9 @@ func plabc(s *study) {
 			base.RouterCache = units.Size(math.Ceil(percent/100*float64(objects)/float64(len(g.Sites)))) * size
 			return base
 		})
-		s.plot(w, "mean transfer time (ms)", sim.Delay).LogY = true
+		if s.plot(w, "mean transfer time (ms)", sim.Delay); w.at(20, "plabc").Estimate(sim.Delay).Mean > 10_000 {
+			s.notef("on %s some links are saturated, so transfer time is mostly backlog", g.Name)
+		}
 		s.plot(w, "hit ratio (%)", sim.Offload)
 		s.plot(w, "SD of link load (Mbit/s)", linkSpread)
 		s.claim("transfer time against MAGIC, "+g.Name, "-14.3, -17.9, -16.1%", "%s%%", w.change("plabc", "magic", sim.Delay))

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	width, left, top = 640.0, 70.0, 36.0
+	width, left, top = 680.0, 84.0, 36.0
 	barColumns       = 3
 )
 
@@ -113,7 +113,7 @@ func (t *Table) bars(column int) template.HTML {
 }
 
 func (t *Table) lines() template.HTML {
-	const bottom, right = 320.0, width - 165
+	const bottom, right = 320.0, width - 200
 	least, most := math.Inf(1), math.Inf(-1)
 	for _, row := range t.Rows {
 		for _, cell := range row.Cells {

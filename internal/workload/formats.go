@@ -126,7 +126,10 @@ func (t *table) parse(line string) (e entry, err error) {
 	if e.at, err = parseTime(cell(t.time, "")); err != nil {
 		return e, err
 	}
-	if e.bytes, err = strconv.ParseInt(cell(t.bytes, ""), 10, 64); err != nil || e.bytes < 0 {
+	// Spreadsheets write 100000.0 and 1.0E+05, but 100.000 may have a separator in it.
+	size := strings.ToUpper(strings.TrimSuffix(cell(t.bytes, ""), ".0"))
+	bytes, err := strconv.ParseFloat(size, 64)
+	if e.bytes = int64(bytes); err != nil || !(bytes >= 0 && bytes < 1e18) || strings.Contains(size, ".") && !strings.Contains(size, "E+") {
 		return e, fmt.Errorf("bytes %.40q is not a whole number without separators", cell(t.bytes, ""))
 	}
 	status, err := strconv.Atoi(cell(t.status, "200"))
@@ -141,7 +144,7 @@ func parseTime(text string) (time.Time, error) {
 	if seconds, err := strconv.ParseFloat(text, 64); err == nil && seconds >= 0 && seconds < 9e9 {
 		return time.UnixMicro(int64(math.Round(seconds * 1e6))), nil
 	}
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", time.DateTime, "2006-01-02 15:04:05Z07:00", CombinedTime} {
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05", time.DateTime, "2006-01-02 15:04:05Z07:00", CombinedTime} {
 		if at, err := time.Parse(layout, text); err == nil {
 			return at, nil
 		}

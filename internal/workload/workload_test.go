@@ -36,6 +36,7 @@ func TestEveryFormReadsAlike(t *testing.T) {
 	_ = w.Close()
 	for _, text := range []string{
 		combinedLog, csvLog, jsonLog, packed.String(), "\ufeff" + strings.ReplaceAll(combinedLog, "\n", "\r\n"), strings.ReplaceAll(csvLog, "\n", "\r"),
+		strings.ReplaceAll(strings.ReplaceAll(csvLog, ",7", ",7.0"), ",100", ",1.00E+02"),
 		"Export\n\n" + strings.ToUpper(strings.ReplaceAll(csvLog, ",", ";")) + ";;;\n", "\xff\xfe" + strings.Join(strings.Split(csvLog, ""), "\x00") + "\x00",
 	} {
 		trace, err := parse(text)
