@@ -82,7 +82,13 @@ func (m *Mesh) recompute(refresh bool) {
 	}
 	states := maps.Clone(m.states)
 	m.mu.Unlock()
-	m.view.Store(&view{routing.Compute(self, states), current})
+	next := &view{states: states, links: current}
+	if last := m.view.Load(); last != nil && maps.EqualFunc(last.states, states, (*routing.State).SameRoutes) {
+		next.table = last.table // and with it what strategies have worked out from it
+	} else {
+		next.table = routing.Compute(self, states)
+	}
+	m.view.Store(next)
 	m.changed.Fire()
 }
 

@@ -63,8 +63,9 @@ type Mesh struct {
 
 // view is what forwarding needs, replaced as a whole on each change.
 type view struct {
-	table *routing.Table
-	links map[transport.NodeName][]*link
+	table  *routing.Table
+	states map[transport.NodeName]*routing.State
+	links  map[transport.NodeName][]*link
 }
 
 // New binds the listening address. Nothing is served until Start.
