@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/config"
 	"github.com/iecdn/iecdn/internal/demo"
 	"github.com/iecdn/iecdn/internal/httpcache"
 	"github.com/iecdn/iecdn/internal/scene"
@@ -32,6 +33,16 @@ func TestEveryLengthArrivesExactly(t *testing.T) {
 		origin.WasAsked(8)
 		origin.SentAtMost(int64(total))
 	})
+}
+
+func TestIngressWithoutACacheKeepsNoBodyOfAnyLength(t *testing.T) {
+	origin, net := simple(t, scene.NoCache(config.Ingress))
+	for _, size := range []int{0, 1, C + 1} {
+		path := fmt.Sprint("/", size)
+		origin.File(path, int64(size))
+		net.Get(path).IsFile(size)
+		net.Get(path).IsFile(size).CameFrom("router")
+	}
 }
 
 func TestNoEmptyLastChunk(t *testing.T) {

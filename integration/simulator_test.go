@@ -82,7 +82,7 @@ func TestEveryPaperRunsQuickly(t *testing.T) {
 	}
 	dir := t.TempDir()
 	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "flow", "--heuristic", "--demands", "20", "--lp", "batch"), "heuristic", "above the optimum")
-	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "flow", "--topology", "path:5", "--demands", "20", "--edge-objects", "0"), "infeasible")
+	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "flow", "--topology", "path:5", "--demands", "20", "--rate", "100Gbit"), "infeasible")
 	scene.Contains(t, scene.Run(t, dir, "cbc", "batch-cdn.lp", "solve"), "Optimal solution found")
 }
 

@@ -154,7 +154,7 @@ func (c *Catalog) Put(id manifest.ID, o *Object) {
 }
 
 func (c *Catalog) remember(id manifest.ID, o *Object) {
-	if len(o.Inline) == 0 {
+	if !o.IsInline() {
 		if c.bodies.GetParsed(id) != nil {
 			c.bodies.Delete(id)
 		}

@@ -76,6 +76,19 @@ func TestFileAsPeopleSaveItLoadsLikeACleanOne(t *testing.T) {
 	}
 }
 
+func TestColonsWithinBracesEndNoKey(t *testing.T) {
+	dir := home(t)
+	for _, text := range []string{
+		"{role: router, network_key_file: network.key, nrs: [a:1, 10.0.0.1:2], neighbours: [{address: b.c:3}, d:4]}",
+		"{role: router, network_key_file: network.key, nrs: [\n  a:1,\n  10.0.0.1:2\n ], neighbours: [{address:\n b.c:3}, d:4 ]}",
+		`{"role":"router","network_key_file":"network.key","nrs":["a:1","10.0.0.1:2"],"neighbours":[{"address":"b.c:3"},"d:4"]}`,
+	} {
+		c, err := config.Load(config.Source{Path: scene.Write(t, dir, "a.yaml", text)})
+		scene.Must(t, err)
+		scene.Equal(t, text, fmt.Sprint(c.NRS, " ", c.Neighbours[0].Address, " ", c.Neighbours[1].Address), "[a:1 10.0.0.1:2] b.c:3 d:4")
+	}
+}
+
 func TestErrorsNameTheirLine(t *testing.T) {
 	dir := home(t)
 	for line, want := range map[string]string{

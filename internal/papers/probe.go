@@ -22,7 +22,7 @@ func probe(s *study) {
 		}
 		objects, consumers := []int{1200, 1600}[i], len(g.Ingresses)
 		w := s.sweep(g.Name, "each cache over the catalogue (%)", []float64{1, 10, 20, 40}, contenders, func(percent float64) sim.Setup {
-			base := idealised(g, workload.Zipf{Objects: objects, Count: s.scaled(480) * consumers, Rate: float64(consumers), Size: 133})
+			base := idealised(g, workload.Zipf{Objects: objects, Count: max(120, s.scaled(480)) * consumers, Rate: float64(consumers), Size: 133})
 			base.Warmup, base.RouterCache, base.Strategy.Eviction = 0, units.Size(percent/100*float64(objects))*133, "fifo"
 			return base
 		})
