@@ -83,7 +83,7 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 	_, result, _ := strings.Cut(string(out), "RESULT")
 	_, other := fmt.Sscan(result, &requests, &bytes, &micros, &p99, &failed)
 	if err = errors.Join(err, other, <-checked); err != nil || failed > 0 || bytes < requests*float64(w.size) {
-		return errors.Join(fmt.Errorf("wrk against %s: %s", c.name, out), err)
+		return errors.Join(fmt.Errorf("wrk against %s: %s%s", c.name, out, c.log()), err)
 	}
 	c.rate, c.p99, c.cpu = append(c.rate, requests/micros*1e6), append(c.p99, p99/1000), append(c.cpu, (after-before).Seconds()/bytes*1e9)
 	return nil

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"net"
@@ -99,9 +98,13 @@ func (l *lab) start(s *server, program string, args ...string) *server {
 	if l.err != nil {
 		return s
 	}
-	var log bytes.Buffer
+	log, err := os.Create(filepath.Join(s.dir, "log"))
+	if l.err = err; err != nil {
+		return s
+	}
+	defer log.Close()
 	s.cmd = exec.Command(program, args...)
-	s.cmd.Env, s.cmd.Stderr = append(os.Environ(), "IECDN_LOG_ACCESS=off", "IECDN_LOG_LEVEL=error"), &log
+	s.cmd.Env, s.cmd.Stderr = append(os.Environ(), "IECDN_LOG_ACCESS=off", "IECDN_LOG_LEVEL=warn"), log
 	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
 	if l.err = s.cmd.Start(); l.err != nil {
 		return s
@@ -113,9 +116,14 @@ func (l *lab) start(s *server, program string, args ...string) *server {
 		}
 		time.Sleep(20 * time.Millisecond)
 	}
+	l.err = fmt.Errorf("%s did not start: %s", s.name, s.log())
 	l.stopAll()
-	l.err = fmt.Errorf("%s did not start: %s", s.name, log.String())
 	return s
+}
+
+func (s *server) log() []byte {
+	text, _ := os.ReadFile(filepath.Join(s.dir, "log")) // it only explains another error
+	return text
 }
 
 // usage returns the CPU time and the summed peak resident memory of the server's processes.

@@ -3,6 +3,7 @@ package integration
 import (
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/internal/config"
@@ -112,6 +113,16 @@ func TestFlippedBitNeverReachesTheClient(t *testing.T) {
 	net.Get("/film").IsFile(3 * C)
 	scene.Equal(t, "damage after the repair", net.Nodes["ingress"].Metric("pull_retries_total", "bad_segment"), retries)
 	origin.WasAsked(2)
+}
+
+func TestChunkThatWaitedAtTheEgressDoesNotExpireAtRouters(t *testing.T) {
+	origin := scene.NewOrigin(t).File("/film", 2*C)
+	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress")
+	net.Link("paris", "core").Set(shaper.Shape{Delay: 50 * time.Millisecond}) // the first chunk is cut before its interest comes
+	net.Get("/film").IsFile(2 * C)
+	first := net.Nodes["core"].Store.Get(net.Manifest("egress", "/film").ChunkID(0))
+	defer first.Release()
+	scene.Equal(t, "expiry", first.State().Expires, time.Time{})
 }
 
 func TestRouterCannotPassOneChunkOffAsAnother(t *testing.T) {

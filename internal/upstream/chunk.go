@@ -38,8 +38,10 @@ type Chunk struct {
 // Stored returns a chunk that needs no request to the origin.
 func (f *Fetcher) Stored(id manifest.ID) (Chunk, bool) {
 	if b := f.handover.Get(id); b != nil {
+		defer b.Release()
 		f.handover.Delete(id)
-		return Chunk{b, transport.FromOrigin, b.Release}, true
+		lasting := withExpiry(b, time.Time{}) // or every router would drop it as soon as this node
+		return Chunk{lasting, transport.FromOrigin, lasting.Release}, true
 	}
 	if b := f.Catalog.Chunks.Get(id); b != nil {
 		return Chunk{b, transport.FromEgress, b.Release}, true
@@ -149,13 +151,18 @@ func (v *fill) storedFor(id manifest.ID, index int64, wanted bool) (Chunk, bool)
 }
 
 func (f *Fetcher) handOver(id manifest.ID, b *blob.Blob) {
-	state := b.State()
-	copied := blob.New()
-	defer copied.Release()
-	copied.Start(blob.Meta{Expires: time.Now().Add(handoverFor), Transient: state.Transient})
+	brief := withExpiry(b, time.Now().Add(handoverFor))
+	defer brief.Release()
+	f.handover.Put(id, brief)
+}
+
+// withExpiry returns a complete blob that shares the segments of b.
+func withExpiry(b *blob.Blob, expires time.Time) *blob.Blob {
+	state, copied := b.State(), blob.New()
+	copied.Start(blob.Meta{Expires: expires, Transient: state.Transient})
 	copied.Share(state.Segments)
 	copied.Finish()
-	f.handover.Put(id, copied)
+	return copied
 }
 
 // cut reads one chunk from a cursor, resumes if that breaks, and releases it.
