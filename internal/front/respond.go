@@ -121,12 +121,16 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 
 // awaitFirst waits for the first byte, and notes where it came from.
 func (r *reader) awaitFirst(ctx context.Context) error {
+	live := !r.object.Finished && (r.Source == transport.FromOrigin || r.object.Provisional())
+	if live { // the origin sends in order, so reading ahead would only delay this byte
+		r.window = 1
+	}
 	c, err := r.current()
-	if err != nil {
+	if r.window = firstWindow; err != nil {
 		return err
 	}
 	wait := ctx
-	if !r.object.Finished && (r.Source == transport.FromOrigin || r.object.Provisional()) {
+	if live {
 		var cancel context.CancelFunc
 		wait, cancel = context.WithTimeout(ctx, liveWait)
 		defer cancel()
