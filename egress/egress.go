@@ -125,7 +125,7 @@ func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down tran
 	if m := answer.Object; m != nil {
 		_ = t.Reply(&sealed.Reply{
 			Kind: sealed.Receipt, Version: m.Version, Time: m.RequestTime, Status: answer.OriginStatus,
-			Header: answer.Personal, Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
+			Header: answer.Personal, Opening: answer.Opening, Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
 		})
 		e.share(in, down, m, answer.Source)
 		return

@@ -166,7 +166,7 @@ func (g *Ingress) readManifest(up transport.Stream, first transport.Frame, url s
 	}
 	answer := message.Answer{Source: head.Source, Collapsed: head.Source == transport.FromOrigin}
 	if receipt != nil && receipt.Version == m.Version && receipt.Time.Equal(m.RequestTime) {
-		answer = message.Answer{Own: true, Collapsed: receipt.Collapsed, OriginStatus: receipt.Status, Personal: receipt.Header}
+		answer = message.Answer{Own: true, Collapsed: receipt.Collapsed, OriginStatus: receipt.Status, Personal: receipt.Header, Opening: receipt.Opening}
 		if receipt.Cached {
 			answer.Source = transport.FromEgress
 		}

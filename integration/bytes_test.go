@@ -65,6 +65,16 @@ func TestColdRangeNearTheEndOfFiveGiBCostsOnlyItsChunks(t *testing.T) {
 	origin.SentAtMost(4 * MiB)
 }
 
+func TestBytesThatComeWithTheManifestJoinTheFirstChunkExactly(t *testing.T) {
+	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+		for _, r := range [][2]int{{0, 0}, {0, 1022}, {0, 1023}, {0, 1024}, {1, 1024}, {0, C}, {C, C + 9}} {
+			path := fmt.Sprint("/", r[0], "-", r[1])
+			origin.File(path, 2*C)
+			client.Get(path, span(r[0], r[1])).Is(206).HasBody(scene.Bytes(path, 2*C)[r[0] : r[1]+1])
+		}
+	})
+}
+
 func TestBodyWithoutLengthStreamsAndIsCached(t *testing.T) {
 	for _, size := range []int{10, 2 * C, 2*C + 5} {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {

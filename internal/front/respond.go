@@ -97,10 +97,16 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 	for i, p := range parts {
 		r.seek(p.Range)
 		if i == 0 {
-			if err := r.awaitFirst(ctx); err != nil {
+			var opening []byte
+			if len(parts) == 1 && p.Start == 0 && p.End > 0 {
+				opening = f.opening[:min(int64(len(f.opening)), p.End)]
+			}
+			if err := r.awaitFirst(ctx, len(opening) > 0); err != nil {
 				return err
 			}
-			head()
+			if head(); len(opening) > 0 {
+				p.before, r.at = opening, int64(len(opening))
+			}
 		}
 		if err := x.write(p.before); err != nil {
 			return err
@@ -119,14 +125,15 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 	return nil
 }
 
-// awaitFirst waits for the first byte, and notes where it came from.
-func (r *reader) awaitFirst(ctx context.Context) error {
+// awaitFirst asks for the first chunk. Unless the first byte is at hand, it
+// waits for that, and notes where it came from.
+func (r *reader) awaitFirst(ctx context.Context, atHand bool) error {
 	live := !r.object.Finished && (r.Source == transport.FromOrigin || r.object.Provisional())
 	if live { // the origin sends in order, so reading ahead would only delay this byte
 		r.window = 1
 	}
 	c, err := r.current()
-	if r.window = firstWindow; err != nil {
+	if r.window = firstWindow; err != nil || atHand {
 		return err
 	}
 	wait := ctx

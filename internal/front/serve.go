@@ -42,6 +42,7 @@ type found struct {
 	*catalog.Object
 	id       manifest.ID
 	personal manifest.Header
+	opening  []byte
 }
 
 type flightKey struct {
@@ -143,7 +144,7 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 			q.Alone = true
 			continue
 		}
-		f := found{answer.Object, q.ID, answer.Personal}
+		f := found{answer.Object, q.ID, answer.Personal, answer.Opening}
 		if !answer.Own && !httpcache.Matches(x.req.Header, f.Manifest) {
 			id := manifest.VariantID(x.url, httpcache.Reselect(x.req.Header, f.Selecting))
 			if q.Refresh = q.Refresh || id == q.ID; q.ID == x.base {

@@ -68,6 +68,8 @@ type Response struct {
 	// Body is never nil. It ends with io.EOF only if it is whole. Close may be
 	// called at any time, and ends a Read in progress.
 	Body io.ReadCloser
+	// Opening is a copy of the first bytes of a large Body, if they came with the head.
+	Opening []byte
 	// Upgrade and Upload are set on a 101. Closing Upload ends that direction.
 	Upgrade string
 	Upload  io.WriteCloser

@@ -47,6 +47,9 @@ type Answer struct {
 	OriginStatus int
 	// Personal are the origin's headers for this client alone.
 	Personal manifest.Header
+	// Opening is the first bytes of an object that this request has just made.
+	// They can go out while its first chunk is still being asked for.
+	Opening []byte
 }
 
 // Ticket is all that an egress needs to fill one chunk.

@@ -2,6 +2,7 @@ package origin
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,11 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
-const maxInterim = 64
+const (
+	maxInterim = 64
+	// maxOpening fits in one packet with the rest of a receipt.
+	maxOpening = 1024
+)
 
 // errNoAnswer says that the connection ended before any byte of a response.
 var errNoAnswer = errors.New("the connection was closed before any answer")
@@ -190,6 +195,9 @@ func (b *body) frame(req *message.Request, status int, header manifest.Header) e
 		b.source, b.chunked = httputil.NewChunkedReader(b.conn.reader), true
 	case r.Length == manifest.UnknownLength:
 		b.keepAlive = false
+	case r.Length > manifest.MaxInline:
+		ready, _ := b.conn.reader.Peek(min(maxOpening, b.conn.reader.Buffered()))
+		r.Opening = bytes.Clone(ready)
 	}
 	r.Header = message.EndToEnd(header)
 	if b.left == 0 {

@@ -44,6 +44,8 @@ type Reply struct {
 	Time      time.Time
 	Collapsed bool
 	Cached    bool
+	// Opening is the first bytes of a receipt's object.
+	Opening []byte
 }
 
 const (
@@ -59,6 +61,7 @@ const (
 	replyTime
 	replyCollapsed
 	replyCached
+	replyOpening
 )
 
 func (p *Reply) encode() []byte {
@@ -75,6 +78,7 @@ func (p *Reply) encode() []byte {
 	w.Time(replyTime, p.Time)
 	w.Bool(replyCollapsed, p.Collapsed)
 	w.Bool(replyCached, p.Cached)
+	w.Bytes(replyOpening, p.Opening)
 	return w.B
 }
 
@@ -107,6 +111,8 @@ func decodeReply(b []byte) (*Reply, error) {
 			p.Collapsed = true
 		case replyCached:
 			p.Cached = true
+		case replyOpening:
+			p.Opening = r.Value
 		default:
 			r.Unknown()
 		}

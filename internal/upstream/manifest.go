@@ -149,7 +149,9 @@ func (a *asking) attempt(ctx context.Context, header manifest.Header, changed ch
 		result.Object = catalog.NewObject(m)
 		a.Catalog.Put(a.slot, result.Object)
 	} else {
-		result.Object = a.begin(m, resp, part)
+		if result.Object = a.begin(m, resp, part); part.Start == 0 {
+			result.Opening = resp.Opening
+		}
 	}
 	a.Catalog.SetSolo(a.slot, result.Object.Policy.NoCache || result.Object.Policy.Lifetime == 0)
 	return result, false, nil
