@@ -86,7 +86,7 @@ func purgeCommand() *cobra.Command {
 	var req admin.PurgeRequest
 	cmd := &cobra.Command{
 		Use: "purge [URL...]", Short: "Remove objects from every gateway and edge",
-		Long:    "Remove objects from every gateway and edge, and wait until the live ones have done so.\nThe exit status is 1 if some node has not. It will before it next serves from its cache.",
+		Long:    "Remove objects from every gateway and edge, and wait until the live ones have done so.\nThe exit status is 1 if some node has not. A node that was down catches up before it serves from its cache.",
 		Example: "  iecdn purge https://example.com/a.css\n  iecdn purge --prefix https://example.com/img/ --tag product-42 --soft",
 	}
 	client := newAdminClient(cmd)

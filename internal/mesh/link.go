@@ -21,6 +21,8 @@ const (
 	// A face that is being replaced has this long to finish its streams.
 	retiredGrace = 30 * time.Second
 	maxFaces     = 4 * routing.MaxLinks
+	// Up to so many bytes a second, a link counts as idle.
+	quietRate = 16 << 10
 )
 
 // link is one face to a neighbour, and its control stream.
@@ -201,7 +203,7 @@ func (m *Mesh) listen(l *link) error {
 		case f.Type == transport.FramePong && len(f.Payload) == 8:
 			rtt := time.Since(l.began) - time.Duration(binary.BigEndian.Uint64(f.Payload))
 			m.mu.Lock()
-			if rtt >= 0 && l.meter.Observe(rtt) {
+			if rtt >= 0 && l.meter.Observe(rtt, l.rate.Load() > quietRate) {
 				m.touch()
 			}
 			m.mu.Unlock()
@@ -227,11 +229,11 @@ func (m *Mesh) watch(l *link) {
 // measure smooths the rate of a link over about a second. It has the rate
 // announced at most every two seconds, and only if it has changed markedly.
 func (m *Mesh) measure(l *link, bytes uint64, tick int) {
-	const ticksPerSecond, quiet = int64(time.Second / pingEvery), 16 << 10
+	const ticksPerSecond = int64(time.Second / pingEvery)
 	rate := units.Rate(l.rate.Add((int64(bytes)*ticksPerSecond - l.rate.Load()) / ticksPerSecond))
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if change := max(rate-l.announced, l.announced-rate); tick%int(2*ticksPerSecond) == 0 && change > max(quiet, l.announced/4) {
+	if change := max(rate-l.announced, l.announced-rate); tick%int(2*ticksPerSecond) == 0 && change > max(quietRate, l.announced/4) {
 		l.announced = rate
 		m.touch()
 	}

@@ -66,12 +66,29 @@ func TestJitterDoesNotMakeRoutesFlap(t *testing.T) {
 	rng, changes := rand.New(rand.NewPCG(1, 1)), 0
 	for i := range 2000 {
 		base := 40 * time.Millisecond * time.Duration(1+i/1000)
-		if m.Observe(base + time.Duration(rng.ExpFloat64()*float64(10*time.Millisecond))) {
+		if m.Observe(base + time.Duration(rng.ExpFloat64()*float64(10*time.Millisecond)), false) {
 			changes++
 		}
 	}
 	if changes > 4 || m.Delay() < 80*time.Millisecond {
 		t.Errorf("%d changes, ending at %s", changes, m.Delay())
+	}
+}
+
+func TestOwnTrafficDoesNotMakeALinkLookLonger(t *testing.T) {
+	const idle, queued, pingsPerMinute = 50 * time.Millisecond, 200 * time.Millisecond, 240
+	var m Meter
+	m.Observe(idle, false)
+	for ping := range 9 * pingsPerMinute {
+		if m.Observe(queued, true) && ping < 8*pingsPerMinute {
+			t.Fatalf("the delay is %s after %d pings", m.Delay(), ping)
+		}
+	}
+	if m.Delay() != queued {
+		t.Errorf("a path that has really changed still reads as %s", m.Delay())
+	}
+	if m.Observe(idle, true); m.Delay() != idle {
+		t.Errorf("a shorter path reads as %s", m.Delay())
 	}
 }
 

@@ -120,19 +120,27 @@ func Decode(b []byte) (*State, error) {
 	return s, r.Err()
 }
 
+// While data arrives on a link, so many round trips make one sample.
+const busyRoundTrips = 64
+
 // Meter smooths the round trips of one link into a delay that seldom changes.
 type Meter struct {
-	samples [32]time.Duration
-	count   int
-	delay   time.Duration
+	samples       [32]time.Duration
+	count, merged int
+	delay         time.Duration
 }
 
-// Observe takes a sample, and reports whether Delay changed. The delay follows
-// the least of the recent samples, which queues do not inflate, and moves only
-// when that is off by a quarter and by 2 ms.
-func (m *Meter) Observe(rtt time.Duration) bool {
-	m.samples[m.count%len(m.samples)] = rtt
-	m.count++
+// Observe takes a round trip, and reports whether Delay changed. The delay
+// follows the least of the recent samples, and moves only when that is off by
+// a quarter and by 2 ms. A busy link may have a queue for minutes, and traffic
+// that fled from it would only take the queue along, so it is remembered longer.
+func (m *Meter) Observe(rtt time.Duration, busy bool) bool {
+	if m.merged++; !busy || m.count == 0 || m.merged == busyRoundTrips {
+		m.samples[m.count%len(m.samples)] = rtt
+		m.count, m.merged = m.count+1, 0
+	}
+	latest := &m.samples[(m.count-1)%len(m.samples)]
+	*latest = min(*latest, rtt)
 	least := rtt
 	for _, s := range m.samples[:min(m.count, len(m.samples))] {
 		least = min(least, s)

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"syscall"
 	"testing"
 
 	"go.etcd.io/bbolt"
@@ -58,11 +59,17 @@ func BenchmarkLayout(b *testing.B) {
 		"slabs": func(dir string, n int, data []byte) error {
 			d := OpenDisk(testNode(), dir, 10<<30, nil)
 			for i := range n {
-				put(d, i, blob.Meta{}, data)
+				for !d.Has(name(i)) && !d.failing.Load() { // a tier skips what a stalled disk can't take
+					put(d, i, blob.Meta{}, data)
+				}
 			}
 			d.Close()
 			for i := range n {
-				d.Get(name(i)).Release()
+				b := d.Get(name(i))
+				if b == nil {
+					return fmt.Errorf("entry %d is missing", i)
+				}
+				b.Release()
 			}
 			return nil
 		},
@@ -83,7 +90,10 @@ func BenchmarkLayout(b *testing.B) {
 				n := min(50_000, 256<<20/entry)
 				b.SetBytes(int64(n * entry))
 				for b.Loop() {
+					b.StopTimer()
+					syscall.Sync() // or one layout would wait for another's writes
 					dir := b.TempDir()
+					b.StartTimer()
 					if err := layouts[layout](dir, n, make([]byte, entry)); err != nil {
 						b.Fatal(err)
 					}
