@@ -14,6 +14,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/internal/units"
 )
@@ -58,10 +59,12 @@ func BenchmarkLayout(b *testing.B) {
 	layouts := map[string]func(dir string, n int, data []byte) error{
 		"slabs": func(dir string, n int, data []byte) error {
 			d := OpenDisk(testNode(), dir, 10<<30, nil)
+			entry := blob.New()
+			for segment := range slices.Chunk(data, chunker.MaxSegment) {
+				entry.Append(blob.Segment{Span: chunker.Span{Size: len(segment)}, Data: segment})
+			}
 			for i := range n {
-				for !d.Has(name(i)) && !d.failing.Load() { // a tier skips what a stalled disk can't take
-					put(d, i, blob.Meta{}, data)
-				}
+				d.Put(name(i), entry)
 			}
 			d.Close()
 			for i := range n {
