@@ -88,7 +88,7 @@ func (s *Server) Serve(subject Subject, o Options) {
 	guarded.Handle("GET /status.json", serveStatus(subject, o))
 	open := http.NewServeMux()
 	open.Handle("/", s.guard(true, http.NewCrossOriginProtection().Handler(guarded)))
-	for route, name := range map[string]string{"{$}": "status.html", "status.css": "status.css", "status.js": "status.js"} {
+	for route, name := range map[string]string{"{$}": "status.html", "status.css": "status.css", "status.js": "status.js", "layout.js": "layout.js"} {
 		open.Handle("GET /"+route, s.guard(false, servePage(name)))
 	}
 	open.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })

@@ -29,37 +29,20 @@ async function call(path, body) {
   return reply;
 }
 
-// layers orders the nodes by their hops from an ingress, each next to its neighbours.
-function layers(nodes, links) {
-  const neighbours = new Map(nodes.map(n => [n.name, []]));
-  for (const l of links) neighbours.get(l.from).push(l.to), neighbours.get(l.to).push(l.from);
-  const seen = new Set(), result = [];
-  const unseen = names => names.filter(name => !seen.has(name) && seen.add(name));
-  let next = unseen(nodes.filter(n => n.role === "ingress").map(n => n.name));
-  while (next.length || (next = unseen(nodes.filter(n => !seen.has(n.name)).slice(0, 1).map(n => n.name))).length) {
-    result.push(next);
-    next = unseen(next.flatMap(name => neighbours.get(name)));
-  }
-  return result;
-}
-
 function drawNetwork(nodes, allLinks) {
   const known = new Set(nodes.map(n => n.name)), links = allLinks.filter(l => known.has(l.to));
-  const rows = layers(nodes, links), widest = Math.max(1, ...rows.map(r => r.length)), svg = $("network");
-  const room = svg.parentElement.clientWidth, across = room / rows.length >= 150;
-  const width = across ? room : Math.max(room, widest * 100), height = across ? Math.max(110, widest * 72) : rows.length * 100;
-  const at = new Map(rows.flatMap((row, i) => row.map((name, j) => {
-    // Within a layer, every other node steps aside, so that links between them show.
-    const along = (i + 0.5 + (row.length > 2 && i ? (j % 2 - 0.5) * 0.3 : 0)) / rows.length, aside = (j + 0.5) / row.length;
-    return [name, across ? [along * width, aside * height - 8] : [aside * width, along * height - 14]];
-  })));
+  const places = layout(nodes, links), svg = $("network");
+  const room = svg.parentElement.clientWidth, across = room / places.along >= 150;
+  const width = across ? room : Math.max(room, places.aside * 100), height = across ? Math.max(110, places.aside * 72) : places.along * 100;
+  const at = new Map([...places.at].map(([name, [along, aside]]) => [name, across ? [along * width, aside * height - 8] : [aside * width, along * height - 14]]));
   svg.setAttribute("width", width);
   svg.setAttribute("height", height);
   svg.replaceChildren(...links.map(l => {
     const [x1, y1] = at.get(l.from), [x2, y2] = at.get(l.to), load = l.capacity ? Math.min(1, l.rate / l.capacity) : 0, busy = l.rate > 16384;
-    const label = !l.up ? "" : (l.delay ? `${l.delay.toFixed(0)} ms` : links.length > 12 || busy ? "" : "<2 ms") + (busy ? ` ${speed(l.rate)}` : "");
+    const figures = [l.delay >= 2 ? `${l.delay.toFixed(0)} ms` : "<2 ms", ...busy ? [speed(l.rate)] : []];
+    const label = !l.up ? "" : links.length <= 12 ? figures.join(", ") : l.delay >= 2 ? figures[0] : ""; // a crowded picture has the rest in tooltips
     return make("g", { class: `link ${!l.up ? "down" : busy ? "busy" : ""}` },
-      make("line", { x1, y1, x2, y2, "stroke-width": 2 + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
+      make("line", { x1, y1, x2, y2, "stroke-width": 2 + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${figures.join(", ")}, ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
       make("text", { x: (x1 + x2) / 2, y: (y1 + y2) / 2 + (across ? -7 : 14) }, label));
   }), ...nodes.map(n => {
     const [x, y] = at.get(n.name), fits = across ? 22 : 15, name = n.name.length > fits ? n.name.slice(0, fits - 1) + "…" : n.name;
