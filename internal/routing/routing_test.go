@@ -66,7 +66,7 @@ func TestJitterDoesNotMakeRoutesFlap(t *testing.T) {
 	rng, changes := rand.New(rand.NewPCG(1, 1)), 0
 	for i := range 2000 {
 		base := 40 * time.Millisecond * time.Duration(1+i/1000)
-		if m.Observe(base + time.Duration(rng.ExpFloat64()*float64(10*time.Millisecond)), false) {
+		if m.Observe(base+time.Duration(rng.ExpFloat64()*float64(10*time.Millisecond)), false) {
 			changes++
 		}
 	}
