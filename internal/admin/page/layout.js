@@ -17,7 +17,7 @@ function layers(neighbours, first) {
 }
 
 // untangle moves pairs of nodes, by ever smaller steps, until their distance is near their hops.
-function untangle(neighbours, at) {
+function untangle(neighbours, at, margin) {
   const pairs = [...neighbours.keys()].flatMap(a => layers(neighbours, [a]).flatMap((row, hops) => row.filter(b => a < b).map(b => [at.get(a), at.get(b), hops])));
   for (let step = 100; step > 0.02; step *= 0.9) {
     for (const [p, q, hops] of pairs) {
@@ -30,7 +30,7 @@ function untangle(neighbours, at) {
   for (const place of places) place.splice(0, 2, place[0] * dx + place[1] * dy, place[1] * dx - place[0] * dy);
   for (const axis of [0, 1]) {
     const values = places.map(place => place[axis]), least = Math.min(...values), span = Math.max(...values) - least || 1;
-    for (const place of places) place[axis] = 0.07 + 0.86 * (place[axis] - least) / span;
+    for (const place of places) place[axis] = margin + (1 - 2 * margin) * (place[axis] - least) / span;
   }
 }
 
@@ -43,7 +43,7 @@ function layout(nodes, links) {
   if (nodes.length > mostUntangled || !links.some(l => at.get(l.from)[0] === at.get(l.to)[0])) {
     return { at, along: rows.length, aside: Math.max(1, ...rows.map(row => row.length)) };
   }
-  untangle(neighbours, at);
   const side = Math.ceil(1.4 * Math.sqrt(nodes.length));
+  untangle(neighbours, at, 0.5 / side);
   return { at, along: side, aside: side };
 }

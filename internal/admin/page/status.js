@@ -33,7 +33,7 @@ function drawNetwork(nodes, allLinks) {
   const known = new Set(nodes.map(n => n.name)), links = allLinks.filter(l => known.has(l.to));
   const places = layout(nodes, links), svg = $("network");
   const room = svg.parentElement.clientWidth, across = room / places.along >= 150;
-  const width = across ? room : Math.max(room, places.aside * 100), height = across ? Math.max(110, places.aside * 72) : places.along * 100;
+  const width = across ? room : Math.max(room, places.aside * 80), height = across ? Math.max(110, places.aside * 72) : places.along * 100;
   const at = new Map([...places.at].map(([name, [along, aside]]) => [name, across ? [along * width, aside * height - 8] : [aside * width, along * height - 14]]));
   svg.setAttribute("width", width);
   svg.setAttribute("height", height);
@@ -45,7 +45,7 @@ function drawNetwork(nodes, allLinks) {
       make("line", { x1, y1, x2, y2, "stroke-width": 2 + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${figures.join(", ")}, ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
       make("text", { x: (x1 + x2) / 2, y: (y1 + y2) / 2 + (across ? -7 : 14) }, label));
   }), ...nodes.map(n => {
-    const [x, y] = at.get(n.name), fits = across ? 22 : 15, name = n.name.length > fits ? n.name.slice(0, fits - 1) + "…" : n.name;
+    const [x, y] = at.get(n.name), fits = across ? 22 : 12, name = n.name.length > fits ? n.name.slice(0, fits - 1) + "…" : n.name;
     return make("g", { class: `node ${n.state}`, "data-name": n.name }, make("title", {}, `${n.name}: ${n.role}, ${n.state}`),
       make("rect", { x: x - 10, y: y - 10, width: 20, height: 20, rx: n.role === "router" ? 10 : 3 }),
       make("text", { x, y: y + 26 }, n.state === "up" ? name : `${name} (${n.state})`));
