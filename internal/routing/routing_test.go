@@ -75,6 +75,18 @@ func TestJitterDoesNotMakeRoutesFlap(t *testing.T) {
 	}
 }
 
+func TestShortLinkReadsAsZeroWhateverCameBefore(t *testing.T) {
+	for _, before := range []time.Duration{1500 * time.Microsecond, 2100 * time.Microsecond, 3 * time.Millisecond} {
+		var m Meter
+		for _, rtt := range []time.Duration{400 * time.Millisecond, before, 200 * time.Microsecond} {
+			m.Observe(rtt, false)
+		}
+		if m.Delay() != 0 {
+			t.Errorf("after %s, the delay stays at %s", before, m.Delay())
+		}
+	}
+}
+
 func TestOwnTrafficDoesNotMakeALinkLookLonger(t *testing.T) {
 	const idle, queued, pingsPerMinute = 50 * time.Millisecond, 200 * time.Millisecond, 240
 	var m Meter

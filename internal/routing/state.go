@@ -120,8 +120,12 @@ func Decode(b []byte) (*State, error) {
 	return s, r.Err()
 }
 
-// While data arrives on a link, so many round trips make one sample.
-const busyRoundTrips = 64
+const (
+	// While data arrives on a link, so many round trips make one sample.
+	busyRoundTrips = 64
+	// A round trip up to this long counts as none. A longer one counts until it falls to half of this.
+	leastDelay = 2 * time.Millisecond
+)
 
 // Meter smooths the round trips of one link into a delay that seldom changes.
 type Meter struct {
@@ -145,12 +149,15 @@ func (m *Meter) Observe(rtt time.Duration, busy bool) bool {
 	for _, s := range m.samples[:min(m.count, len(m.samples))] {
 		least = min(least, s)
 	}
-	if (least - m.delay).Abs() <= max(m.delay/4, 2*time.Millisecond) {
+	vanished := m.delay > 0 && least < leastDelay/2
+	if !vanished && (least-m.delay).Abs() <= max(m.delay/4, leastDelay) {
 		return false
 	}
-	m.delay = least
+	if m.delay = least; least <= leastDelay {
+		m.delay = 0
+	}
 	return true
 }
 
-// Delay returns the link's round trip. Below 2 ms it reads as zero.
+// Delay returns the link's round trip. It is zero, or more than 2 ms.
 func (m *Meter) Delay() time.Duration { return m.delay }
