@@ -57,6 +57,9 @@ func TestBadFlagGetsOneLineThatNamesIt(t *testing.T) {
 		"up --cache 12Q": "--cache", "up --cache 512": "give a unit", "up --listen 8080": "--listen", "up --routers -1": "routers", "up --routers x": "--routers",
 		"up --origin example.com": "--origin", "up --transport udp": "--transport", "up --nonsense": "--nonsense", "up --admin :0": "token",
 		"router --config /none.yaml": "/none.yaml", "nonsense": "nonsense",
+		"plan": "--budget:", "plan --budget 1GiB --memory 1MiB": "--memory", "plan --budget 1GiB --ingresses 0": "--ingresses", "plan --budget 1GiB --egresses 0": "--egresses",
+		"sim --warmup 1": "--warmup", "sim --origin-delay -1s": "--origin-delay", "sim --domain -1s": "--domain",
+		"sim flow --demands 0": "--demands", "sim flow --edge-objects -1": "--edge-objects", "sim flow --router-objects -1": "--router-objects",
 	} {
 		text := scene.Fails(t, "", "iecdn", strings.Fields(args)...)
 		scene.Contains(t, text, want)

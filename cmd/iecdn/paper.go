@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -69,8 +70,13 @@ func flowCommand() *cobra.Command {
 	f.Int64Var(&model.RouterCache, "router-objects", model.RouterCache, "cache of each router")
 	seed, solver := f.Uint64("seed", 1, "of the users and their requests"), solverFlag(f)
 	cmd.RunE = func(*cobra.Command, []string) (err error) {
-		if model.Demands < 1 || model.Demands > papers.MaxDemands || min(model.EdgeCache, model.RouterCache) < 0 {
-			return fmt.Errorf("--demands must be from 1 to %d, and no cache may be negative", papers.MaxDemands)
+		switch {
+		case model.Demands < 1 || model.Demands > papers.MaxDemands:
+			return fmt.Errorf("--demands must be from 1 to %d", papers.MaxDemands)
+		case model.EdgeCache < 0:
+			return errors.New("--edge-objects must not be negative")
+		case model.RouterCache < 0:
+			return errors.New("--router-objects must not be negative")
 		}
 		if model.Graph, err = topology.Load(*spec); err != nil {
 			return err

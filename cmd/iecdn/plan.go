@@ -44,8 +44,14 @@ func planCommand() *cobra.Command {
 		var origin site.Origin
 		_, sound := message.NormalHost("", *suffix)
 		switch taken, _ := os.ReadDir(*dir); {
-		case min(q.Budget, q.Memory) < 16*units.MiB || min(q.Ingresses, q.Egresses) < 1:
-			return errors.New("--budget and --memory must be at least 16MiB, and --ingresses and --egresses at least 1")
+		case q.Budget < 16*units.MiB:
+			return errors.New("--budget: give the storage of all routers together, at least 16MiB")
+		case q.Memory < 16*units.MiB:
+			return errors.New("--memory must be at least 16MiB")
+		case q.Ingresses < 1:
+			return errors.New("--ingresses must be at least 1")
+		case q.Egresses < 1:
+			return errors.New("--egresses must be at least 1")
 		case q.Cost == nil:
 			return fmt.Errorf("--minimise: %q is not delay, origin or bandwidth", *goal)
 		case len(taken) > 0:

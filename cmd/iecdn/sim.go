@@ -47,8 +47,13 @@ func newScenario(f *pflag.FlagSet) *scenario {
 }
 
 func (s *scenario) load() (err error) {
-	if !(s.setup.Warmup >= 0 && s.setup.Warmup < 1) || s.setup.OriginDelay < 0 || s.setup.Domain < 0 {
-		return errors.New("--warmup must be from 0 to below 1, and no delay may be negative")
+	switch {
+	case !(s.setup.Warmup >= 0 && s.setup.Warmup < 1):
+		return errors.New("--warmup must be from 0 to below 1")
+	case s.setup.OriginDelay < 0:
+		return errors.New("--origin-delay must not be negative")
+	case s.setup.Domain < 0:
+		return errors.New("--domain must not be negative")
 	}
 	if s.setup.Graph, err = topology.Load(s.topology); err != nil {
 		return err
