@@ -14,6 +14,7 @@ import (
 	"github.com/iecdn/iecdn/internal/report"
 	"github.com/iecdn/iecdn/internal/sim"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/store"
 	"github.com/iecdn/iecdn/internal/units"
 )
 
@@ -46,7 +47,7 @@ func planCommand() *cobra.Command {
 		switch taken, _ := os.ReadDir(*dir); {
 		case q.Budget < 16*units.MiB:
 			return errors.New("--budget: give the storage of all routers together, at least 16MiB")
-		case q.Memory < 16*units.MiB:
+		case q.Memory < store.MinDisk: // A router with more than this gets a disk of its whole size.
 			return errors.New("--memory must be at least 16MiB")
 		case q.Ingresses < 1:
 			return errors.New("--ingresses must be at least 1")
