@@ -5,6 +5,7 @@ package cdnedge
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"time"
@@ -36,9 +37,13 @@ func NewSource(node env.Node, c *catalog.Catalog) *Source {
 				return blob.Segment{Span: span, Data: b.B, Buffer: b}
 			}
 		},
-		Stamp: func() manifest.Field {
+		Stamp: func(req *message.Request) manifest.Header {
 			at := c.Feed.Position()
-			return manifest.Field{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d", at.Epoch, at.Seq)}
+			stamp := manifest.Header{{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d", at.Epoch, at.Seq)}}
+			if req.Caller.Known() {
+				stamp = stamp.With(message.ConnectionHeader, hex.EncodeToString(req.Caller[:]))
+			}
+			return stamp
 		},
 	})}
 }
@@ -52,6 +57,7 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 	for _, from := range sites {
 		list = append(list, site.Site{
 			Hosts: from.Hosts, CacheKey: from.CacheKey, Origins: ingresses, HostHeader: site.KeepHost, Spread: true,
+			RewriteLocations: new(false), // the egress has done that
 			// The ingress gives up first, and can say why.
 			ResponseTimeout: max(from.ResponseTimeout, origin.DefaultResponseTimeout) + 15*time.Second, MaxConnections: maxUpstream,
 		})
@@ -79,6 +85,9 @@ func (s *Source) Finished(ctx context.Context, _ manifest.ID, m *manifest.Manife
 func (s *Source) Exchange(ctx context.Context, _ string, req *message.Request) (*message.Response, error) {
 	return s.fetcher.Exchange(ctx, req)
 }
+
+// Logout implements front.Source.
+func (s *Source) Logout(_ context.Context, _ string, caller message.Caller) { s.fetcher.Logout(caller) }
 
 // Chunks implements front.Source.
 func (s *Source) Chunks(m *manifest.Manifest, req *message.Request, _ bool) front.Puller {

@@ -6,6 +6,8 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
+	"strconv"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -109,6 +111,8 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 		} else {
 			e.share(in, down, catalog.NewObject(m), transport.FromOrigin)
 		}
+	case q.Op == sealed.OpLogout:
+		e.fetcher.Logout(q.Request.Caller)
 	case q.Op == sealed.OpClock || q.Dest != e.node.Name || !e.once.admit(q.Nonce, q.Sent, time.Now()):
 		_ = errors.Join(t.Unshare(), t.Reply(&sealed.Reply{Kind: sealed.Clock, Time: time.Now()}))
 	case q.Op == sealed.OpManifest:
@@ -122,6 +126,10 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 
 func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down transport.Stream, t *sealed.Tunnel, q *sealed.Query) {
 	answer, err := e.fetcher.Manifest(ctx, &q.Query)
+	if answer.Object != nil && answer.Object.HeadOnly() {
+		_ = errors.Join(t.Unshare(), t.Reply(headReply(answer)), t.CloseWrite()) // the asker may have left
+		return
+	}
 	if m := answer.Object; m != nil {
 		_ = t.Reply(&sealed.Reply{
 			Kind: sealed.Receipt, Version: m.Version, Time: m.RequestTime, Status: answer.OriginStatus,
@@ -133,6 +141,18 @@ func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down tran
 	_ = t.Unshare()
 	t.Listen()
 	e.respond(ctx, t, q.Request, answer, err)
+}
+
+// headReply is a whole response, so that an ingress which can't store it can still pass it on.
+func headReply(answer message.Answer) *sealed.Reply {
+	o := answer.Object
+	age := strconv.FormatInt(o.Policy.AgeHeader(o.Age(time.Now())), 10)
+	return &sealed.Reply{
+		Kind: sealed.Response, Status: o.Status, Length: o.Length,
+		Header: slices.Concat(o.Header.With("Age", age), answer.Personal),
+		Stored: o.Encode(), OriginStatus: answer.OriginStatus,
+		Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
+	}
 }
 
 // share sends a manifest in the form that routers may keep.
@@ -153,6 +173,9 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query) {
 	if t.Listen(); q.HasBody {
 		q.Request.Body = t
+	}
+	if q.Request.LoggedIn {
+		q.Request.Header = q.Request.Header.Without("Connection")
 	}
 	resp, err := e.fetcher.Exchange(ctx, q.Request)
 	e.respond(ctx, t, q.Request, message.Answer{Response: resp}, err)

@@ -79,10 +79,17 @@ func (g *Ingress) measureClock(ctx context.Context, egress transport.NodeName) e
 func (g *Ingress) measureClocks(ctx context.Context) {
 	for ctx.Err() == nil {
 		table := g.mesh.Table()
+		keyless := hasEgress(table)
 		for _, egress := range table.Egresses() {
-			_ = g.measureClock(ctx, egress.Node) // a request that needs the skew tries again
+			err := g.measureClock(ctx, egress.Node) // a request that needs the skew tries again
+			keyless = keyless && errors.Is(err, transport.NackUnsealable)
 		}
-		wait, cancel := context.WithTimeout(ctx, measureEvery)
+		g.keyless.Store(keyless)
+		period := measureEvery
+		if keyless {
+			period = time.Second
+		}
+		wait, cancel := context.WithTimeout(ctx, period)
 		_ = g.mesh.Await(wait, func(now *routing.Table) bool { return len(now.Egresses()) != len(table.Egresses()) })
 		cancel()
 	}

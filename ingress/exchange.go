@@ -13,6 +13,11 @@ import (
 // A NACK proves nothing, so a request that has left this node is sent again
 // only if that is harmless.
 func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request) (*message.Response, error) {
+	if req.LoggedIn {
+		// An egress that can keep the connection apart drops this. One of the
+		// first release passes it on, and so never lends the login to another.
+		req = req.WithHeader(req.Header.With("Connection", "close"))
+	}
 	for tries := (attempts{g: g}); ; {
 		egress, err := tries.egress(url)
 		if _, measured := g.clocks.skew(egress); err == nil && !measured {
@@ -22,6 +27,9 @@ func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request
 			var resp *message.Response
 			var sent bool
 			resp, sent, err = g.exchange(ctx, egress, req)
+			if req.Body == nil && tries.passOver(egress, err) {
+				continue
+			}
 			if _, final := errors.AsType[*message.Failure](err); err == nil || final {
 				return resp, err
 			}
@@ -49,13 +57,24 @@ func (g *Ingress) exchange(ctx context.Context, egress transport.NodeName, req *
 		body := &message.WatchedBody{Reader: req.Body}
 		go func() { // ends with the tunnel, or when the server ends the client's body
 			// If it was the egress that stopped reading, its answer is on the way.
-			if t.Pour(body) != nil && body.Failed {
+			if t.Pour(body) != nil && body.Failed.Load() {
 				up.Abort()
 			}
 		}()
 	}
 	answer, err := g.await(ctx, up, t, q)
 	return answer.Response, true, err
+}
+
+// Logout has the egress of url close the origin connection that it keeps for a caller.
+func (g *Ingress) Logout(ctx context.Context, url string, caller message.Caller) {
+	tries := attempts{g: g}
+	egress, err := tries.egress(url)
+	if err != nil {
+		return
+	}
+	query := &sealed.Query{Op: sealed.OpLogout, Query: message.Query{Request: &message.Request{Caller: caller}}}
+	_, _ = g.ask(ctx, &transport.Interest{Kind: transport.KindExchange, Dest: egress}, query) // it has no answer
 }
 
 // upload is the direction toward the origin of an upgraded connection.

@@ -6,6 +6,7 @@ package ingress
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -51,7 +52,9 @@ type Ingress struct {
 	tunnels  *sealed.Tunnels
 	replicas replicas
 	clocks   clocks
-	tasks    *env.Tasks
+	// keyless is true while every egress refuses what this node seals.
+	keyless atomic.Bool
+	tasks   *env.Tasks
 
 	pulled, retries *prometheus.CounterVec
 }
@@ -73,6 +76,17 @@ func New(node env.Node, o Options) *Ingress {
 // Ready reports whether an egress can be reached.
 func (g *Ingress) Ready() bool { return hasEgress(g.mesh.Table()) }
 
+// Readiness returns why the ingress can't fetch anything, or nil.
+func (g *Ingress) Readiness() error {
+	switch {
+	case !g.Ready():
+		return errors.New("no egress can be reached")
+	case g.keyless.Load():
+		return errors.New("no egress has this node's content key")
+	}
+	return nil
+}
+
 func hasEgress(t *routing.Table) bool { return len(t.Egresses()) > 0 }
 
 // Close stops the background work.
@@ -80,10 +94,11 @@ func (g *Ingress) Close() { g.tasks.Close() }
 
 // attempts paces the retries of one interest, and steers them past egresses that failed.
 type attempts struct {
-	g       *Ingress
-	since   time.Time
-	backoff time.Duration
-	failed  []transport.NodeName
+	g          *Ingress
+	since      time.Time
+	backoff    time.Duration
+	failed     []transport.NodeName
+	passedOver bool
 }
 
 // egress returns the home of a URL. All variants and chunks share it.
@@ -99,6 +114,21 @@ func (a *attempts) egress(url string) (transport.NodeName, error) {
 		return "", transport.NackNoRoute
 	}
 	return route.Node, nil
+}
+
+// passOver reports whether an egress has said that it can't connect to the
+// origin, and another is to be asked. One request passes over one egress.
+func (a *attempts) passOver(egress transport.NodeName, err error) bool {
+	failure, ok := errors.AsType[*message.Failure](err)
+	if !ok || !failure.Unreached() {
+		return false
+	}
+	if a.passedOver || len(a.g.mesh.Table().Egresses()) < 2 {
+		return false
+	}
+	a.passedOver = true
+	a.failed = append(a.failed, egress, egress)
+	return true
 }
 
 // again notes a failure, and waits for the next attempt. If there is to be

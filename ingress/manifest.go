@@ -9,6 +9,7 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/buffer"
 	"github.com/iecdn/iecdn/internal/catalog"
+	"github.com/iecdn/iecdn/internal/httpcache"
 	"github.com/iecdn/iecdn/internal/message"
 	"github.com/iecdn/iecdn/internal/sealed"
 	"github.com/iecdn/iecdn/internal/strategy"
@@ -32,6 +33,10 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		var answer message.Answer
 		if in.Dest = egress; err == nil {
 			answer, err = g.ask(ctx, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+		}
+		if tries.passOver(egress, err) {
+			in.Alone = true
+			continue
 		}
 		if _, final := errors.AsType[*message.Failure](err); err == nil || final {
 			return answer, err
@@ -131,6 +136,8 @@ func (g *Ingress) await(ctx context.Context, up transport.Stream, t *sealed.Tunn
 			return answer, &message.Failure{Status: reply.Status, Type: reply.Type, Detail: reply.Detail}
 		case reply.Kind == sealed.Clock:
 			return answer, clockReading{reply.Time}
+		case reply.Kind == sealed.Response && reply.Stored != nil:
+			return g.storedHead(reply)
 		case reply.Kind == sealed.Response:
 			t.Listen()
 			resp := &message.Response{Status: reply.Status, Header: reply.Header, Length: reply.Length, Body: t, Upgrade: reply.Upgrade}
@@ -171,10 +178,28 @@ func (g *Ingress) readManifest(up transport.Stream, first transport.Frame, url s
 			answer.Source = transport.FromEgress
 		}
 	}
+	answer.Object = g.onOwnClock(m)
+	return answer, nil
+}
+
+// storedHead reads the answer to a HEAD, which routers never see.
+func (g *Ingress) storedHead(reply *sealed.Reply) (message.Answer, error) {
+	m, err := manifest.Decode(reply.Stored)
+	if err != nil {
+		return message.Answer{}, err
+	}
+	answer := message.Answer{Object: g.onOwnClock(m), Own: true, Collapsed: reply.Collapsed, OriginStatus: reply.OriginStatus}
+	_, answer.Personal = httpcache.SplitPersonal(reply.Header)
+	if reply.Cached {
+		answer.Source = transport.FromEgress
+	}
+	return answer, nil
+}
+
+func (g *Ingress) onOwnClock(m *manifest.Manifest) *catalog.Object {
 	skew, _ := g.clocks.skew(transport.NodeName(m.Maker))
 	m.RequestTime, m.ResponseTime = m.RequestTime.Add(-skew), m.ResponseTime.Add(-skew)
-	answer.Object = catalog.NewObject(m)
-	return answer, nil
+	return catalog.NewObject(m)
 }
 
 func receiveSegment(up transport.Stream) (transport.Frame, error) {

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,18 +29,22 @@ type fleet struct {
 	processes map[string]*scene.Process
 	listen    map[string]string
 	admin     map[string]string
-	link      *shaper.Link // from the ingress to router1
+	binaries  map[string]string // for nodes that don't run this build
+	link      *shaper.Link      // from the ingress to router1
 	downloads atomic.Int64
 	stall     atomic.Int64
 }
 
 func roleOf(name string) string { return strings.TrimRight(name, "123") }
 
-func startFleet(t *testing.T) *fleet {
+func startFleet(t *testing.T) *fleet { return startFleetOf(t, nil) }
+
+func startFleetOf(t *testing.T, binaries map[string]string) *fleet {
 	slow(t)
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", fleetObject))
 	f := &fleet{t: t, origin: origin, dir: t.TempDir(), processes: map[string]*scene.Process{}, listen: map[string]string{}, admin: map[string]string{}}
-	scene.Run(t, f.dir, "iecdn", "keygen")
+	f.binaries = binaries
+	scene.Run(t, f.dir, f.binary("nrs"), "keygen")
 	for _, name := range f.names() {
 		f.listen[name], f.admin[name] = scene.FreeAddr(t), scene.FreeAddr(t)
 	}
@@ -78,8 +83,10 @@ func (*fleet) names() []string {
 	return []string{"nrs", "egress1", "egress2", "router3", "router2", "router1", "ingress"}
 }
 
+func (f *fleet) binary(name string) string { return cmp.Or(f.binaries[name], "iecdn") }
+
 func (f *fleet) start(name string) {
-	f.processes[name] = scene.Spawn(f.t, f.dir, "iecdn", roleOf(name), "--config", name+".yaml")
+	f.processes[name] = scene.Spawn(f.t, f.dir, f.binary(name), roleOf(name), "--config", name+".yaml")
 	f.processes[name].Log.Says(f.t, "started")
 }
 

@@ -26,6 +26,9 @@ const (
 	// MaxFrame is the largest payload of a frame.
 	MaxFrame = 1 << 20
 
+	// FullPacket bytes fill the largest packet that a face sends, and so show whether such packets arrive.
+	FullPacket = 1600
+
 	frameHeaderSize = 4
 	// A stream's window holds a whole default chunk, so that a chunk never
 	// waits for a round trip.
@@ -58,6 +61,7 @@ const (
 	FramePong      FrameType = 18
 	FrameLinkState FrameType = 19
 	FrameRetire    FrameType = 20
+	FramePadding   FrameType = 21
 	FrameCall      FrameType = 32
 	FrameReply     FrameType = 33
 )

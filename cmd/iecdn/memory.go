@@ -3,9 +3,8 @@ package main
 import (
 	"os"
 	"runtime/debug"
-	"strconv"
-	"strings"
 
+	"github.com/iecdn/iecdn/internal/cgroup"
 	"github.com/iecdn/iecdn/internal/config"
 	"github.com/iecdn/iecdn/internal/units"
 )
@@ -25,11 +24,9 @@ func tuneRuntime(c *config.Config) (ballast []byte) {
 		return nil
 	}
 	limit := memoryLimit(c)
-	for _, path := range []string{"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"} {
-		text, _ := os.ReadFile(path) // most machines have at most one of them
-		if allowed, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil && (limit == 0 || units.Size(allowed/10*9) < limit) {
-			limit = units.Size(allowed / 10 * 9)
-		}
+	allowed := units.Size(cgroup.MemoryLimit(os.DirFS("/")) / 10 * 9)
+	if allowed > 0 && (limit == 0 || allowed < limit) {
+		limit = allowed
 	}
 	if limit > 0 {
 		debug.SetMemoryLimit(int64(limit + ballastSize))

@@ -58,7 +58,8 @@ func warmCommand() *cobra.Command {
 				}
 				return err
 			}
-			pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), &site.Site{Origins: []site.Origin{through}, HostHeader: site.KeepHost})
+			ingress := &site.Site{Origins: []site.Origin{through}, HostHeader: site.KeepHost, RewriteLocations: new(false)}
+			pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress)
 			if err != nil {
 				return err
 			}

@@ -21,6 +21,11 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.node }} can't reach the NRS, so it sees no purge and no replica."}
+      - alert: IECDNNRSWithoutStore
+        expr: iecdn_nrs_store_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.node }} can't write to Redis or its disk, so it takes no purge."}
       - alert: IECDNBehindOnPurges
         expr: scalar(max(iecdn_purge_log_position offset 1m)) - iecdn_purge_log_position > 0
         for: 2m

@@ -98,6 +98,12 @@ func (c *Catalog) Lookup(url string, base manifest.ID, request manifest.Header) 
 	return o, id
 }
 
+// LookupHead is Lookup for the answer to a HEAD.
+func (c *Catalog) LookupHead(url string, request manifest.Header) (*Object, manifest.ID) {
+	url = HeadURL(url)
+	return c.Lookup(url, manifest.URLID(url), request)
+}
+
 // Get returns the object under an ID, or nil.
 func (c *Catalog) Get(id manifest.ID) *Object {
 	if o := c.get(id); o != nil && !o.stub {
@@ -154,7 +160,7 @@ func (c *Catalog) Put(id manifest.ID, o *Object) {
 }
 
 func (c *Catalog) remember(id manifest.ID, o *Object) {
-	if !o.IsInline() {
+	if !o.IsInline() || o.HeadOnly() {
 		if c.bodies.GetParsed(id) != nil {
 			c.bodies.Delete(id)
 		}
@@ -220,7 +226,7 @@ func (c *Catalog) ChangedAt(url string) time.Time {
 
 // Holds reports whether the catalog has some variant of a URL without a scheme.
 func (c *Catalog) Holds(url string) bool {
-	for _, scheme := range []string{"http://", "https://"} {
+	for _, scheme := range []string{"http://", "https://", HeadURL("http://"), HeadURL("https://")} {
 		if o := c.get(manifest.URLID(scheme + url)); o != nil && (o.stub || o.RequestTime.After(c.ChangedAt(url))) {
 			return true
 		}

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -39,7 +40,10 @@ func (o *Object) Age(now time.Time) time.Duration {
 // Provisional reports whether the object is good only while its first response
 // is still open, because nothing yet could vouch for a refill.
 func (o *Object) Provisional() bool {
-	return !o.Finished && (o.Length == manifest.UnknownLength || o.Policy.StrongValidator() == "")
+	if o.Finished || o.HeadOnly() {
+		return false
+	}
+	return o.Length == manifest.UnknownLength || o.Policy.StrongValidator() == ""
 }
 
 // Stamp orders the manifests of one URL: the higher is newer.
@@ -60,3 +64,16 @@ func (o *Object) cost() int64 {
 	}
 	return int64(cost)
 }
+
+// headPrefix gives the answer to a HEAD a scheme of its own. No GET can find
+// it, while purges, which match every scheme, do.
+const headPrefix = "head+"
+
+// HeadURL returns the URL under which the answer to a HEAD is stored.
+func HeadURL(url string) string { return headPrefix + url }
+
+// IsHeadURL reports whether HeadURL made a URL.
+func IsHeadURL(url string) bool { return strings.HasPrefix(url, headPrefix) }
+
+// HeadOnly reports whether the object is the answer to a HEAD, and has no body to pull.
+func (o *Object) HeadOnly() bool { return IsHeadURL(o.URL) }

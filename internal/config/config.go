@@ -118,6 +118,8 @@ type Config struct {
 type Secrets struct {
 	NetworkKeys, ContentKeys  []keyfile.Key
 	AdminToken, RedisPassword string
+	SentinelPassword          string
+	RedisTLS                  *tls.Config
 	Certificates              []tls.Certificate
 }
 
@@ -151,14 +153,6 @@ func dialable(a units.Address) error {
 type Certificate struct {
 	CertFile units.Path `yaml:"cert_file"`
 	KeyFile  units.Path `yaml:"key_file"`
-}
-
-// Redis is where an NRS keeps its state. Without addresses, it is embedded.
-type Redis struct {
-	Addresses    []units.Address `yaml:"addresses"`
-	Username     string          `yaml:"username"`
-	PasswordFile units.Path      `yaml:"password_file"`
-	TLS          bool            `yaml:"tls"`
 }
 
 // MaxRouters bounds the chain of routers in "up".

@@ -125,7 +125,7 @@ func (c *Config) check() (string, error) {
 			if len(c.Sites[i].Origins) == 0 {
 				return fmt.Sprintf("sites.%d", i), errors.New(`a site needs "origins"`)
 			}
-			if _, err := origin.LoadCA(&c.Sites[i]); err != nil {
+			if _, err := origin.LoadCA(c.Sites[i].CA); err != nil {
 				return fmt.Sprintf("sites.%d.ca_file", i), err
 			}
 		}
@@ -151,8 +151,8 @@ func (c *Config) readSecrets() (key string, err error) {
 	if c.AdminTokenFile != "" && len(s.AdminToken) < minTokenLen {
 		return "admin_token_file", fmt.Errorf("the token in %s has fewer than %d characters", c.AdminTokenFile, minTokenLen)
 	}
-	if s.RedisPassword, err = ReadSecret(c.Redis.PasswordFile); err != nil {
-		return "redis.password_file", err
+	if key, err := c.Redis.readSecrets(s); err != nil {
+		return key, err
 	}
 	for i, files := range c.Certificates {
 		certificate, err := tls.LoadX509KeyPair(string(files.CertFile), string(files.KeyFile))

@@ -29,10 +29,12 @@ func Claim(dir string) (release func(), err error) {
 	}
 	if err := os.MkdirAll(dir, 0o700); errors.Is(err, syscall.ENOTDIR) {
 		return nil, err
+	} else if err != nil {
+		return nil, unusable(dir, err)
 	}
 	marker, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUnusable, err)
+		return nil, unusable(dir, err)
 	}
 	if err = syscall.Flock(int(marker.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
 		_ = marker.Close()
@@ -43,7 +45,16 @@ func Claim(dir string) (release func(), err error) {
 	}
 	if err != nil {
 		_ = marker.Close()
-		return nil, fmt.Errorf("%w: %w", ErrUnusable, err)
+		return nil, unusable(dir, err)
 	}
 	return func() { _ = marker.Close() }, nil
+}
+
+func unusable(dir string, err error) error {
+	if errors.Is(err, syscall.EROFS) {
+		const advice = `under systemd, ProtectSystem=strict causes this: ` +
+			`run "systemctl edit iecdn@ROLE", and add "[Service]" and "ReadWritePaths=%s"`
+		return fmt.Errorf("%w: %w; "+advice, ErrUnusable, err, dir)
+	}
+	return fmt.Errorf("%w: %w", ErrUnusable, err)
 }

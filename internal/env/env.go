@@ -19,7 +19,9 @@ type Node struct {
 	Name    transport.NodeName
 	Log     zerolog.Logger
 	Buffers *buffer.Pool
-	metrics promauto.Factory
+	// Lifetime ends as the node begins to close. Work that outlives its request ends with it.
+	Lifetime context.Context //nolint:containedctx // the node's lifetime
+	metrics  promauto.Factory
 }
 
 // New labels the log and the metrics with the node's name. With a nil
@@ -28,7 +30,10 @@ func New(name transport.NodeName, log zerolog.Logger, registry prometheus.Regist
 	if registry != nil {
 		registry = prometheus.WrapRegistererWith(prometheus.Labels{"node": string(name)}, registry)
 	}
-	return Node{name, log.With().Str("node", string(name)).Logger(), new(buffer.Pool), promauto.With(registry)}
+	return Node{
+		Name: name, Log: log.With().Str("node", string(name)).Logger(), Buffers: new(buffer.Pool),
+		Lifetime: context.Background(), metrics: promauto.With(registry),
+	}
 }
 
 // Unmetered returns the node for one of several like parts, whose metrics would collide.

@@ -4,32 +4,47 @@ package flight
 import (
 	"context"
 	"sync"
+	"time"
+)
+
+const (
+	// MaxOrphans bounds the calls of one group that go on without a caller.
+	MaxOrphans = 1024
+	// orphanTimeout is how long such a call may go on.
+	orphanTimeout = 2 * time.Minute
 )
 
 // Group holds the calls in progress. The zero value is ready to use.
 type Group[K comparable, V any] struct {
-	mu    sync.Mutex
-	calls map[K]*call[V]
+	// Lifetime, if not nil, lets calls go on until it ends when all their callers
+	// have left. Otherwise a slow answer would never come, however often it was asked for.
+	Lifetime context.Context //nolint:containedctx // the owner's lifetime
+
+	mu      sync.Mutex
+	calls   map[K]*call[V]
+	orphans int
 }
 
 type call[V any] struct {
 	waiters int
 	cancel  context.CancelFunc
 	done    chan struct{} // made by the first follower
+	// adopted is set while the call has no caller, and ends its time limit.
+	adopted func()
 	value   V
 	err     error
 }
 
 // Do runs fn in the goroutine of the first caller, the leader, and gives its
-// result to all who ask for key meanwhile. The context of fn ends when every
-// caller's has, or when fn returns.
-func (g *Group[K, V]) Do(ctx context.Context, key K, fn func(context.Context) (V, error)) (value V, leader bool, err error) {
+// result to all who ask for key meanwhile. The context of fn ends when fn
+// returns, or when every caller's has and the call may not go on without them.
+func (g *Group[K, V]) Do(
+	ctx context.Context, key K, fn func(context.Context) (V, error),
+) (value V, leader bool, err error) {
 	g.mu.Lock()
 	c := g.calls[key]
 	if c != nil {
-		if c.waiters++; c.done == nil {
-			c.done = make(chan struct{})
-		}
+		g.join(c)
 		g.mu.Unlock()
 		select {
 		case <-c.done:
@@ -47,25 +62,57 @@ func (g *Group[K, V]) Do(ctx context.Context, key K, fn func(context.Context) (V
 	}
 	g.calls[key] = c
 	g.mu.Unlock()
-
 	defer context.AfterFunc(ctx, func() { g.leave(key, c) })()
 	c.value, c.err = fn(shared)
+	g.finish(key, c)
+	return c.value, true, c.err
+}
+
+func (g *Group[K, V]) join(c *call[V]) {
+	c.waiters++
+	if c.done == nil {
+		c.done = make(chan struct{})
+	}
+	g.adopt(c)
+}
+
+func (g *Group[K, V]) adopt(c *call[V]) {
+	if c.adopted != nil {
+		c.adopted()
+		c.adopted = nil
+		g.orphans--
+	}
+}
+
+func (g *Group[K, V]) finish(key K, c *call[V]) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.adopt(c)
 	if g.calls[key] == c {
 		delete(g.calls, key)
 	}
 	if c.done != nil {
 		close(c.done)
 	}
-	return c.value, true, c.err
 }
 
 func (g *Group[K, V]) leave(key K, c *call[V]) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if c.waiters--; c.waiters == 0 && g.calls[key] == c {
+	c.waiters--
+	if c.waiters > 0 || g.calls[key] != c {
+		return
+	}
+	if g.Lifetime == nil || g.orphans == MaxOrphans {
 		delete(g.calls, key)
 		c.cancel()
+		return
+	}
+	g.orphans++
+	limit, release := context.WithTimeout(g.Lifetime, orphanTimeout)
+	stop := context.AfterFunc(limit, c.cancel)
+	c.adopted = func() {
+		stop()
+		release()
 	}
 }

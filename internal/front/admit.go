@@ -84,7 +84,6 @@ func (x *call) forwarded() *message.Request {
 	h := make(manifest.Header, 0, len(req.Header)+8)
 	var clients, via, loops, forwarded string
 	for _, f := range req.Header {
-		const prefix = "X-Forwarded-"
 		switch {
 		case f.Is("Via"):
 			via += f.Value + ", "
@@ -94,8 +93,8 @@ func (x *call) forwarded() *message.Request {
 			clients += f.Value + ", "
 		case f.Is("Forwarded") && x.trusted:
 			forwarded += f.Value + ", "
-		case f.Is("Forwarded") || f.Is("X-Forwarded-Host") || f.Is("X-Forwarded-Proto") || f.Is(PurgeHeader) || f.Is(RequestIDHeader):
-		case !x.trusted && len(f.Name) > len(prefix) && strings.EqualFold(strings.ReplaceAll(f.Name[:len(prefix)], "_", "-"), prefix):
+		case setByGateway(f):
+		case !x.trusted && message.IsForwarding(f):
 		default:
 			h = append(h, f)
 		}
@@ -110,6 +109,14 @@ func (x *call) forwarded() *message.Request {
 		manifest.Field{Name: RequestIDHeader, Value: req.ID.String()},
 	))
 	return x.onward
+}
+
+// setByGateway reports whether a header is one that no client or edge may pass on.
+func setByGateway(f manifest.Field) bool {
+	return slices.ContainsFunc([]string{
+		"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto",
+		PurgeHeader, RequestIDHeader, message.ConnectionHeader,
+	}, message.Dashed(f).Is)
 }
 
 // node writes an address as RFC 7239 wants it.

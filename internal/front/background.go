@@ -59,6 +59,7 @@ func (g *Gateway) follow(f found, req *message.Request) (leave func()) {
 func detached(req *message.Request) *message.Request {
 	out := req.WithHeader(req.Header.Without("Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"))
 	out.Method, out.Interim = "GET", nil
+	out.Caller = message.Caller{}
 	return out
 }
 

@@ -32,6 +32,8 @@ type Source interface {
 	// Chunks starts on one response. BrandNew says that m has just been made.
 	Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) Puller
 	Exchange(ctx context.Context, url string, req *message.Request) (*message.Response, error)
+	// Logout closes the upstream connection that is kept for a caller, on the way that url picks.
+	Logout(ctx context.Context, url string, caller message.Caller)
 }
 
 // Piece is a chunk or, if Limit is not zero, at least so many of its bytes from First.
@@ -113,6 +115,7 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 		g.name = "iecdn-edge"
 	}
 	g.via, g.metrics = "1.1 "+g.name, newMetrics(g)
+	g.flights.Lifetime = node.Lifetime
 	g.Configure(s)
 	return g
 }

@@ -21,7 +21,7 @@ func (x *call) pass(ctx context.Context) error {
 	default:
 		x.Forward = Bypass
 	}
-	resp, err := x.g.Source.Exchange(ctx, x.url, x.forwarded())
+	resp, err := x.exchange(ctx)
 	if err != nil {
 		return err
 	}
@@ -35,11 +35,29 @@ func (x *call) pass(ctx context.Context) error {
 	return x.relay(ctx, resp)
 }
 
+// exchange blames the client, not the network, if the request's own body broke.
+func (x *call) exchange(ctx context.Context) (*message.Response, error) {
+	req := x.forwarded()
+	if req.Body == nil {
+		return x.g.Source.Exchange(ctx, x.route(), req)
+	}
+	body := &message.WatchedBody{Reader: req.Body}
+	req.Body = body
+	resp, err := x.g.Source.Exchange(ctx, x.route(), req)
+	if err != nil && body.Failed.Load() {
+		return nil, message.Fail(400, message.RequestError, "the request's body is malformed or cut short").Because(err)
+	}
+	return resp, err
+}
+
 // relay streams an unshared response.
 func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 	defer resp.Body.Close()
 	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
 	x.Status, x.OriginStatus, x.Source, x.Stored, x.Collapsed = resp.Status, resp.Status, transport.FromOrigin, false, false
+	if httpcache.OffersLogin(resp.Header) {
+		x.beginLogin()
+	}
 	header, own := x.withoutOwn(resp.Header), x.ownHeader(nil)
 	if !header.Has("Date") {
 		own = append(own, dateField())
@@ -82,8 +100,9 @@ func (x *call) withoutOwn(h manifest.Header) manifest.Header {
 // rescue finishes a body whose chunks can't be had, from the client's request
 // as it was sent, if the response's validator vouches that it is the same.
 func (x *call) rescue(ctx context.Context, f found, rest httpcache.Range) error {
-	req := x.forwarded()
-	resp, err := x.g.Source.Exchange(ctx, x.url, req.WithHeader(req.Header.Without("If-None-Match", "If-Modified-Since")))
+	req := x.forwarded().WithHeader(x.forwarded().Header.Without("If-None-Match", "If-Modified-Since"))
+	req.Caller = message.Caller{}
+	resp, err := x.g.Source.Exchange(ctx, x.url, req)
 	if err != nil {
 		return err
 	}

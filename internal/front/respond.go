@@ -43,16 +43,16 @@ func (x *call) respond(ctx context.Context, f found) error {
 		header = manifest.Header{dateField(), {Name: "Content-Range", Value: fmt.Sprintf("bytes */%d", f.Length)}}
 		length, parts = 0, nil
 	case len(plan.Ranges) == 1:
-		header = header.Without("Content-MD5", "Content-Digest").With("Content-Range", plan.Ranges[0].ContentRange(f.Length))
+		header = httpcache.ForOtherBytes(header).With("Content-Range", plan.Ranges[0].ContentRange(f.Length))
 		length, parts[0].Range = plan.Ranges[0].Length(), plan.Ranges[0]
 	default:
-		header, length, parts = multipart(header, plan.Ranges, f.Length)
+		header, length, parts = multipart(header, httpcache.SendingOrder(plan.Ranges, f.ChunkSize), f.Length)
 	}
 	head := func() {
 		x.Status = plan.Status
 		x.w.Head(plan.Status, length, header, f.personal, x.ownHeader(&f))
 	}
-	if !f.Finished {
+	if !f.Finished && !f.HeadOnly() {
 		defer x.g.follow(f, x.forwarded())()
 	}
 	switch {
@@ -171,7 +171,7 @@ func multipart(header manifest.Header, ranges []httpcache.Range, total int64) (_
 	for _, p := range parts {
 		length += int64(len(p.before)) + p.Length()
 	}
-	return header.Without("Content-MD5", "Content-Digest").With("Content-Type", "multipart/byteranges; boundary="+boundary), length, parts
+	return httpcache.ForOtherBytes(header).With("Content-Type", "multipart/byteranges; boundary="+boundary), length, parts
 }
 
 // ownHeader returns the headers that this gateway adds.

@@ -54,7 +54,12 @@ func (x *call) serve(ctx context.Context) error {
 	if err := x.admit(ctx); err != nil {
 		return err
 	}
+	x.identify()
 	req := x.req
+	if req.LoggedIn {
+		x.Reason = httpcache.ByLogin
+		return x.pass(ctx)
+	}
 	if x.Reason = httpcache.Bypass(req.Method, req.Upgrade != "", req.Body != nil, &x.directives); x.Reason != httpcache.None {
 		return x.pass(ctx)
 	}
@@ -86,6 +91,13 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 	verdict := x.judge(f.Object, x.Began)
 	if x.accept(f, verdict) {
 		return f, nil, nil
+	}
+	if x.req.Method == "HEAD" {
+		var head found
+		head.Object, head.id = x.g.Catalog.LookupHead(x.url, x.req.Header)
+		if x.judge(head.Object, x.Began) == httpcache.Usable {
+			return head, nil, nil
+		}
 	}
 	q := &message.Query{ID: f.id, URL: x.url, Request: x.forwarded(), Broken: x.broken, Purge: x.g.Catalog.Feed.Position()}
 	q.NotBefore = x.g.Catalog.ChangedAt(x.url)
@@ -200,7 +212,7 @@ func (g *Gateway) fetch(ctx context.Context, q *message.Query) (message.Answer, 
 	get := func(ctx context.Context) (message.Answer, error) {
 		answer, err := g.Source.Manifest(ctx, q)
 		if err == nil {
-			g.keep(q.ID, answer)
+			g.keep(g.slot(q, answer.Object), answer)
 		}
 		return answer, err
 	}
@@ -212,6 +224,15 @@ func (g *Gateway) fetch(ctx context.Context, q *message.Query) (message.Answer, 
 		answer = message.Answer{Object: answer.Object, Source: answer.Source, Collapsed: answer.Source == transport.FromOrigin}
 	}
 	return answer, err
+}
+
+// slot returns the ID under which the answer to a query lives.
+func (g *Gateway) slot(q *message.Query, answer *catalog.Object) manifest.ID {
+	if answer == nil || !answer.HeadOnly() {
+		return q.ID
+	}
+	_, id := g.Catalog.LookupHead(q.URL, q.Request.Header)
+	return id
 }
 
 func (g *Gateway) keep(id manifest.ID, answer message.Answer) {

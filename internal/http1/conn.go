@@ -21,6 +21,8 @@ import (
 const (
 	// A request that runs this long gets a watcher that notices its client leaving.
 	watchAfter = 100 * time.Millisecond
+	// A connection that has nothing more to read is checked this often.
+	lookForReset = 250 * time.Millisecond
 	// Unread input is taken for this long before a close, which else would
 	// reset the connection under the response.
 	lingerFor = 2 * time.Second
@@ -44,11 +46,12 @@ type conn struct {
 	small  [smallBuffer]byte
 	out    response
 
-	watch    *time.Timer
-	mu       sync.Mutex
-	body     *body // of the request being watched
-	watched  bool
-	watching chan struct{} // closed when the watcher's read has returned
+	watch      *time.Timer
+	mu         sync.Mutex
+	body       *body // of the request being watched
+	watched    bool
+	halfClosed bool          // the client has sent all that it will
+	watching   chan struct{} // closed when the watcher's read has returned
 }
 
 func newConn(s *Server, accepted net.Conn) *conn {
@@ -69,8 +72,11 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 		return
 	}
 	c.out.attach(c)
+	connection := &message.Connection{Caller: message.NewCaller()}
+	defer c.server.gateway.Logout(connection)
 	for c.await(refuse) {
 		req := &message.Request{Method: "GET", Scheme: c.scheme, Version: "1.1", ID: transport.NewRequestID(), Peer: c.peer}
+		req.Connection = connection
 		b, keepAlive, err := c.read(req)
 		if err == nil && refuse {
 			err = message.Fail(503, message.ConnectionLimit, "the gateway has too many connections")
@@ -166,24 +172,43 @@ func (c *conn) startWatch(b *body) {
 	}
 }
 
-// watchClient reads ahead, which is the only way to see a client leave.
+// watchClient notices a client that resets its connection. One that only closes
+// its sending half is still waiting for the response.
 func (c *conn) watchClient() {
 	c.mu.Lock()
-	if c.watched && !c.body.finished() {
+	defer c.mu.Unlock()
+	switch {
+	case !c.watched || c.watching != nil:
+	case !c.body.finished():
 		c.watch.Reset(watchAfter)
-	} else if c.watched && c.watching == nil && len(c.unread) == 0 {
-		done := make(chan struct{})
-		defer close(done)
-		c.watching = done
-		_ = c.stream.SetReadDeadline(time.Time{})
-		c.mu.Unlock()
-		n, err := c.stream.Read(c.small[:])
-		if c.unread = c.small[:n]; err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
-			c.leave()
-		}
-		return
+	case len(c.unread) == 0 && !c.halfClosed:
+		c.readAhead()
+	case socket.WasReset(c.socket):
+		c.leave()
+	default:
+		c.watch.Reset(lookForReset)
 	}
+}
+
+// readAhead waits, without the lock, for whatever the client does next.
+func (c *conn) readAhead() {
+	done := make(chan struct{})
+	defer close(done)
+	c.watching = done
+	_ = c.stream.SetReadDeadline(time.Time{})
 	c.mu.Unlock()
+	n, err := c.stream.Read(c.small[:])
+	c.mu.Lock()
+	c.unread = c.small[:n]
+	c.watching = nil
+	c.halfClosed = errors.Is(err, io.EOF)
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+	case err != nil && !c.halfClosed:
+		c.leave()
+	case c.watched:
+		c.watch.Reset(lookForReset)
+	}
 }
 
 func (c *conn) stopWatch() {
@@ -208,8 +233,9 @@ func (c *conn) linger(unreadInput bool) {
 
 // reset closes so that even a client who reads until the close sees a failure.
 func (c *conn) reset() {
-	if tcp, ok := c.socket.(*net.TCPConn); ok && !c.idle.Load() {
-		_ = tcp.SetLinger(0)
+	if c.idle.Load() {
+		_ = c.socket.Close()
+	} else {
+		socket.Reset(c.socket)
 	}
-	_ = c.socket.Close()
 }

@@ -2,7 +2,6 @@ package http1
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"io"
 	"net"
@@ -27,7 +26,7 @@ type parser struct {
 	conn     *conn
 	deadline time.Time
 	err      error
-	sawLine  bool
+	lines    headLines
 }
 
 func (p *parser) Read(b []byte) (int, error) {
@@ -37,8 +36,13 @@ func (p *parser) Read(b []byte) (int, error) {
 		}
 		return p.deadline
 	})
-	p.err, p.sawLine = err, p.sawLine || bytes.IndexByte(b[:n], '\n') >= 0
-	return n, err
+	p.err = err
+	taken := p.lines.take(b[:n])
+	if taken == n {
+		return n, err
+	}
+	p.conn.unread = slices.Concat(p.lines.mended(b[taken:n]), p.conn.unread)
+	return taken, nil
 }
 
 func badRequest(why string) error { return message.Fail(400, message.RequestError, "%s", why) }
@@ -50,7 +54,10 @@ func (c *conn) read(req *message.Request) (b *body, keepAlive bool, err error) {
 		p = &parser{reader: bufio.NewReaderSize(nil, message.MaxTarget+message.MaxHeader+1024)}
 	}
 	defer c.server.parsers.Put(p)
-	p.conn, p.deadline, p.err, p.sawLine = c, time.Time{}, nil, false
+	p.conn = c
+	p.deadline = time.Time{}
+	p.err = nil
+	p.lines = headLines{}
 	p.reader.Reset(p)
 	p.header.DisableNormalizing()
 	err = p.header.Read(p.reader)
@@ -60,7 +67,7 @@ func (c *conn) read(req *message.Request) (b *body, keepAlive bool, err error) {
 	switch {
 	case err == nil && len(h.RawHeaders()) <= message.MaxHeader:
 	case err == nil || errors.As(err, new(*fasthttp.ErrSmallBuffer)):
-		return nil, false, message.TooLarge(!p.sawLine)
+		return nil, false, message.TooLarge(!p.lines.sawLine)
 	case errors.Is(p.err, os.ErrDeadlineExceeded):
 		return nil, false, message.Fail(408, message.RequestError, "the request's head did not arrive in time")
 	case p.err != nil:
@@ -167,7 +174,7 @@ func (b *body) Read(p []byte) (n int, err error) {
 		b.left -= int64(n)
 	default:
 		if n, err = b.chunks.Read(p); errors.Is(err, io.EOF) {
-			if _, err = message.ReadBlock(b.framed); err == nil { // trailers are dropped
+			if err = skipTrailers(b.framed); err == nil {
 				b.conn.putBack(b.framed)
 				b.left = 0
 			}
@@ -181,6 +188,15 @@ func (b *body) Read(p []byte) (n int, err error) {
 		err = io.ErrUnexpectedEOF
 	}
 	return n, err
+}
+
+// skipTrailers is as strict as the chunks before it, since it decides where the next request starts.
+func skipTrailers(r *bufio.Reader) error {
+	block, err := message.ReadBlock(r)
+	if err == nil && strings.Count(block, "\n") != strings.Count(block, "\r\n") {
+		return errors.New("a line of the chunked body ends in a bare LF")
+	}
+	return err
 }
 
 func (b *body) finished() bool { return b == nil || b.whole.Load() }

@@ -14,6 +14,7 @@ func (r Reason) Explain() string {
 		ByNoStore:      "the response says no-store",
 		ByPrivate:      "the response says private",
 		ByCredentials:  "the request has Authorization, and the response has none of public, s-maxage and must-revalidate",
+		ByLogin:        "the origin ties a login to the connection, as NTLM and Negotiate do",
 		ByCookie:       "the response sets a cookie, and has none of public, s-maxage and CDN-Cache-Control",
 		ByVary:         "the response varies on * or on more than 32 headers",
 		ByVariants:     "the URL has too many variants",

@@ -81,5 +81,5 @@ func weakMatch(a, b string) bool { return strings.TrimPrefix(a, "W/") == strings
 
 // NotModifiedHeader drops the headers that describe a body (RFC 9110 §15.4.5).
 func NotModifiedHeader(h manifest.Header) manifest.Header {
-	return h.Without("Content-Type", "Content-Encoding", "Content-Language", "Content-Range", "Content-MD5", "Content-Digest")
+	return ForOtherBytes(h).Without("Content-Type", "Content-Encoding", "Content-Language", "Content-Range")
 }

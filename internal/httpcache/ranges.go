@@ -7,8 +7,9 @@ import (
 	"strings"
 )
 
-// MaxRanges is the most ranges that are answered as ranges.
-const MaxRanges = 64
+// maxRevisits bounds how often the parts of one response go back to an earlier
+// chunk, since each such step may pull a whole chunk for a few bytes.
+const maxRevisits = 256
 
 // Range is the bytes from Start up to, but without, End.
 type Range struct{ Start, End int64 }
@@ -39,7 +40,7 @@ func ParseRange(value string) []Spec {
 		first, hasFirst := parseDigits(from)
 		last, hasLast := parseDigits(to)
 		switch {
-		case !dash || len(specs) == MaxRanges:
+		case !dash:
 			return nil
 		case hasFirst && hasLast && first <= last:
 			specs = append(specs, Spec{first, last})
@@ -74,7 +75,7 @@ func Resolve(specs []Spec, length int64) (ranges []Range) {
 // add up to more than the object (RFC 9110 §14.2).
 func wasteful(ranges []Range, length int64) bool {
 	var overlaps, total, reached int64
-	for _, r := range slices.SortedFunc(slices.Values(ranges), func(a, b Range) int { return cmp.Compare(a.Start, b.Start) }) {
+	for _, r := range ascending(ranges) {
 		if r.Start < reached {
 			overlaps++
 		}
@@ -84,6 +85,25 @@ func wasteful(ranges []Range, length int64) bool {
 		reached = max(reached, r.End)
 	}
 	return overlaps > 1
+}
+
+func ascending(ranges []Range) []Range {
+	return slices.SortedFunc(slices.Values(ranges), func(a, b Range) int { return cmp.Compare(a.Start, b.Start) })
+}
+
+// SendingOrder returns the ranges in the order of the request or, if that jumps
+// back too often, in that of the object (RFC 9110 §15.3.7.2).
+func SendingOrder(ranges []Range, chunkSize int64) []Range {
+	revisits := 0
+	for i := 1; i < len(ranges); i++ {
+		if ranges[i].Start/chunkSize < (ranges[i-1].End-1)/chunkSize {
+			revisits++
+		}
+	}
+	if revisits > maxRevisits {
+		return ascending(ranges)
+	}
+	return ranges
 }
 
 // ParseContentRange reads "bytes first-last/total", and reports whether it is

@@ -22,6 +22,7 @@ const (
 	ByNoStore      Reason = "no-store"
 	ByPrivate      Reason = "private"
 	ByCredentials  Reason = "authorization"
+	ByLogin        Reason = "connection-login"
 	ByCookie       Reason = "set-cookie"
 	ByVary         Reason = "vary"
 	ByVariants     Reason = "too-many-variants"
@@ -83,6 +84,8 @@ func Storable(request manifest.Header, m *manifest.Manifest) Reason {
 	switch {
 	case requestStatus(m.Status) || d.MustUnderstand && !understoodStatus(m.Status):
 		return ByStatus
+	case CarriesLogin(request) || OffersLogin(m.Header):
+		return ByLogin
 	case request.Has("Authorization") && !policy.Shared:
 		return ByCredentials
 	case d.NoStore && !d.MustUnderstand:
@@ -125,6 +128,8 @@ func governsCaching(f manifest.Field) bool {
 // that describe the stored bytes stay, and an Age that is not repeated goes.
 func Freshen(stored, update manifest.Header) manifest.Header {
 	update = update.Without("Content-Length", "Content-Encoding", "Content-Range")
+	// On a 304, Content-MD5 is that of the stored response (RFC 2616 §14.15). Content-Digest is that of no bytes.
+	update = slices.DeleteFunc(update, func(f manifest.Field) bool { return ofMessageBytes(f) && !f.Is("Content-MD5") })
 	var out manifest.Header
 	for _, f := range stored {
 		switch {

@@ -23,6 +23,8 @@ const (
 	maxFaces     = 4 * routing.MaxLinks
 	// Up to so many bytes a second, a link counts as idle.
 	quietRate = 16 << 10
+	// On QUIC, one ping in so many follows a packet of the full size.
+	pingsPerPadding = 4
 )
 
 // link is one face to a neighbour, and its control stream.
@@ -34,7 +36,9 @@ type link struct {
 	capacity units.Rate
 	// rate is the bytes a second that lately arrived.
 	rate atomic.Int64
-	due  chan struct{}
+	// pongs counts the answers to this node's pings.
+	pongs atomic.Uint64
+	due   chan struct{}
 	// retiring is closed when the face should get no new streams.
 	retiring chan struct{}
 
@@ -142,15 +146,28 @@ func (m *Mesh) add(l *link) error {
 	return nil
 }
 
+// ping returns the frames of the nth ping. quic-go never shrinks its packets, so a
+// path that stops carrying the large ones would stall all data, while pings pass.
+// Behind a large frame, they stall too.
+func (l *link) ping(n int) []transport.Frame {
+	now := binary.BigEndian.AppendUint64(nil, uint64(time.Since(l.began)))
+	frames := []transport.Frame{{Type: transport.FramePing, Payload: now}}
+	if l.face.Protocol() == transport.QUIC && n%pingsPerPadding == 0 {
+		frames = append(frames, transport.Frame{Type: transport.FramePadding, Payload: make([]byte, transport.FullPacket)})
+	}
+	return frames
+}
+
 // speak is the only sender on the control stream.
 func (m *Mesh) speak(l *link) {
 	defer l.face.Close()
 	ticker := time.NewTicker(pingEvery)
 	defer ticker.Stop()
-	for ping := true; ; {
+	for ping, pings := true, 0; ; {
 		var frames []transport.Frame
 		if ping {
-			frames = append(frames, transport.Frame{Type: transport.FramePing, Payload: binary.BigEndian.AppendUint64(nil, uint64(time.Since(l.began)))})
+			pings++
+			frames = l.ping(pings)
 		}
 		m.mu.Lock()
 		if l.pong != nil {
@@ -201,6 +218,7 @@ func (m *Mesh) listen(l *link) error {
 			m.mu.Unlock()
 			l.wake()
 		case f.Type == transport.FramePong && len(f.Payload) == 8:
+			l.pongs.Add(1)
 			rtt := time.Since(l.began) - time.Duration(binary.BigEndian.Uint64(f.Payload))
 			m.mu.Lock()
 			if rtt >= 0 && l.meter.Observe(rtt, l.rate.Load() > quietRate) {
@@ -211,19 +229,42 @@ func (m *Mesh) listen(l *link) error {
 	}
 }
 
-// watch closes a silent face. It counts its own wake-ups, not the clock, so
-// that a node which was itself paused does not blame its neighbours.
+// watch closes a face that is silent, or that answers but moves no data. It counts its
+// own wake-ups, not the clock, so that a node which was itself paused does not blame its neighbours.
 func (m *Mesh) watch(l *link) {
-	var seen uint64
-	for silent, tick := time.Duration(0), 1; env.Sleep(l.face.Context(), pingEvery); tick++ {
-		received := l.face.Received()
-		if m.measure(l, received-seen, tick); received != seen {
-			seen, silent = received, 0
-		} else if silent += pingEvery; silent >= m.options.DeadAfter {
-			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", silent).Msg("neighbour is silent")
+	var bytes, pongs progress
+	for tick := 1; env.Sleep(l.face.Context(), pingEvery); tick++ {
+		m.measure(l, bytes.note(l.face.Received()), tick)
+		pongs.note(l.pongs.Load())
+		m.mu.Lock()
+		stuckAfter := m.options.DeadAfter + time.Second + 4*l.meter.Delay()
+		m.mu.Unlock()
+		switch {
+		case bytes.stalled >= m.options.DeadAfter:
+			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", bytes.stalled).Msg("neighbour is silent")
+			l.face.Close()
+		case l.face.Protocol() == transport.QUIC && pongs.stalled >= stuckAfter:
+			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", pongs.stalled).
+				Msg("the face moves no data, though small packets pass; the path may drop large ones")
 			l.face.Close()
 		}
 	}
+}
+
+// progress follows a counter from one tick to the next.
+type progress struct {
+	count   uint64
+	stalled time.Duration
+}
+
+func (p *progress) note(count uint64) (growth uint64) {
+	growth = count - p.count
+	p.count = count
+	p.stalled += pingEvery
+	if growth > 0 {
+		p.stalled = 0
+	}
+	return growth
 }
 
 // measure smooths the rate of a link over about a second. It has the rate

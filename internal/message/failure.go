@@ -3,6 +3,7 @@ package message
 import (
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // ProxyError is an error type of Proxy-Status (RFC 9209 §2.3).
@@ -65,4 +66,9 @@ func AsFailure(err error) *Failure {
 		return f
 	}
 	return Fail(502, ResponseIncomplete, "the response could not be fetched").Because(err)
+}
+
+// Unreached reports whether no connection to the origin could be made.
+func (f *Failure) Unreached() bool {
+	return slices.Contains([]ProxyError{DNSError, DestinationDown, ConnectionRefused, ConnectionTimeout}, f.Type)
 }

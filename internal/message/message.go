@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/netip"
 	"strings"
+	"sync/atomic"
 
 	"github.com/iecdn/iecdn/internal/httpcache"
 	"github.com/iecdn/iecdn/manifest"
@@ -43,6 +44,12 @@ type Request struct {
 	// Peer and Version are of the client's connection. Version reads like "1.1".
 	Peer    netip.Addr
 	Version string
+	// Connection is nil unless the client speaks HTTP/1.
+	Connection *Connection
+	// Caller is known if the client has its connection to itself. With LoggedIn,
+	// the request must use the origin connection that is kept for that caller.
+	Caller   Caller
+	LoggedIn bool
 	// Interim, if not nil, is given each 1xx response before the final one.
 	Interim func(status int, header manifest.Header)
 	// Tracer may be nil.
@@ -78,12 +85,12 @@ type Response struct {
 // WatchedBody lets a copy that failed tell whether its source was at fault.
 type WatchedBody struct {
 	io.Reader
-	Failed bool
+	Failed atomic.Bool
 }
 
 func (b *WatchedBody) Read(p []byte) (int, error) {
 	n, err := b.Reader.Read(p)
-	b.Failed = err != nil && !errors.Is(err, io.EOF)
+	b.Failed.Store(err != nil && !errors.Is(err, io.EOF))
 	return n, err
 }
 

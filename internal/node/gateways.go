@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net"
 	"sync"
 
@@ -79,12 +78,7 @@ func (n *Node) startIngress(c *config.Config) error {
 	}
 	source := ingress.New(n.env, options)
 	n.closes, n.drains = append(n.closes, source.Close), nil // no interest comes this way
-	n.ready = func() error {
-		if !source.Ready() {
-			return errors.New("no egress can be reached")
-		}
-		return nil
-	}
+	n.ready = source.Readiness
 	err = n.serveHTTP(c, source, cat)
 	n.tracer = trace.Ingress{Name: n.env.Name, Gateway: n.Gateway, Mesh: n.Mesh, Resolver: options.Resolver}
 	return err

@@ -22,7 +22,6 @@ import (
 	"github.com/iecdn/iecdn/internal/keyfile"
 	"github.com/iecdn/iecdn/internal/logs"
 	"github.com/iecdn/iecdn/internal/mesh"
-	"github.com/iecdn/iecdn/internal/nrs"
 	"github.com/iecdn/iecdn/internal/nrswire"
 	"github.com/iecdn/iecdn/internal/purge"
 	"github.com/iecdn/iecdn/internal/purgefeed"
@@ -59,6 +58,7 @@ type Node struct {
 	Catalog    *catalog.Catalog
 
 	env      env.Node
+	expire   context.CancelFunc
 	host     Host
 	keys     *transport.Keyring
 	sites    atomic.Pointer[site.Table]
@@ -77,6 +77,7 @@ type Node struct {
 // Start runs a node.
 func Start(host Host, c *config.Config) (*Node, error) {
 	n := &Node{env: env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry), host: host, ready: func() error { return nil }}
+	n.env.Lifetime, n.expire = context.WithCancel(context.Background())
 	err := n.start(c)
 	if err == nil {
 		err = n.Reload(c)
@@ -160,7 +161,24 @@ func (n *Node) Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Resu
 	if n.NRS == nil {
 		return purgefeed.Result{}, errors.New(`this node has no "nrs" to keep the purge log; ask a gateway that has one`)
 	}
-	return purgefeed.Purge(ctx, n.NRS, entries)
+	return purgefeed.Purge(ctx, n.NRS, entries, n.fronts)
+}
+
+// fronts returns the nodes that are known here to serve clients. An egress
+// that lacks a purge does no harm, since each query says what its ingress has applied.
+func (n *Node) fronts() (names []transport.NodeName) {
+	if n.Gateway != nil {
+		names = append(names, n.env.Name)
+	}
+	if n.Mesh == nil {
+		return names
+	}
+	for name, route := range n.Mesh.Table().Routes {
+		if route.Role == routing.Ingress {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // States returns the link state of the network, if the node has faces.
@@ -191,6 +209,7 @@ func (n *Node) Drain(ctx context.Context) {
 func (n *Node) Close() {
 	n.once.Do(func() {
 		n.draining.Store(true)
+		n.expire()
 		for _, stop := range slices.Backward(n.closes) {
 			stop()
 		}
@@ -270,29 +289,4 @@ func (n *Node) joinDomains(c *config.Config, held nrsclient.Holdings) *domain.Me
 	})
 	n.closes = append(n.closes, n.Domains.Close)
 	return n.Domains
-}
-
-func (n *Node) startNRS(c *config.Config) error {
-	var names nrs.Names
-	var log nrs.Log
-	if r := c.Redis; len(r.Addresses) > 0 {
-		redis := nrs.NewRedis(nrs.RedisOptions{Addresses: texts(r.Addresses), Username: r.Username, Password: c.Secrets.RedisPassword, TLS: r.TLS}, purge.Retained)
-		names, log, n.closes = redis, redis, append(n.closes, redis.Close)
-	} else {
-		local, err := nrs.OpenLocalLog(string(c.DataDir), purge.Retained)
-		if err != nil {
-			return err
-		}
-		names, log, n.closes = nrs.NewEmbedded(), local, append(n.closes, local.Close)
-	}
-	server, err := nrs.Listen(n.env, n.keys, string(c.Listen), names, log)
-	if err != nil {
-		return err
-	}
-	n.Addr, n.closes = server.Addr(), append(n.closes, server.Close)
-	n.reloads = append(n.reloads, func(*config.Config) error {
-		server.DropRevoked()
-		return nil
-	})
-	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"maps"
 	"math/rand/v2"
 	"path/filepath"
@@ -33,12 +34,14 @@ const (
 type LocalLog struct {
 	db       *bbolt.DB // nil without a directory
 	retained int
+	reopened bool
 
 	mu        sync.Mutex
 	epoch     uint64
 	floor     purge.Floor
 	entries   []purge.Entry
 	followers map[transport.NodeName]Follower
+	failing   bool // the last append was not stored
 }
 
 func newEpoch() uint64 { return rand.Uint64()>>12 | 1 } // exact as a Lua number
@@ -76,6 +79,7 @@ func (l *LocalLog) load(tx *bbolt.Tx) error {
 		return fmt.Errorf("format version %d, but this release reads %d", header[0], logVersion)
 	}
 	l.epoch, l.floor = header[1], purge.Floor{Dropped: header[2], Hard: header[3]}
+	l.reopened = true
 	cursor := bucket.Cursor()
 	for k, v := cursor.Seek(logKey(1)); k != nil; k, v = cursor.Next() {
 		entry, err := purge.Decode(string(v))
@@ -112,33 +116,79 @@ func (l *LocalLog) head() manifest.Position {
 	return manifest.Position{Epoch: l.epoch, Seq: l.floor.Dropped + uint64(len(l.entries))}
 }
 
+// mark returns the mark of an entry that the log holds, and else zero. The file
+// has no room for one, so it is a digest of the entry.
+func (l *LocalLog) mark(seq uint64) purge.Mark {
+	if seq <= l.floor.Dropped {
+		return 0
+	}
+	return purge.Mark(crc32.ChecksumIEEE([]byte(l.entries[seq-l.floor.Dropped-1].Encode())))
+}
+
+// verify begins a new epoch if the log lacks a place, as after its file was restored from a backup.
+func (l *LocalLog) verify(seen purge.Place) error {
+	if seen.Epoch != l.epoch || seen.Seq <= l.floor.Dropped {
+		return nil
+	}
+	if seen.Seq <= l.head().Seq && (seen.Mark == 0 || seen.Mark == l.mark(seen.Seq)) {
+		return nil
+	}
+	l.epoch = newEpoch()
+	return l.save(nil, l.floor)
+}
+
 // Append implements Log.
-func (l *LocalLog) Append(_ context.Context, entries []purge.Entry) (manifest.Position, error) {
+func (l *LocalLog) Append(_ context.Context, seen purge.Place, entries []purge.Entry) (purge.Place, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	all, floor := append(l.entries, entries...), l.floor //nolint:gocritic // kept only if the file takes it
 	for ; len(all) > l.retained; all = all[1:] {
-		if floor.Dropped++; all[0].Mode == purge.Hard {
+		floor.Dropped++
+		if all[0].Mode == purge.Hard {
 			floor.Hard = floor.Dropped
 		}
 	}
-	if err := l.save(entries, floor); err != nil {
-		return manifest.Position{}, fmt.Errorf("can't store the purge: %w", err)
+	err := l.verify(seen)
+	if err == nil {
+		err = l.save(entries, floor)
+	}
+	l.failing = err != nil
+	if err != nil {
+		return purge.Place{}, fmt.Errorf("can't store the purge: %w", err)
 	}
 	l.entries, l.floor = all, floor
-	return l.head(), nil
+	return purge.Place{Position: l.head(), Mark: l.mark(l.head().Seq)}, nil
 }
 
-// Read implements Log.
-func (l *LocalLog) Read(_ context.Context, after manifest.Position) (purge.Batch, error) {
+// Check implements Log. It spares the disk unless an append has failed.
+func (l *LocalLog) Check(context.Context) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if !l.failing {
+		return nil
+	}
+	err := l.save(nil, l.floor)
+	l.failing = err != nil
+	return err
+}
+
+// Inherited implements Log.
+func (l *LocalLog) Inherited() bool { return l.reopened }
+
+// Read implements Log.
+func (l *LocalLog) Read(_ context.Context, after purge.Place) (purge.Batch, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err := l.verify(after); err != nil {
+		return purge.Batch{}, err
+	}
 	batch := purge.Batch{Head: l.head(), Floor: l.floor, After: l.floor.Dropped}
-	if after.Epoch == l.epoch && after.Seq <= batch.Head.Seq {
+	if after.Epoch == l.epoch {
 		batch.After = max(batch.After, after.Seq)
 	}
 	rest := l.entries[batch.After-l.floor.Dropped:]
 	batch.Entries = slices.Clone(rest[:purge.Fit(rest)])
+	batch.Mark = l.mark(batch.End().Seq)
 	return batch, nil
 }
 
@@ -147,12 +197,13 @@ func (l *LocalLog) Report(_ context.Context, f Follower) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if _, known := l.followers[f.Node]; !known {
-		if l.forget(); len(l.followers) >= nrswire.MaxFollowers {
+		l.forget()
+		if len(l.followers) >= nrswire.MaxFollowers {
 			return errors.New("too many gateways and edges")
 		}
 	}
 	l.followers[f.Node] = f
-	return nil
+	return l.verify(f.Place)
 }
 
 func (l *LocalLog) forget() {

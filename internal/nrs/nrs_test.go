@@ -132,22 +132,44 @@ func TestLogIsOrderedDurableAndBounded(t *testing.T) {
 		for i, mode := range []purge.Mode("shssshss") {
 			entries = append(entries, purge.Entry{Mode: mode, Kind: purge.Tag, Value: fmt.Sprint("é\x00", i)})
 		}
-		first, err := reopen().Append(t.Context(), entries[:4])
+		first, err := reopen().Append(t.Context(), purge.Place{}, entries[:4])
 		scene.Must(t, err)
-		head, err := reopen().Append(t.Context(), entries[4:])
+		head, err := reopen().Append(t.Context(), purge.Place{}, entries[4:])
 		scene.Must(t, err)
-		scene.Equal(t, "head", head, manifest.Position{Epoch: first.Epoch, Seq: 8})
+		scene.Equal(t, "head", head.Position, manifest.Position{Epoch: first.Epoch, Seq: 8})
 		log := reopen()
-		for from, after := range map[manifest.Position]uint64{first: 4, head: 8, {}: 3, {Epoch: first.Epoch, Seq: 1}: 3, {Epoch: 2, Seq: 6}: 3} {
-			batch, err := log.Read(t.Context(), from)
+		for from, after := range map[manifest.Position]uint64{first.Position: 4, head.Position: 8, {}: 3, {Epoch: first.Epoch, Seq: 1}: 3, {Epoch: 2, Seq: 6}: 3} {
+			batch, err := log.Read(t.Context(), purge.Place{Position: from})
 			scene.Must(t, err)
-			scene.Equal(t, "batch", fmt.Sprint(batch), fmt.Sprint(purge.Batch{Head: head, Floor: purge.Floor{Dropped: 3, Hard: 2}, After: after, Entries: entries[after:]}))
+			scene.Equal(t, "batch", fmt.Sprint(batch), fmt.Sprint(purge.Batch{Head: head.Position, Mark: head.Mark, Floor: purge.Floor{Dropped: 3, Hard: 2}, After: after, Entries: entries[after:]}))
 		}
-		scene.Must(t, errors.Join(log.Report(t.Context(), nrs.Follower{Node: "a", Position: first, Seen: time.Now()}),
+		scene.Must(t, errors.Join(log.Report(t.Context(), nrs.Follower{Node: "a", Place: first, Seen: time.Now()}),
 			log.Report(t.Context(), nrs.Follower{Node: "gone", Seen: time.Now().Add(-time.Hour)})))
 		followers, err := log.Followers(t.Context())
-		if err != nil || len(followers) != 1 || followers[0].Position != first {
+		if err != nil || len(followers) != 1 || followers[0].Place.Position != first.Position {
 			t.Errorf("followers: %v, %v", followers, err)
+		}
+	})
+}
+
+func TestLogThatLacksAPlaceBeginsANewEpoch(t *testing.T) {
+	everyBackEnd(t, func(t *testing.T, _ nrs.Names, reopen func() nrs.Log) {
+		entries := []purge.Entry{{Mode: purge.Hard, Kind: purge.Tag, Value: "red"}}
+		head, err := reopen().Append(t.Context(), purge.Place{}, entries)
+		scene.Must(t, err)
+		for name, change := range map[string]func(*purge.Place){
+			"past its end":  func(p *purge.Place) { p.Seq++ },
+			"another entry": func(p *purge.Place) { p.Mark++ },
+		} {
+			same, err := reopen().Read(t.Context(), head)
+			scene.Must(t, err)
+			scene.Equal(t, "a place that it holds", same.End(), head)
+			change(&head)
+			batch, err := reopen().Read(t.Context(), head)
+			scene.Must(t, err)
+			scene.Equal(t, name+": a new epoch", batch.Head.Epoch != head.Epoch, true)
+			scene.Equal(t, name+": the entries", fmt.Sprint(batch.Entries), fmt.Sprint(entries))
+			head = batch.End()
 		}
 	})
 }

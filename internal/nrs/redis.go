@@ -2,18 +2,16 @@ package nrs
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strconv"
-	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/valkey-io/valkey-go"
 
 	"github.com/iecdn/iecdn/internal/nrswire"
+	"github.com/iecdn/iecdn/internal/purge"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -28,59 +26,21 @@ const (
 	sweepBatch   = 1000
 )
 
-// RedisOptions say how to reach Redis or Valkey. A cluster is detected.
-type RedisOptions struct {
-	Addresses          []string
-	Username, Password string
-	TLS                bool
-}
-
 // Redis keeps the records and the purge log in Redis or Valkey. Any number of
 // servers can share it.
 type Redis struct {
-	options  valkey.ClientOption
+	dialler
 	retained int
-
-	mu      sync.Mutex
-	client  valkey.Client
-	cursors map[string]uint64 // of the sweep, by server
+	cursors  map[string]uint64 // of the sweep, by server
+	// seen is the furthest place in the log that this server has seen.
+	seen atomic.Pointer[purge.Place]
 }
 
 // NewRedis connects on first use, so that Redis may start later.
-func NewRedis(o RedisOptions, retained int) *Redis {
-	options := valkey.ClientOption{
-		InitAddress: o.Addresses, Username: o.Username, Password: o.Password,
-		DisableCache: true, DisableRetry: true, ConnWriteTimeout: 2 * time.Second,
-	}
-	if options.Dialer.Timeout = time.Second; o.TLS {
-		options.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12}
-	}
-	return &Redis{options: options, retained: retained, cursors: make(map[string]uint64)}
-}
-
-func (r *Redis) connect() (valkey.Client, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.client == nil {
-		client, err := valkey.NewClient(r.options)
-		if err != nil {
-			if client != nil {
-				client.Close()
-			}
-			return nil, fmt.Errorf("can't reach Redis: %w", err)
-		}
-		r.client = client
-	}
-	return r.client, nil
-}
-
-// Close closes the connections.
-func (r *Redis) Close() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.client != nil {
-		r.client.Close()
-	}
+func NewRedis(options RedisOptions, retained int) *Redis {
+	r := &Redis{dialler: dialler{options: options}, retained: retained, cursors: make(map[string]uint64)}
+	r.seen.Store(new(purge.Place))
+	return r
 }
 
 // do sends n commands as one pipeline. A nil reply is no error.
@@ -96,6 +56,7 @@ func (r *Redis) do(ctx context.Context, n int, command func(b valkey.Builder, i 
 	results := client.DoMulti(ctx, commands...)
 	for _, result := range results {
 		if err := result.Error(); err != nil && !valkey.IsValkeyNil(err) {
+			r.reconsider(client, err)
 			return nil, err
 		}
 	}
@@ -209,6 +170,7 @@ func (r *Redis) Sweep(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	_, err = r.Followers(ctx) // it forgets the old ones
 	for address, server := range client.Nodes() {
 		scan := server.B().Scan().Cursor(r.cursors[address]).Match(recordPrefix + "*").Count(sweepBatch).Build()
 		step, failed := server.Do(ctx, scan).AsScanEntry()

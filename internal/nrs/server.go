@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -50,6 +51,7 @@ type Server struct {
 	noisy    zerolog.Logger
 	tasks    *env.Tasks
 	calls    *prometheus.CounterVec
+	health   atomic.Pointer[health]
 
 	mu    sync.Mutex
 	faces map[transport.Face]struct{}
@@ -69,10 +71,11 @@ func Listen(node env.Node, keys *transport.Keyring, address string, names Names,
 	if err != nil {
 		return nil, err
 	}
+	s.watchStore(node)
 	s.tasks.Go(s.accept)
 	s.tasks.Go(func(ctx context.Context) {
 		for env.Sleep(ctx, time.Second) {
-			if err := names.Sweep(ctx); err != nil && ctx.Err() == nil {
+			if err := names.Sweep(ctx); err != nil && ctx.Err() == nil && s.Ready() == nil {
 				s.noisy.Warn().Err(err).Msg("can't sweep old records")
 			}
 		}
@@ -119,7 +122,7 @@ func (s *Server) serve(ctx context.Context, face transport.Face) {
 	defer context.AfterFunc(ctx, face.Close)()
 	s.mu.Lock()
 	s.faces[face] = struct{}{}
-	room := len(s.faces) <= maxFaces
+	room := len(s.faces) <= maxFaces && !s.health.Load().unreadable
 	s.mu.Unlock()
 	sessions := new(sessions)
 	for slots := make(chan struct{}, maxCalls); room; {
@@ -188,6 +191,7 @@ func (s *Server) execute(ctx context.Context, call, reply *nrswire.Message) (err
 	case nrswire.OpRenew:
 		reply.Known, err = s.names.Renew(ctx, call.Session, call.Node)
 	case nrswire.OpRelease:
+		reply.Padding = call.Padding
 		err = s.names.Release(ctx, call.Session)
 	case nrswire.OpRegister:
 		err = s.names.Register(ctx, call.Session, call.IDs)
@@ -196,11 +200,11 @@ func (s *Server) execute(ctx context.Context, call, reply *nrswire.Message) (err
 	case nrswire.OpResolve:
 		reply.Holders, err = s.names.Resolve(ctx, call.IDs)
 	case nrswire.OpAppend:
-		reply.Batch.Head, err = s.purges.add(ctx, call.Batch.Entries)
+		err = s.purges.add(ctx, call, reply)
 	case nrswire.OpFollow:
-		reply.Batch, err = s.purges.follow(ctx, call.Node, call.Batch.Head, call.Wait)
+		reply.Batch, err = s.purges.follow(ctx, call)
 	case nrswire.OpConfirm:
-		reply.Applied, reply.Behind, err = s.purges.confirm(ctx, call.Batch.Head)
+		err = s.purges.confirm(ctx, call.Place(), reply)
 	default:
 		err = fmt.Errorf("unknown operation %d", call.Op)
 	}

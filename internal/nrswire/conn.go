@@ -16,6 +16,10 @@ const (
 	redialEvery = 250 * time.Millisecond
 	// After this many calls in a row time out, the face is given up.
 	maxTimeouts = 3
+	// A server counts as working only while it carries out probes.
+	probeEvery      = time.Second
+	probeTimeout    = 2 * time.Second
+	maxFailedProbes = 2
 )
 
 // ErrUnreachable says that there is no face to an NRS at the moment.
@@ -38,7 +42,7 @@ type Conn struct {
 func Dial(node env.Node, keys *transport.Keyring, protocol transport.Protocol, addresses []string) *Conn {
 	c := &Conn{node: node, endpoint: transport.Endpoint{Keys: keys, Buffers: node.Buffers}, protocol: protocol, tasks: env.NewTasks()}
 	c.SetAddresses(addresses)
-	node.Gauge("nrs_connected", "1 while the node has a face to the NRS.", nil, func() float64 {
+	node.Gauge("nrs_connected", "1 while the node has a face to an NRS that works.", nil, func() float64 {
 		if c.face.Load() == nil {
 			return 0
 		}
@@ -59,29 +63,75 @@ func (c *Conn) Redial() {
 }
 
 func (c *Conn) keep(ctx context.Context) {
-	for turn, reported := 0, false; ctx.Err() == nil; turn++ {
+	var reported time.Time
+	for turn := 0; ctx.Err() == nil; turn++ {
 		addresses := *c.addresses.Load()
 		address := addresses[turn%len(addresses)]
-		face, err := mesh.Dial(ctx, c.endpoint, c.protocol, address)
+		face, err := c.connect(ctx, address)
 		if err == nil {
-			c.timeouts.Store(0)
-			c.face.Store(&face)
-			c.changed.Fire()
-			select {
-			case <-face.Context().Done():
-			case <-ctx.Done():
-			}
-			c.face.Store(nil)
-			face.Close()
-			reported = false
-		} else if !reported && ctx.Err() == nil {
-			reported = true
+			reported = time.Time{}
+			err = c.hold(ctx, face)
+		}
+		if err != nil && ctx.Err() == nil && time.Since(reported) > time.Minute {
+			reported = time.Now()
 			c.node.Log.Warn().Str("address", address).Err(err).Msg("can't reach the NRS; still trying")
 		}
-		c.tried.Store(true)
+		if turn+1 >= len(addresses) {
+			c.tried.Store(true)
+		}
 		c.changed.Fire()
 		env.Sleep(ctx, redialEvery)
 	}
+}
+
+func (c *Conn) connect(ctx context.Context, address string) (transport.Face, error) {
+	face, err := mesh.Dial(ctx, c.endpoint, c.protocol, address)
+	if err != nil {
+		return nil, err
+	}
+	if err := probe(ctx, face); err != nil {
+		face.Close()
+		return nil, err
+	}
+	return face, nil
+}
+
+// hold offers a face to callers until it ends, or its server stops working.
+func (c *Conn) hold(ctx context.Context, face transport.Face) error {
+	defer face.Close()
+	defer context.AfterFunc(ctx, face.Close)()
+	c.timeouts.Store(0)
+	c.face.Store(&face)
+	defer c.face.Store(nil)
+	c.changed.Fire()
+	failures := 0
+	for env.Sleep(face.Context(), probeEvery) {
+		err := probe(ctx, face)
+		if err == nil {
+			failures = 0
+			continue
+		}
+		failures++
+		if failures == maxFailedProbes {
+			return err
+		}
+	}
+	return nil
+}
+
+// probe has the server write to its store. No node has session zero, so
+// releasing it changes nothing, and servers of every release can do it.
+func probe(ctx context.Context, face transport.Face) error {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	reply, err := roundTrip(ctx, face, &Message{Op: OpRelease, Padding: make([]byte, transport.FullPacket)})
+	if err != nil {
+		return fmt.Errorf("it takes no calls; does it have its store? %w", err)
+	}
+	if reply.Error != "" {
+		return errors.New(reply.Error)
+	}
+	return nil
 }
 
 // Connected waits until there is a face.

@@ -50,7 +50,9 @@ type Message struct {
 	Wait    bool
 	IDs     []manifest.ID
 	Holders [][]transport.NodeName
-	// Batch.Head is the Position, and Batch.Entries the Entries, of other Ops.
+	// Padding makes a probe and its reply as large as a packet can be.
+	Padding []byte
+	// Batch.Head and Batch.Mark are the Position, and Batch.Entries the Entries, of other Ops.
 	Batch           purge.Batch
 	Applied, Behind []transport.NodeName
 }
@@ -74,6 +76,20 @@ const (
 	typeApplied
 	typeBehind
 )
+
+// These are optional, since the first release does not know them.
+const (
+	typeMark    tlv.Type = 2
+	typePadding tlv.Type = 4
+)
+
+// At returns a call that names a place in the log.
+func At(op Op, place purge.Place) *Message {
+	return &Message{Op: op, Batch: purge.Batch{Head: place.Position, Mark: place.Mark}}
+}
+
+// Place returns the place that the message names.
+func (m *Message) Place() purge.Place { return purge.Place{Position: m.Batch.Head, Mark: m.Batch.Mark} }
 
 // Encode returns the payload of a call or reply frame.
 func (m *Message) Encode() []byte {
@@ -106,6 +122,8 @@ func (m *Message) Encode() []byte {
 	for _, e := range m.Batch.Entries {
 		w.String(typeEntry, e.Encode())
 	}
+	w.Uint(typeMark, uint64(m.Batch.Mark))
+	w.Bytes(typePadding, m.Padding)
 	names(typeApplied, m.Applied)
 	names(typeBehind, m.Behind)
 	return w.B
@@ -164,6 +182,10 @@ func Decode(b []byte) (*Message, error) {
 			if r.Check(err); r.Room(len(m.Batch.Entries), purge.MaxBatch) {
 				m.Batch.Entries = append(m.Batch.Entries, entry)
 			}
+		case typeMark:
+			m.Batch.Mark = purge.Mark(r.Uint())
+		case typePadding:
+			m.Padding = make([]byte, r.Count(1, transport.FullPacket))
 		case typeApplied:
 			name(&m.Applied, MaxFollowers)
 		case typeBehind:

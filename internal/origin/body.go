@@ -22,6 +22,9 @@ type body struct {
 	chunked, keepAlive bool
 	uploaded           chan struct{}
 	uploadErr          error // valid once uploaded is closed
+	// A private connection has carried a login or a challenge, and may serve only caller.
+	private bool
+	caller  message.Caller
 
 	mu   sync.Mutex
 	err  error
@@ -73,10 +76,14 @@ func (b *body) finish(err error) error {
 		return b.err
 	}
 	b.err = err
-	if errors.Is(err, io.EOF) && b.keepAlive && b.sentWhole() {
-		b.conn.server.putIdle(b.conn)
-	} else {
+	reusable := errors.Is(err, io.EOF) && b.keepAlive && b.sentWhole()
+	switch {
+	case !reusable:
 		_ = b.conn.socket.Close()
+	case b.private:
+		b.conn.server.logins.keep(b.caller, b.conn)
+	default:
+		b.conn.server.putIdle(b.conn)
 	}
 	if b.done != nil {
 		b.done()

@@ -11,14 +11,16 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/recent"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -43,28 +45,29 @@ type Pool struct {
 	connectTimeout time.Duration
 	servers        []*server
 	slots          chan struct{}
+	logins         logins
 	tasks          *env.Tasks
 }
 
-// LoadCA reads the site's private certificate authorities, if it has any.
-func LoadCA(s *site.Site) (*x509.CertPool, error) {
-	if s.CA == "" {
-		return nil, nil //nolint:nilnil // nil stands for the system's roots
+// LoadCA reads the certificates to trust. Without a path it returns nil, which stands for the system's.
+func LoadCA(path units.Path) (*x509.CertPool, error) {
+	if path == "" {
+		return nil, nil //nolint:nilnil // see above
 	}
-	pem, err := os.ReadFile(string(s.CA))
+	pem, err := os.ReadFile(string(path))
 	if err != nil {
 		return nil, err
 	}
 	roots := x509.NewCertPool()
 	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", s.CA)
+		return nil, fmt.Errorf("%s holds no PEM certificate", path)
 	}
 	return roots, nil
 }
 
 // NewPool starts the site's health checks.
 func NewPool(node env.Node, s *site.Site) (*Pool, error) {
-	roots, err := LoadCA(s)
+	roots, err := LoadCA(s.CA)
 	if err != nil {
 		return nil, err
 	}
@@ -72,11 +75,14 @@ func NewPool(node env.Node, s *site.Site) (*Pool, error) {
 		Site: s, node: node, tasks: env.NewTasks(), slots: make(chan struct{}, cmp.Or(s.MaxConnections, defaultMaxConnections)),
 		connectTimeout: cmp.Or(s.ConnectTimeout, defaultConnectTimeout), ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
+	p.logins.limit = cap(p.slots)
+	p.logins.conns = make(map[message.Caller]*conn)
 	for _, o := range s.Origins {
-		server := &server{origin: o}
+		server := &server{origin: o, logins: &p.logins}
 		if o.Scheme == "https" {
-			name, _, _ := net.SplitHostPort(site.Origin{Host: p.host(o, o.Host)}.Address())
-			server.tls = &tls.Config{ServerName: name, RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(8)}
+			sessions := tls.NewLRUClientSessionCache(64)
+			server.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}
+			server.proved = recent.New[string, string](rememberedNames)
 		}
 		p.servers = append(p.servers, server)
 		p.tasks.Go(func(ctx context.Context) { p.tend(ctx, server) })
@@ -87,16 +93,15 @@ func NewPool(node env.Node, s *site.Site) (*Pool, error) {
 // Close stops the checks and closes idle connections. Responses in progress go on.
 func (p *Pool) Close() { p.tasks.Close() }
 
-func (p *Pool) host(o site.Origin, client string) string {
-	if p.Site.HostHeader == site.KeepHost {
-		return client
-	}
-	return cmp.Or(p.Site.HostHeader, o.Host)
-}
+// Turn counts the earlier tries of a request. Each starts at the next origin.
+type Turn int
+
+// Origins returns how many origins the site has.
+func (p *Pool) Origins() int { return len(p.servers) }
 
 // Do sends a request to the first origin that answers. The context governs the
 // wait for the response's head; after that, closing the body ends the request.
-func (p *Pool) Do(ctx context.Context, req *message.Request) (*message.Response, error) {
+func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*message.Response, error) {
 	select {
 	case p.slots <- struct{}{}:
 	case <-time.After(p.connectTimeout):
@@ -104,28 +109,68 @@ func (p *Pool) Do(ctx context.Context, req *message.Request) (*message.Response,
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}
-	req = req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
-	var err error = message.Fail(502, message.ConfigurationError, "the site has no origin")
-	servers := p.order(req)
-	for i, s := range servers {
-		var b *body
-		var sent bool
-		if b, sent, err = p.ask(ctx, s, req); err == nil {
-			if status := b.response.Status; status >= 502 && status <= 504 && req.Replayable() && i+1 < len(servers) {
-				_ = b.Close()
-				continue
-			}
-			b.onDone(func() { <-p.slots })
-			b.response.Header = p.Site.ResponseHeaders.Apply(b.response.Header)
-			return &b.response, nil
-		}
-		if ctx.Err() != nil || sent && !req.Replayable() {
-			break
-		}
-		s.shunUntil.Store(time.Now().Add(shunFor).UnixNano())
+	public := site.PublicOf(req)
+	edited := req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
+	if req.Interim != nil {
+		edited.Interim = func(status int, header manifest.Header) { req.Interim(status, p.Site.Rewrite(header, public)) }
 	}
-	<-p.slots
-	return nil, err
+	b, err := p.askAny(ctx, edited, turn)
+	if err != nil {
+		<-p.slots
+		return nil, err
+	}
+	b.onDone(func() { <-p.slots })
+	b.response.Header = p.Site.ResponseHeaders.Apply(p.Site.Rewrite(b.response.Header, public))
+	return &b.response, nil
+}
+
+func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*body, error) {
+	if req.LoggedIn {
+		b, sent, err := p.askLoggedIn(ctx, req)
+		if !errors.Is(err, errNoAnswer) || sent && !req.Replayable() {
+			return b, err
+		}
+	}
+	var failure error = message.Fail(502, message.ConfigurationError, "the site has no origin")
+	servers := p.order(req)
+	for i := range servers {
+		s := servers[(i+int(turn))%len(servers)]
+		b, sent, err := p.ask(ctx, s, req, p.certifiedNames(s, req.Host))
+		if err != nil {
+			if ctx.Err() != nil || sent && !req.Replayable() {
+				return nil, err
+			}
+			failure = err
+			s.shun()
+			continue
+		}
+		if cutOff(&b.response) {
+			s.shun()
+		}
+		gatewayFailed := b.response.Status >= 502 && b.response.Status <= 504
+		if last := i+1 == len(servers); last || !gatewayFailed || !req.Replayable() {
+			return b, nil
+		}
+		_ = b.Close()
+	}
+	return nil, failure
+}
+
+// cutOff reports whether a response is from a proxy, such as an ingress, that can't reach what is behind it.
+func cutOff(resp *message.Response) bool {
+	return resp.Status == 502 && strings.Contains(resp.Header.Get("Proxy-Status"), string(message.DestinationDown))
+}
+
+// certifiedNames returns the names that an origin's certificate may have, the preferred one first.
+func (p *Pool) certifiedNames(s *server, client string) []string {
+	if s.tls == nil {
+		return []string{""}
+	}
+	names := []string{site.BareName(p.Site.HostFor(s.origin, client))}
+	if p.Site.HostHeader == site.KeepHost {
+		names = append(names, site.BareName(s.origin.Host))
+	}
+	return slices.Compact(names)
 }
 
 // order puts the healthy origins first.
@@ -153,15 +198,15 @@ func (p *Pool) order(req *message.Request) []*server {
 }
 
 // ask tries one origin, and reports whether the request may have reached it.
-func (p *Pool) ask(ctx context.Context, s *server, req *message.Request) (b *body, sent bool, err error) {
-	host := p.host(s.origin, req.Host)
-	if c := s.takeIdle(); c != nil {
+func (p *Pool) ask(ctx context.Context, s *server, req *message.Request, names []string) (b *body, sent bool, err error) {
+	host := p.Site.HostFor(s.origin, req.Host)
+	if c := s.takeIdle(s.likeliest(names)[0]); c != nil {
 		b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
 		if !errors.Is(err, errNoAnswer) || !req.Replayable() || ctx.Err() != nil {
 			return b, true, err
 		}
 	}
-	c, err := s.dial(ctx, p.connectTimeout)
+	c, err := s.dial(ctx, names, p.connectTimeout)
 	if err != nil {
 		return nil, false, err
 	}
@@ -172,9 +217,11 @@ func (p *Pool) ask(ctx context.Context, s *server, req *message.Request) (b *bod
 // tend checks an origin's health, and closes connections that were idle for long.
 func (p *Pool) tend(ctx context.Context, s *server) {
 	defer s.closeIdle(0, true)
+	defer p.logins.closeIdle(0, true)
 	interval := cmp.Or(p.Site.Health.Interval, defaultHealthInterval)
 	for failures := 0; env.Sleep(ctx, interval); {
 		s.closeIdle(maxIdleTime, false)
+		p.logins.closeIdle(maxLoginIdle, false)
 		if p.Site.Health.Path == "" {
 			continue
 		}
@@ -192,7 +239,8 @@ func (p *Pool) check(ctx context.Context, s *server, timeout time.Duration) erro
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	header := p.Site.RequestHeaders.Apply(manifest.Header{{Name: "User-Agent", Value: "iecdn-health"}})
-	b, _, err := p.ask(ctx, s, &message.Request{Method: "GET", Host: s.origin.Host, Target: p.Site.Health.Path, Header: header})
+	req := &message.Request{Method: "GET", Host: s.origin.Host, Target: p.Site.Health.Path, Header: header}
+	b, _, err := p.ask(ctx, s, req, p.certifiedNames(s, cmp.Or(p.Site.Name(), s.origin.Host)))
 	if err != nil {
 		return err
 	}

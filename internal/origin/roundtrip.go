@@ -15,6 +15,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/httpcache"
 	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/socket"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -28,8 +29,9 @@ const (
 var errNoAnswer = errors.New("the connection was closed before any answer")
 
 func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request, timeout time.Duration) (*body, error) {
-	stop := context.AfterFunc(ctx, func() { _ = c.socket.Close() })
-	b := &body{conn: c, uploaded: make(chan struct{})}
+	stop := context.AfterFunc(ctx, func() { socket.Reset(c.socket) }) // a close might be taken for a half one
+	b := &body{conn: c, uploaded: make(chan struct{}), caller: req.Caller}
+	b.private = req.LoggedIn || httpcache.CarriesLogin(req.Header)
 	// The origin's time to answer starts when the upload has ended.
 	var mu sync.Mutex
 	answered := false
@@ -88,9 +90,9 @@ func (c *conn) upload(out io.Writer, req *message.Request) (err error) {
 			_, err = io.WriteString(out, "0\r\n\r\n")
 		}
 	} else if _, err = io.CopyN(out, source, req.BodyLength); errors.Is(err, io.EOF) {
-		source.Failed = true
+		source.Failed.Store(true)
 	}
-	if source.Failed {
+	if source.Failed.Load() {
 		_ = c.socket.Close()
 	}
 	return err
@@ -153,6 +155,7 @@ func (b *body) readHead(req *message.Request) error {
 		if err != nil {
 			return malformed("bad headers: " + err.Error())
 		}
+		b.private = b.private || httpcache.OffersLogin(header)
 		if status >= 200 || status == 101 {
 			b.keepAlive = version == "HTTP/1.1" && !message.HasToken(header, "Connection", "close")
 			return b.frame(req, status, header)

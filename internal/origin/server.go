@@ -13,18 +13,24 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/recent"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/socket"
 )
 
 const (
-	maxIdle     = 256
-	maxIdleTime = 30 * time.Second
+	maxIdle         = 256
+	maxIdleTime     = 30 * time.Second
+	rememberedNames = 4096
 )
 
 // server is one origin and its idle connections.
 type server struct {
-	origin    site.Origin
-	tls       *tls.Config
+	origin site.Origin
+	tls    *tls.Config
+	// proved holds, for a name that the origin has no certificate for, the one that it has.
+	proved    *recent.Map[string, string]
+	logins    *logins
 	sick      atomic.Bool
 	shunUntil atomic.Int64
 
@@ -39,18 +45,48 @@ type conn struct {
 	socket    net.Conn // under TLS
 	reader    *bufio.Reader
 	idleSince time.Time
+	// certified is the name that the origin has proved on it, or "" without TLS.
+	certified string
 }
 
-func (s *server) dial(ctx context.Context, timeout time.Duration) (*conn, error) {
+func (s *server) shun() { s.shunUntil.Store(time.Now().Add(shunFor).UnixNano()) }
+
+// likeliest puts the name first that has worked before.
+func (s *server) likeliest(names []string) []string {
+	if len(names) == 2 {
+		if proved, _ := s.proved.Get(names[0]); proved == names[1] {
+			return []string{names[1], names[0]}
+		}
+	}
+	return names
+}
+
+// dial connects under the first of the names for which the TLS handshake succeeds.
+func (s *server) dial(ctx context.Context, names []string, timeout time.Duration) (c *conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	for _, name := range s.likeliest(names) {
+		c, err = s.dialAs(ctx, name)
+		if err == nil && len(names) > 1 {
+			s.proved.Set(names[0], name)
+		}
+		if err == nil || message.AsFailure(err).Unreached() {
+			break
+		}
+	}
+	return c, err
+}
+
+func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", s.origin.Address())
 	if err != nil {
 		return nil, dialFailure(err, message.DestinationDown, "the origin can't be reached")
 	}
-	c := &conn{Conn: socket, server: s, socket: socket}
+	c := &conn{Conn: socket, server: s, socket: socket, certified: name}
 	if s.tls != nil {
-		secure := tls.Client(socket, s.tls)
+		config := s.tls.Clone()
+		config.ServerName = name
+		secure := tls.Client(socket, config)
 		if err := secure.HandshakeContext(ctx); err != nil {
 			_ = socket.Close()
 			return nil, dialFailure(err, message.TLSProtocolError, "the TLS handshake with the origin failed")
@@ -81,48 +117,54 @@ func isTimeout(err error) bool {
 	return ok && timeout.Timeout()
 }
 
-func (s *server) takeIdle() *conn {
+// takeIdle returns a sound connection on which the origin has proved a name, or nil.
+func (s *server) takeIdle(certified string) *conn {
 	for {
-		s.mu.Lock()
-		if len(s.idle) == 0 {
-			s.mu.Unlock()
-			return nil
-		}
-		c := s.idle[len(s.idle)-1]
-		s.idle = s.idle[:len(s.idle)-1]
-		s.mu.Unlock()
-		if c.quiet() {
+		c := s.takeLatest(certified)
+		if c == nil || c.quiet() {
 			return c
 		}
 		_ = c.socket.Close()
 	}
 }
 
+func (s *server) takeLatest(certified string) *conn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, c := range slices.Backward(s.idle) {
+		if c.certified == certified {
+			s.idle = slices.Delete(s.idle, i, i+1)
+			return c
+		}
+	}
+	return nil
+}
+
 // quiet reports whether the origin has neither closed an idle connection nor
-// sent anything on it. A request that can't be repeated depends on this look.
+// sent anything on it (RFC 9112 §6.3).
 func (c *conn) quiet() bool {
-	socket, ok := c.socket.(syscall.Conn)
-	if !ok || c.reader.Buffered() > 0 {
+	if c.reader.Buffered() > 0 || !socket.Quiet(c.socket) {
 		return false
 	}
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return false
+	if c.server.tls == nil {
+		return true
 	}
-	quiet := false
-	err = raw.Control(func(fd uintptr) {
-		_, _, err := syscall.Recvfrom(int(fd), make([]byte, 1), syscall.MSG_PEEK)
-		quiet = errors.Is(err, syscall.EAGAIN)
-	})
-	return quiet && err == nil
+	// Past its deadline, a read still returns what TLS has taken from the socket.
+	_ = c.SetReadDeadline(time.Unix(1, 0))
+	_, err := c.reader.Peek(1)
+	return isTimeout(err)
 }
 
 func (s *server) putIdle(c *conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closed || len(s.idle) == maxIdle {
+	if s.closed {
 		_ = c.socket.Close()
 		return
+	}
+	if len(s.idle) == maxIdle {
+		_ = s.idle[0].socket.Close()
+		s.idle = slices.Delete(s.idle, 0, 1)
 	}
 	c.idleSince = time.Now()
 	s.idle = append(s.idle, c)

@@ -98,4 +98,21 @@ type Batch struct {
 	// Entries follow the entry numbered After.
 	After   uint64
 	Entries []Entry
+	// Mark is that of the last entry, or without entries that of the one numbered After.
+	Mark Mark
+}
+
+// Mark tells an entry from another that got the same number after the log was
+// set back, as by a failover to a replica that lagged. Zero means unknown.
+type Mark uint64
+
+// Place is a position, and the mark of the entry that was seen there.
+type Place struct {
+	manifest.Position
+	Mark Mark
+}
+
+// End returns the place that a reader has reached with the batch.
+func (b *Batch) End() Place {
+	return Place{manifest.Position{Epoch: b.Head.Epoch, Seq: b.After + uint64(len(b.Entries))}, b.Mark}
 }

@@ -44,8 +44,19 @@ type epoch struct {
 type Index struct {
 	position atomic.Pointer[manifest.Position]
 	mu       sync.RWMutex
+	current  epoch
 	// If the log is ever lost, its purges still count for its own manifests.
-	current, previous epoch
+	lost []epoch
+}
+
+// maxLost is how many lost logs are remembered.
+const maxLost = 4
+
+// Left reports whether the index has followed an epoch, and moved on from it.
+func (x *Index) Left(number uint64) bool {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	return slices.ContainsFunc(x.lost, func(e epoch) bool { return e.position.Epoch == number })
 }
 
 // Position returns how far the log has been applied.
@@ -61,8 +72,8 @@ func (x *Index) Apply(b Batch) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	e := &x.current
-	if e.position.Epoch != b.Head.Epoch {
-		x.previous = *e
+	if e.position.Epoch != b.Head.Epoch && e.position.Epoch != 0 {
+		x.lost = append([]epoch{*e}, x.lost[:min(len(x.lost), maxLost-1)]...)
 	}
 	if e.position.Epoch != b.Head.Epoch || e.position.Seq != b.After {
 		*e = epoch{
@@ -124,14 +135,17 @@ func (x *Index) Check(m *manifest.Manifest, since manifest.Position) (Effect, ma
 	}
 	x.mu.RLock()
 	defer x.mu.RUnlock()
-	switch since.Epoch {
-	case x.current.position.Epoch:
+	if since.Epoch == x.current.position.Epoch {
 		return x.current.check(m, since.Seq), x.current.position
-	case x.previous.position.Epoch:
-		return max(Stale, x.previous.check(m, since.Seq), x.current.check(m, 0)), since
-	default:
-		return max(Stale, x.current.check(m, 0)), since
 	}
+	effect := max(Stale, x.current.check(m, 0))
+	for i := range x.lost { // from the latest back to the manifest's own
+		if x.lost[i].position.Epoch == since.Epoch {
+			return max(effect, x.lost[i].check(m, since.Seq)), since
+		}
+		effect = max(effect, x.lost[i].check(m, 0))
+	}
+	return effect, since
 }
 
 func (e *epoch) check(m *manifest.Manifest, since uint64) Effect {

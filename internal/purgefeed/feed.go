@@ -12,7 +12,6 @@ import (
 	"github.com/iecdn/iecdn/internal/nrswire"
 	"github.com/iecdn/iecdn/internal/purge"
 	"github.com/iecdn/iecdn/manifest"
-	"github.com/iecdn/iecdn/transport"
 )
 
 const (
@@ -63,15 +62,18 @@ func (f *Feed) Close() {
 }
 
 func (f *Feed) follow(ctx context.Context) {
-	for wait := false; ctx.Err() == nil; {
+	var at purge.Place
+	wait := false
+	for ctx.Err() == nil {
 		began := time.Since(f.started)
-		call := &nrswire.Message{Op: nrswire.OpFollow, Node: f.node.Name, Wait: wait, Batch: purge.Batch{Head: f.Position()}}
-		reply, err := f.conn.Call(ctx, followTimeout, call)
+		batch, err := f.read(ctx, at, wait)
 		if err == nil {
-			if wait = reply.Batch.After+uint64(len(reply.Batch.Entries)) == reply.Batch.Head.Seq; !wait {
+			at = batch.End()
+			wait = at.Position == batch.Head
+			if !wait {
 				f.synced.Store(false)
 			}
-			f.index.Apply(reply.Batch)
+			f.index.Apply(batch)
 			f.synced.Store(wait)
 		}
 		// A call that spans a pause tells of the time before it.
@@ -87,6 +89,26 @@ func (f *Feed) follow(ctx context.Context) {
 			env.Sleep(ctx, retryEvery)
 		}
 	}
+}
+
+// read returns the entries after a place. A log that is back in an epoch which
+// it had left was set back twice, and a place past its end makes it begin anew.
+func (f *Feed) read(ctx context.Context, at purge.Place, wait bool) (purge.Batch, error) {
+	batch, err := f.call(ctx, at, wait)
+	if err == nil && batch.Head.Epoch != at.Epoch && f.index.Left(batch.Head.Epoch) {
+		return f.call(ctx, purge.Place{Position: manifest.Position{Epoch: batch.Head.Epoch, Seq: 1 << 50}}, false)
+	}
+	return batch, err
+}
+
+func (f *Feed) call(ctx context.Context, at purge.Place, wait bool) (purge.Batch, error) {
+	call := nrswire.At(nrswire.OpFollow, at)
+	call.Node, call.Wait = f.node.Name, wait
+	reply, err := f.conn.Call(ctx, followTimeout, call)
+	if err != nil {
+		return purge.Batch{}, err
+	}
+	return reply.Batch, nil
 }
 
 // Position returns how far the log has been applied.
@@ -135,35 +157,4 @@ func (f *Feed) Check(m *manifest.Manifest, requested time.Time, since manifest.P
 		return purge.None, since
 	}
 	return f.index.Check(m, since)
-}
-
-// Result says which gateways and edges have applied a purge.
-type Result struct {
-	Applied []transport.NodeName `json:"applied"`
-	Pending []transport.NodeName `json:"pending"`
-}
-
-// Purge appends entries, and waits until every live follower has applied them.
-func Purge(ctx context.Context, conn *nrswire.Conn, entries []purge.Entry) (Result, error) {
-	head, err := appendAll(ctx, conn, entries)
-	if err != nil {
-		return Result{}, err
-	}
-	reply, err := conn.Call(ctx, confirmTimeout, &nrswire.Message{Op: nrswire.OpConfirm, Batch: purge.Batch{Head: head}})
-	if err != nil {
-		return Result{}, err
-	}
-	return Result{append([]transport.NodeName{}, reply.Applied...), append([]transport.NodeName{}, reply.Behind...)}, nil
-}
-
-func appendAll(ctx context.Context, conn *nrswire.Conn, entries []purge.Entry) (head manifest.Position, err error) {
-	for len(entries) > 0 {
-		n := purge.Fit(entries)
-		reply, err := conn.Call(ctx, appendTimeout, &nrswire.Message{Op: nrswire.OpAppend, Batch: purge.Batch{Entries: entries[:n]}})
-		if err != nil {
-			return head, err
-		}
-		head, entries = reply.Batch.Head, entries[n:]
-	}
-	return head, nil
 }

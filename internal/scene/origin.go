@@ -176,6 +176,17 @@ func (o *Origin) SentAtMost(limit int64) {
 // RawOrigin starts an origin that gives answer the head of each request, byte
 // for byte, and closes the connection afterwards. It returns its URL.
 func RawOrigin(t testing.TB, answer func(conn net.Conn, head string)) string {
+	return "http://" + RawServer(t, func(conn net.Conn) {
+		lines := bufio.NewReader(conn)
+		first, _ := lines.ReadString('\n')
+		if rest, err := message.ReadBlock(lines); err == nil {
+			answer(conn, first+rest)
+		}
+	})
+}
+
+// RawServer serves each connection and then closes it. It returns its address.
+func RawServer(t testing.TB, serve func(net.Conn)) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	Must(t, err)
 	var wg sync.WaitGroup
@@ -191,13 +202,9 @@ func RawOrigin(t testing.TB, answer func(conn net.Conn, head string)) string {
 			}
 			wg.Go(func() {
 				defer conn.Close()
-				lines := bufio.NewReader(conn)
-				first, _ := lines.ReadString('\n')
-				if rest, err := message.ReadBlock(lines); err == nil {
-					answer(conn, first+rest)
-				}
+				serve(conn)
 			})
 		}
 	})
-	return "http://" + listener.Addr().String()
+	return listener.Addr().String()
 }

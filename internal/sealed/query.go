@@ -27,6 +27,7 @@ const (
 	OpChunk    Op = 3
 	OpExchange Op = 4
 	OpClock    Op = 5
+	OpLogout   Op = 6
 )
 
 // Query is the sealed part of an interest.
@@ -70,6 +71,12 @@ const (
 	queryDeclaresEmpty
 )
 
+// These are optional, since the first release does not know them.
+const (
+	queryCaller   tlv.Type = 2
+	queryLoggedIn tlv.Type = 4
+)
+
 // Seal gives the query a fresh nonce, and puts it into the interest.
 func (q *Query) Seal(codec *chunker.Codec, in *transport.Interest) {
 	_, _ = rand.Read(q.Nonce[:]) // never fails
@@ -107,6 +114,10 @@ func (q *Query) encode() []byte {
 		w.Bool(queryHasBody, r.Body != nil)
 		w.Int(queryBodyLength, r.BodyLength+1)
 		w.Bool(queryDeclaresEmpty, r.DeclaresEmpty)
+		w.Bool(queryLoggedIn, r.LoggedIn)
+		if r.Caller.Known() && q.Op != OpChunk {
+			w.Bytes(queryCaller, r.Caller[:])
+		}
 	}
 	return w.B
 }
@@ -186,6 +197,10 @@ func decodeQuery(b []byte) (*Query, error) {
 			q.HasBody = true
 		case queryBodyLength:
 			req.BodyLength = r.Int(1<<63-1) - 1
+		case queryCaller:
+			r.Fixed(req.Caller[:])
+		case queryLoggedIn:
+			req.LoggedIn = true
 		case queryDeclaresEmpty:
 			req.DeclaresEmpty = true
 		default:

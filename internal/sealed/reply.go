@@ -46,6 +46,10 @@ type Reply struct {
 	Cached    bool
 	// Opening is the first bytes of a receipt's object.
 	Opening []byte
+	// Stored is the encoded manifest of a response to a HEAD that the asker may keep.
+	Stored []byte
+	// OriginStatus is what the origin said if it was asked about that.
+	OriginStatus int
 }
 
 const (
@@ -64,6 +68,12 @@ const (
 	replyOpening
 )
 
+// These are optional, since the first release does not know them.
+const (
+	replyStored       tlv.Type = 2
+	replyOriginStatus tlv.Type = 4
+)
+
 func (p *Reply) encode() []byte {
 	var w tlv.Writer
 	w.Uint(replyKind, uint64(p.Kind))
@@ -79,6 +89,8 @@ func (p *Reply) encode() []byte {
 	w.Bool(replyCollapsed, p.Collapsed)
 	w.Bool(replyCached, p.Cached)
 	w.Bytes(replyOpening, p.Opening)
+	w.Bytes(replyStored, p.Stored)
+	w.Int(replyOriginStatus, int64(p.OriginStatus))
 	return w.B
 }
 
@@ -113,6 +125,10 @@ func decodeReply(b []byte) (*Reply, error) {
 			p.Cached = true
 		case replyOpening:
 			p.Opening = r.Value
+		case replyStored:
+			p.Stored = r.Value
+		case replyOriginStatus:
+			p.OriginStatus = int(r.Int(999))
 		default:
 			r.Unknown()
 		}

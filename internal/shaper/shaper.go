@@ -33,6 +33,8 @@ type Shape struct {
 	Rate int64
 	// Loss is the share of datagrams dropped. A relay can't apply it to TCP.
 	Loss float64
+	// MaxDatagram, if not zero, drops larger datagrams without a word, as a tunnel may.
+	MaxDatagram int
 	// Cut holds back everything, as a pulled cable does.
 	Cut bool
 }
@@ -52,6 +54,7 @@ type Link struct {
 // wire is one direction.
 type wire struct {
 	carried atomic.Int64
+	largest atomic.Int64
 	mu      sync.Mutex
 	free    time.Time // when all that is queued has left
 }
@@ -92,6 +95,9 @@ func (l *Link) Set(shape Shape) {
 
 // Returned counts the bytes that came back from the target.
 func (l *Link) Returned() int64 { return l.down.carried.Load() }
+
+// Largest returns the size of the largest datagram that came back from the target.
+func (l *Link) Largest() int64 { return l.down.largest.Load() }
 
 // Close ends all flows.
 func (l *Link) Close() {
@@ -221,7 +227,9 @@ func (l *Link) openFlow(ctx context.Context, sender net.Addr) chan packet {
 
 func (l *Link) offer(queue chan<- packet, w *wire, datagram []byte) {
 	shape := l.shape.Load()
-	if shape.Cut || rand.Float64() < shape.Loss {
+	w.largest.Store(max(w.largest.Load(), int64(len(datagram))))
+	tooLarge := shape.MaxDatagram > 0 && len(datagram) > shape.MaxDatagram
+	if shape.Cut || tooLarge || rand.Float64() < shape.Loss {
 		return
 	}
 	if due, excess := w.book(shape, len(datagram), true); excess <= 0 {

@@ -39,6 +39,8 @@ type Site struct {
 	RequestHeaders  Edits         `yaml:"request_headers"`
 	ResponseHeaders Edits         `yaml:"response_headers"`
 	CacheKey        CacheKey      `yaml:"cache_key"`
+	// RewriteLocations, unless false, puts the public name in place of the origin's own.
+	RewriteLocations *bool `yaml:"rewrite_locations"`
 	// Spread shares URLs among the origins, instead of preferring the first.
 	Spread bool `yaml:"spread"`
 }
@@ -72,6 +74,19 @@ func hostname(host string) string {
 		return host[:at]
 	}
 	return host
+}
+
+// BareName returns a host without its port and brackets.
+func BareName(host string) string { return strings.Trim(hostname(host), "[]") }
+
+// Name returns the first of the site's hosts that is no pattern, or "".
+func (s *Site) Name() string {
+	for _, host := range s.Hosts {
+		if !strings.HasPrefix(string(host), "*") {
+			return string(host)
+		}
+	}
+	return ""
 }
 
 // Origin is the scheme and host of a server.

@@ -81,9 +81,35 @@ type element struct {
 	values map[string]string
 }
 
-func (b *builder) readGraphML(text string) error {
+func xmlDecoder(text string) *xml.Decoder {
 	decoder := xml.NewDecoder(strings.NewReader(text))
 	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil } // decoded already
+	return decoder
+}
+
+// checkXMLDepth reads raw tokens, for which the decoder keeps no stack.
+func (b *builder) checkXMLDepth(text string) error {
+	decoder := xmlDecoder(text)
+	for depth := 0; depth <= yamlfile.MaxDepth; {
+		token, _ := decoder.RawToken() // the real reading reports errors
+		switch token.(type) {
+		case nil:
+			return nil
+		case xml.StartElement:
+			depth++
+		case xml.EndElement:
+			depth = max(0, depth-1)
+		}
+	}
+	line, _ := decoder.InputPos()
+	return b.errorf(line, "elements are nested more than %d deep", yamlfile.MaxDepth)
+}
+
+func (b *builder) readGraphML(text string) error {
+	if err := b.checkXMLDepth(text); err != nil {
+		return err
+	}
+	decoder := xmlDecoder(text)
 	keys, found := make(map[string]string), make(map[string][]element)
 	for {
 		token, err := decoder.Token()

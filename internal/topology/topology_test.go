@@ -2,6 +2,8 @@ package topology_test
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -66,4 +68,14 @@ func TestPathsAndCentralities(t *testing.T) {
 	scene.Equal(t, "betweenness", fmt.Sprint(n.Betweenness()), "[3.5 1 0.5 1 0]")
 	scene.Equal(t, "ego betweenness", n.EgoBetweenness(0), 3)
 	scene.Equal(t, "leaves", len(load(t, "tree:3x3").Ingresses), 9)
+}
+
+func TestDeepGraphMLIsRefused(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "deep.graphml")
+	if err := os.WriteFile(path, []byte("<graphml>"+strings.Repeat("<a>", 200_000)), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := topology.Load(path); err == nil || !strings.Contains(err.Error(), "nested more than 64 deep") {
+		t.Fatalf("got %v", err)
+	}
 }

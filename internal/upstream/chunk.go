@@ -6,7 +6,6 @@ import (
 	"errors"
 	"hash"
 	"io"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -141,10 +140,7 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 
 // storedFor finds a stored chunk, unless the fill is there to move a cursor past it.
 func (v *fill) storedFor(id manifest.ID, index int64, wanted bool) (Chunk, bool) {
-	v.mu.Lock()
-	blocks := slices.ContainsFunc(v.cursors, func(c *cursor) bool { return c.next == index })
-	v.mu.Unlock()
-	if blocks && !wanted {
+	if !wanted && v.cursorAt(index) {
 		return Chunk{}, false
 	}
 	return v.f.Stored(id)

@@ -51,8 +51,8 @@ type Options struct {
 	ChunkSize int64
 	// Sequential never leaves a slow response for parallel ranges.
 	Sequential bool
-	// Stamp, if not nil, returns a header to add to each request as it is sent.
-	Stamp func() manifest.Field
+	// Stamp, if not nil, returns headers to add to each request as it is sent.
+	Stamp func(*message.Request) manifest.Header
 }
 
 // Fetcher is safe for concurrent use.
@@ -68,6 +68,10 @@ type Fetcher struct {
 	tasks               *env.Tasks
 	// made lists, by URL without scheme, the variants that were stored lately.
 	made *recent.Map[manifest.ID, variants]
+	// twins lists, by URL, the large objects whose chunks a new variant may share.
+	twins *recent.Map[manifest.ID, []*twin]
+	// unwanted counts the chunks that are being cut for clients who have left.
+	unwanted atomic.Int64
 
 	requests *prometheus.CounterVec
 	received prometheus.Counter
@@ -96,6 +100,8 @@ func New(node env.Node, options Options) *Fetcher {
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}
 	f.firstCutter.Eager = true
+	f.flights.Lifetime = node.Lifetime
+	f.twins = recent.New[manifest.ID, []*twin](knownTwins)
 	f.sites.Store(new(sites))
 	return f
 }
@@ -143,12 +149,20 @@ func (f *Fetcher) pool(host string) (*origin.Pool, error) {
 	return current.pools[s], err
 }
 
+// askShared sends a request whose response others may get.
+func (f *Fetcher) askShared(
+	ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn,
+) (*message.Response, error) {
+	header := message.ForSharing(req.Header, pool.Site.CacheKey.Headers)
+	return f.ask(ctx, pool, req.WithHeader(header), turn)
+}
+
 // ask sends one request, and counts it.
-func (f *Fetcher) ask(ctx context.Context, pool *origin.Pool, req *message.Request) (*message.Response, error) {
+func (f *Fetcher) ask(ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn) (*message.Response, error) {
 	if f.Stamp != nil {
-		req = req.WithHeader(append(slices.Clip(req.Header), f.Stamp()))
+		req = req.WithHeader(slices.Concat(req.Header, f.Stamp(req)))
 	}
-	resp, err := pool.Do(ctx, req)
+	resp, err := pool.Do(ctx, req, turn)
 	if err != nil {
 		f.requests.WithLabelValues("failed").Inc()
 		return nil, err
@@ -166,7 +180,7 @@ func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.
 	if err != nil {
 		return nil, err
 	}
-	resp, err := f.ask(ctx, pool, req)
+	resp, err := f.ask(ctx, pool, req, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -178,6 +192,13 @@ func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.
 		}
 	}
 	return resp, nil
+}
+
+// Logout closes the connections that are kept for a caller.
+func (f *Fetcher) Logout(caller message.Caller) {
+	for _, pool := range f.sites.Load().pools {
+		pool.Logout(caller)
+	}
 }
 
 // admitVariant notes that a manifest is about to be stored, and reports false

@@ -26,6 +26,10 @@ const (
 	// idleAfter if none ever did.
 	abandonedAfter = time.Second
 	idleAfter      = time.Minute
+	// So many chunks of a first response are kept even if its clients have left,
+	// for at most maxUnwanted responses at a time.
+	firstWindow = 4
+	maxUnwanted = 64
 	// maxFills bounds the versions whose state is kept between chunks.
 	maxFills = 65536
 )
@@ -54,6 +58,10 @@ type fill struct {
 	followed bool
 	finished *manifest.Manifest
 	dead     error
+	gaveUp   time.Time // on an origin that kept failing
+	// windowEnd is the chunk up to which the first response is read even if nobody wants it.
+	windowEnd int64
+	request   *message.Request // that made the first response
 }
 
 // begin stores the manifest of a new representation, and starts on its body.
@@ -76,6 +84,9 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 		a.Catalog.Put(a.slot, o)
 		return o
 	}
+	if part.Start == 0 {
+		body = a.offerAsTwin(o, body)
+	}
 	c := &cursor{body: body, at: part.Start, end: part.End, vouched: true, first: true, stall: a.pool.ResponseTimeout}
 	if c.next = (c.at + m.ChunkSize - 1) / m.ChunkSize; m.Length == manifest.UnknownLength {
 		c.end = math.MaxInt64
@@ -88,6 +99,8 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 		v.ranges = rangesWork
 	}
 	first := c.next
+	v.windowEnd = first + firstWindow
+	v.request = a.Request
 	v.mu.Unlock()
 	a.Catalog.Put(a.slot, o)
 	v.advance(first, a.Request)
@@ -149,7 +162,44 @@ func (v *fill) leave() {
 	}
 }
 
+// finishWindow reads on in a first response that its clients have left, so that
+// those who come next find its start. It reports whether there was any to read.
+func (v *fill) finishWindow() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	open := slices.IndexFunc(v.cursors, func(c *cursor) bool { return c.first && c.next < v.windowEnd })
+	if v.users > 0 || open < 0 {
+		return false
+	}
+	if v.f.unwanted.Add(1) > maxUnwanted {
+		v.f.unwanted.Add(-1)
+		return false
+	}
+	from, end := v.cursors[open].next, v.windowEnd
+	v.windowEnd = 0
+	v.users++
+	v.f.tasks.Go(func(ctx context.Context) {
+		defer v.leave()
+		defer v.f.unwanted.Add(-1)
+		for index := from; index < end && v.cursorAt(index); index++ {
+			p := v.join(index, v.request, false)
+			_ = p.Wait(ctx) // after an error, no cursor is at the next chunk
+			p.Leave()
+		}
+	})
+	return true
+}
+
+func (v *fill) cursorAt(index int64) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return slices.ContainsFunc(v.cursors, func(c *cursor) bool { return c.next == index })
+}
+
 func (v *fill) expire() {
+	if v.finishWindow() {
+		return
+	}
 	v.f.mu.Lock()
 	v.mu.Lock()
 	idle := v.users == 0
@@ -200,7 +250,8 @@ func (f *Fetcher) Finished(ctx context.Context, q *message.Query, version manife
 		finished, v.followed = v.finished, true
 		return finished != nil || v.dead != nil
 	})
-	if err == nil && finished == nil {
+	// Variants can share a version, but not its headers.
+	if err == nil && (finished == nil || !httpcache.Matches(q.Request.Header, finished)) {
 		err = transport.NackNotFound
 	}
 	return finished, err

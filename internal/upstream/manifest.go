@@ -40,12 +40,11 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		if hit, ok := a.lookup(); ok {
 			return hit, nil
 		}
+		if q.Request.Method == "HEAD" && !catalog.IsHeadURL(q.URL) {
+			return f.head(ctx, pool, q)
+		}
 		if a.directives.OnlyIfCached {
 			return message.Answer{}, message.Fail(504, message.InternalResponse, "the response is not in the cache, and the request is only-if-cached")
-		}
-		if q.Request.Method == "HEAD" { // a GET would pull a body, and the method may be signed
-			resp, err := a.ask(ctx, pool, q.Request)
-			return message.Answer{Response: resp, Own: true}, err
 		}
 		if q.Alone || collapses == maxCollapses || f.Catalog.Solo(a.slot) {
 			return a.fetch(ctx)
@@ -65,6 +64,20 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 			return message.Answer{Object: o, Source: result.Source, Own: true, Collapsed: true}, nil
 		}
 	}
+}
+
+// head answers a HEAD for which no response to a GET is stored. It goes on as a
+// HEAD, since a GET would pull a body and the method may be signed.
+func (f *Fetcher) head(ctx context.Context, pool *origin.Pool, q *message.Query) (message.Answer, error) {
+	header := q.Request.Header
+	if header.Has("Range") && !httpcache.RequestDirectives(header).OnlyIfCached {
+		resp, err := f.ask(ctx, pool, q.Request, 0)
+		return message.Answer{Response: resp, Own: true}, err
+	}
+	own := *q
+	own.URL = catalog.HeadURL(q.URL)
+	own.Alone = header.Has("Authorization")
+	return f.Manifest(ctx, &own)
 }
 
 // lookup finds the request's slot, and either a usable object or one to revalidate.
@@ -98,6 +111,11 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 		result, _, err := a.attempt(ctx, a.Request.Header, changes{})
 		return result, err
 	}
+	if twins := a.candidates(); len(twins) > 0 {
+		if result, ok, err := a.probe(ctx, twins); ok || err != nil {
+			return result, err
+		}
+	}
 	header, changed := ownRequest(a.Request.Header, a.stale, a.ChunkSize)
 	result, again, err := a.attempt(ctx, header, changed)
 	if again {
@@ -107,21 +125,38 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 }
 
 func (a *asking) attempt(ctx context.Context, header manifest.Header, changed changes) (result message.Answer, again bool, err error) {
+	m, resp, err := a.request(ctx, header)
+	if err != nil {
+		return message.Answer{}, false, err
+	}
+	result, again = a.interpret(m, resp, header, changed)
+	return result, again, nil
+}
+
+// request asks the origin, and begins a manifest with the times of that.
+func (a *asking) request(ctx context.Context, header manifest.Header) (*manifest.Manifest, *message.Response, error) {
 	m := &manifest.Manifest{URL: a.URL, Maker: string(a.node.Name), Purge: a.Catalog.Feed.Position(), RequestTime: time.Now()}
 	if !a.current {
 		m.Purge = a.Purge
 	}
-	resp, err := a.ask(ctx, a.pool, a.Request.WithHeader(header))
+	resp, err := a.askShared(ctx, a.pool, a.Request.WithHeader(header), 0)
 	if err != nil {
-		return message.Answer{}, false, err
+		return nil, nil, err
 	}
 	if m.ResponseTime = time.Now(); !resp.Header.Has("Date") {
 		resp.Header = resp.Header.With("Date", m.ResponseTime.UTC().Format(httpcache.TimeFormat))
 	}
+	return m, resp, nil
+}
+
+// interpret stores or passes on a response, or reports that the client's own request must be sent.
+func (a *asking) interpret(
+	m *manifest.Manifest, resp *message.Response, header manifest.Header, changed changes,
+) (result message.Answer, again bool) {
 	validated := resp.Status == 304 && changed.validators
 	if changed.refusedWith(resp.Status) || validated && !a.stale.Policy.Confirms(resp.Header) {
 		_ = resp.Body.Close()
-		return message.Answer{}, true, nil
+		return message.Answer{}, true
 	}
 	var part httpcache.Range
 	var reason httpcache.Reason
@@ -139,13 +174,13 @@ func (a *asking) attempt(ctx context.Context, header manifest.Header, changed ch
 		}
 		if validated || !changed.undo(a.Request, resp, a.ChunkSize) {
 			_ = resp.Body.Close()
-			return message.Answer{}, true, nil
+			return message.Answer{}, true
 		}
-		return message.Answer{Response: resp, Reason: reason, Own: true, OriginStatus: resp.Status}, false, nil
+		return message.Answer{Response: resp, Reason: reason, Own: true, OriginStatus: resp.Status}, false
 	}
 	result = message.Answer{Own: true, OriginStatus: resp.Status}
 	m.Header, result.Personal = httpcache.SplitPersonal(m.Header)
-	if validated {
+	if validated || a.Request.Method == "HEAD" {
 		result.Object = catalog.NewObject(m)
 		a.Catalog.Put(a.slot, result.Object)
 	} else {
@@ -154,7 +189,7 @@ func (a *asking) attempt(ctx context.Context, header manifest.Header, changed ch
 		}
 	}
 	a.Catalog.SetSolo(a.slot, result.Object.Policy.NoCache || result.Object.Policy.Lifetime == 0)
-	return result, false, nil
+	return result, false
 }
 
 // freshened returns the stale manifest with the times of fresh and the headers of a 304.
@@ -181,7 +216,7 @@ func (a *asking) describe(m *manifest.Manifest, resp *message.Response) (httpcac
 		if !ok || resp.Length >= 0 && resp.Length != part.Length() {
 			return part, httpcache.ByPartial
 		}
-		m.Status, m.Header = 200, resp.Header.Without("Content-Range", "Content-MD5", "Content-Digest")
+		m.Status, m.Header = 200, httpcache.ForOtherBytes(resp.Header).Without("Content-Range")
 	case resp.Status == 200 && mayBePart(a.Request.Header, resp.Length, a.ChunkSize):
 		return part, httpcache.ByPartial
 	}

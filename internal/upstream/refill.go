@@ -228,19 +228,26 @@ func (v *fill) open(ctx context.Context, pool *origin.Pool, index, offset int64,
 	v.mu.Lock()
 	_, checked := v.digest(index)
 	length, tryRange := v.length, v.ranges != rangesRefused && v.object.Status == 200
+	patient := !onlyRange || v.ranges == rangesWork // else the open response will get there
 	v.mu.Unlock()
 	plain := normalCoding(req.Header).Without(
 		"Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since")
 	for tries := 1; ; tries++ {
 		request := *req
-		request.Method, request.Header, request.Interim = "GET", plain, nil
+		request.Method, request.Header = "GET", plain
+		request.Interim, request.Caller = nil, message.Caller{}
 		if tryRange {
 			request.Header = plain.With("Range", httpcache.Range{Start: offset, End: min(length, (index+1)*v.object.ChunkSize)}.Header())
 			if !checked { // a digest vouches better, and on every server of the origin
 				request.Header = request.Header.With("If-Range", v.object.Policy.StrongValidator())
 			}
 		}
-		resp, err := v.f.ask(ctx, pool, &request)
+		var resp *message.Response
+		if patient {
+			resp, err = v.askPatiently(ctx, pool, &request)
+		} else {
+			resp, err = v.f.askShared(ctx, pool, &request, 0)
+		}
 		if err != nil {
 			return nil, false, err
 		}
@@ -281,7 +288,7 @@ func (v *fill) check(resp *message.Response, offset, length int64, ranged, check
 		}
 	case status == 404 || status == 410 || !ranged && status < 400:
 		return nil, message.ErrChanged
-	case ranged && status < 502:
+	case ranged && status < 502 && status != 429:
 		return nil, errNoRange
 	default:
 		return nil, message.Fail(502, message.ResponseIncomplete, "the origin answered a refill with status %d", status)

@@ -129,7 +129,7 @@ func (c changes) undo(client *message.Request, resp *message.Response, chunkSize
 		return false
 	}
 	resp.Status, resp.Length = 206, wanted[0].Length()
-	resp.Header = resp.Header.Without("Content-MD5", "Content-Digest").With("Content-Range", wanted[0].ContentRange(total))
+	resp.Header = httpcache.ForOtherBytes(resp.Header).With("Content-Range", wanted[0].ContentRange(total))
 	resp.Body = &trimmedBody{resp.Body, wanted[0].Start - part.Start, resp.Length}
 	return true
 }

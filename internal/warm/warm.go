@@ -74,7 +74,7 @@ func Run(ctx context.Context, pool *origin.Pool, urls []URL, header manifest.Hea
 }
 
 func fetch(ctx context.Context, pool *origin.Pool, u URL, header manifest.Header) (int64, error) {
-	resp, err := pool.Do(ctx, &message.Request{Method: "GET", Host: u.Host, Target: u.Target, Header: header.With("X-Forwarded-Proto", u.Scheme)})
+	resp, err := pool.Do(ctx, &message.Request{Method: "GET", Host: u.Host, Target: u.Target, Header: header.With("X-Forwarded-Proto", u.Scheme)}, 0)
 	if err != nil {
 		return 0, fmt.Errorf("asking the ingress: %s", strings.ReplaceAll(err.Error(), "the origin", "it"))
 	}

@@ -73,7 +73,11 @@ func (d *File) parse() (ast.Node, error) {
 			return nil, fmt.Errorf("%s:%d: indent with plain spaces, not with %q", d.file, number+1, strings.Trim(indent, " "))
 		}
 	}
-	file, err := parser.Parse(tokenize(text), 0)
+	tokens, err := boundedTokens(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s:%w", d.file, err)
+	}
+	file, err := parser.Parse(tokens, 0)
 	if syntax, ok := errors.AsType[yaml.Error](err); ok && syntax.GetToken() != nil {
 		return nil, fmt.Errorf("%s:%d: %s", d.file, syntax.GetToken().Position.Line, syntax.GetMessage())
 	} else if err != nil {

@@ -1,0 +1,125 @@
+package integration
+
+import (
+	"crypto/tls"
+	"encoding/pem"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/keyfile"
+	"github.com/iecdn/iecdn/internal/scene"
+	"github.com/iecdn/iecdn/internal/shaper"
+	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/units"
+)
+
+func TestLinkThatDropsLargePacketsIsMadeAnew(t *testing.T) {
+	origin := scene.NewOrigin(t).File("/a", 40*C).File("/b", 10*C)
+	net := scene.NewNetwork(t, origin.URL, "ingress ~ egress", func(c *config.Config) {
+		c.Transport, c.DeadAfter = "quic", 2*time.Second
+	})
+	link, before := net.Link("ingress", "egress"), 0
+	scene.Eventually(t, "packets have grown", func() bool {
+		before++
+		net.Get(fmt.Sprint("/a?", before)).IsFile(40 * C)
+		return link.Largest() > 1400
+	})
+	link.Set(shaper.Shape{MaxDatagram: 1372})
+	net.Get("/b").IsFile(10 * C)
+	scene.Contains(t, net.Nodes["ingress"].Log.String()+net.Nodes["egress"].Log.String(), "moves no data")
+}
+
+func trustOrigin(t *testing.T, origin *scene.Origin) scene.Adjust {
+	text := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: origin.Certificate().Raw})
+	path := scene.Write(t, t.TempDir(), "ca.pem", string(text))
+	return scene.Site(func(s *site.Site) { s.CA = units.Path(path) })
+}
+
+func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
+	origin := scene.NewSecureOrigin(t).File("/next", 10)
+	origin.Handle("/head", func(w http.ResponseWriter, _ *http.Request) {
+		conn, _, _ := http.NewResponseController(w).Hijack()
+		t.Cleanup(func() { _ = conn.Close() })
+		secure, _ := conn.(*tls.Conn)
+		raw, _ := secure.NetConn().(*net.TCPConn)
+		control, _ := raw.SyscallConn()
+		cork := func(on int) {
+			_ = control.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_CORK, on) })
+		}
+		cork(1) // two records in one packet: the second waits inside the reader's TLS
+		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 70\r\n\r\n")
+		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 5\r\n\r\nwrong")
+		cork(0)
+	})
+	client := scene.Simple(t, origin.URL, trustOrigin(t, origin))
+	client.Do("HEAD", "/head").Is(200)
+	client.Get("/next").IsFile(10)
+}
+
+func TestForwardingHeadersReachTheOriginOnlyAsPartOfTheKey(t *testing.T) {
+	page := func(w http.ResponseWriter, r *http.Request) {
+		text := r.Header.Get("X-Forwarded-Prefix") + r.Header.Get("X-Forwarded-Port") + r.Header.Get("X-Forwarded-Scheme")
+		scene.Text(200, "page"+text, "Cache-Control: max-age=600")(w, r)
+	}
+	origin, net := simple(t, trustLoopback)
+	origin.Handle("*", page)
+	net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1", "X-Forwarded-Scheme: ftp").HasText("page")
+	net.Do("POST", "/form", "X-Forwarded-Prefix: /x").HasText("page/x")
+
+	origin, net = simple(t, trustLoopback, scene.Site(func(s *site.Site) { s.CacheKey.Headers = []string{"X-Forwarded-Prefix"} }))
+	origin.Handle("*", page)
+	net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1").HasText("page/x")
+	net.Get("/").HasText("page")
+}
+
+func TestOriginMayProveTheClientsNameOrItsOwn(t *testing.T) {
+	origin := scene.NewSecureOrigin(t).File("/f", 10) // its certificate is for example.com and 127.0.0.1
+	keepHost := scene.Site(func(s *site.Site) { s.HostHeader = site.KeepHost })
+	byName := scene.Simple(t, strings.Replace(origin.URL, "127.0.0.1", "localhost", 1), trustOrigin(t, origin), keepHost)
+	byName.Get("/f", "Host: example.com").IsFile(10)
+	scene.Equal(t, "SNI", origin.Last().TLS.ServerName, "example.com")
+	byName.Get("/f", "Host: site.test").Is(502)
+	scene.Simple(t, origin.URL, trustOrigin(t, origin), keepHost).Get("/f").IsFile(10)
+}
+
+func TestIngressWithAnotherContentKeyIsNotReady(t *testing.T) {
+	_, net := simple(t, func(c *config.Config) {
+		if c.Role == config.Ingress {
+			c.Secrets.ContentKeys = []keyfile.Key{keyfile.New()}
+		}
+	})
+	scene.Eventually(t, "it says so", func() bool { return strings.Contains(fmt.Sprint(net.Nodes["ingress"].Ready()), "content key") })
+}
+
+func TestEgressThatCannotReachTheOriginIsPassedOver(t *testing.T) {
+	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", 2*C))
+	net := scene.NewNetwork(t, origin.URL, "ingress - router - egress1, router - egress2", func(c *config.Config) {
+		if c.Name == "egress1" {
+			c.Sites[0].Origins = []site.Origin{{Scheme: "http", Host: scene.FreeAddr(t)}}
+		}
+	})
+	for i := range 12 {
+		net.Get(fmt.Sprint("/", i)).HasBody(scene.Bytes("any", 2*C))
+	}
+}
+
+func TestReadOnlyDataDirectoryNamesTheDropIn(t *testing.T) {
+	slow(t)
+	if exec.Command(scene.Need(t, "unshare"), "--mount", "true").Run() != nil {
+		scene.Lacks(t, "the right to make a mount namespace")
+	}
+	dir := t.TempDir()
+	script := "mount -t tmpfs -o ro none $0 && exec iecdn up --data-dir $0/cache --listen $1 --admin $2"
+	up := scene.Spawn(t, "", "unshare", "--mount", "sh", "-c", script, dir, scene.FreeAddr(t), scene.FreeAddr(t))
+	up.Log.Says(t, "ReadWritePaths="+dir)
+	scene.Contains(t, up.Log.String(), "read-only file system", "ProtectSystem=strict")
+}

@@ -1,0 +1,90 @@
+package integration
+
+import (
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/iecdn/iecdn/internal/scene"
+)
+
+// firstRelease is the commit whose formats are version 1.
+const firstRelease = "87c8fcf"
+
+// buildRelease builds the first release from the repository's history.
+func buildRelease(t *testing.T) string {
+	t.Helper()
+	slow(t)
+	scene.Need(t, "git")
+	dir := t.TempDir()
+	export := exec.Command("git", "archive", "--output", filepath.Join(dir, "source.tar"), firstRelease)
+	export.Dir = scene.Root(t)
+	if out, err := export.CombinedOutput(); err != nil {
+		t.Skipf("this copy has no commit %s: %s", firstRelease, out)
+	}
+	scene.Run(t, dir, "tar", "xf", "source.tar")
+	// With -trimpath, Go's cache serves every later build of this commit.
+	build := exec.Command("go", "build", "-trimpath", "-o", "release", "./cmd/iecdn")
+	build.Dir = dir
+	if out, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("can't build the release: %v\n%s", err, out)
+	}
+	return filepath.Join(dir, "release")
+}
+
+func TestFirstRelease(t *testing.T) {
+	release := buildRelease(t)
+	t.Run("a network is upgraded one node at a time", func(t *testing.T) {
+		upgrade(t, release, "router1", "egress1", "nrs", "router3", "egress2", "router2")
+	})
+	t.Run("a new ingress uses old nodes", func(t *testing.T) {
+		upgrade(t, release, "ingress", "router3", "router2", "router1", "egress2", "egress1")
+	})
+	t.Run("its data directory opens whole", func(t *testing.T) { openReleasedData(t, release) })
+}
+
+// upgrade starts a fleet of the release, and replaces nodes under load. The
+// ingress has no stand-in, so it can only be new from the start.
+func upgrade(t *testing.T, release string, order ...string) {
+	binaries := map[string]string{}
+	for _, name := range new(fleet).names() {
+		binaries[name] = release
+	}
+	if order[0] == "ingress" {
+		delete(binaries, "ingress")
+		order = order[1:]
+	}
+	f := startFleetOf(t, binaries)
+	defer f.download()()
+	for _, name := range order {
+		f.processes[name].Stop()
+		delete(binaries, name)
+		f.start(name)
+		f.whole()
+	}
+	purged := scene.Run(t, f.dir, f.binary("ingress"), "purge", "--admin", f.admin["ingress"], "http://"+scene.Host+"/1")
+	scene.Contains(t, purged, "egress1", "egress2", "ingress")
+}
+
+func openReleasedData(t *testing.T, release string) {
+	origin := scene.NewOrigin(t).File("/large", 5*MiB).File("/small", 100).File("/purged", 100)
+	listen, admin := scene.FreeAddr(t), scene.FreeAddr(t)
+	flags := []string{"up", "--origin", origin.URL, "--listen", listen, "--admin", admin, "--data-dir", t.TempDir()}
+	run := func(binary string, visit func(*scene.Client)) {
+		node := scene.Spawn(t, "", binary, flags...)
+		node.Log.Says(t, "watch Cache-Status")
+		client := scene.NewClient(t, listen)
+		client.Get("/large").IsFile(5 * MiB)
+		client.Get("/small").IsFile(100)
+		visit(client)
+		node.Stop()
+	}
+	run(release, func(client *scene.Client) {
+		client.Get("/purged").Is(200)
+		scene.Run(t, "", release, "purge", "--admin", admin, "http://"+scene.Host+"/purged")
+	})
+	before := len(origin.Requests())
+	run("iecdn", func(client *scene.Client) { client.Get("/purged").Is(200) })
+	scene.Equal(t, "requests to the origin after the upgrade", len(origin.Requests())-before, 1)
+	scene.Equal(t, "the purged object is what was fetched", origin.Last().URL.Path, "/purged")
+}
