@@ -1,8 +1,8 @@
 # A demo network. docs/deploy.md says how to start it.
 #
-#   edge-1 :8091   ingress-1 :8081 - router-1
-#                x                      |     > router-3 - egress - origin
-#   edge-2 :8092   ingress-2 :8082 - router-2
+#   edge-1 :8091   ingress-1 :8081
+#                x                 > a pool of routers - egress - origin
+#   edge-2 :8092   ingress-2 :8082
 #
 # All nodes share one volume of keys. In production, only gateways get the content key.
 x-node: &node
@@ -28,27 +28,19 @@ services:
   egress:
     <<: *node
     command: egress --config /etc/iecdn/egress.yaml
-  router-1:
+  router:
     <<: *node
     command: router --config /etc/iecdn/router.yaml
-    environment: {IECDN_NAME: router-1, IECDN_NEIGHBOURS: "router-2:7400,router-3:7400"}
-  router-2:
-    <<: *node
-    command: router --config /etc/iecdn/router.yaml
-    environment: {IECDN_NAME: router-2, IECDN_NEIGHBOURS: "router-3:7400"}
-  router-3:
-    <<: *node
-    command: router --config /etc/iecdn/router.yaml
-    environment: {IECDN_NAME: router-3, IECDN_NEIGHBOURS: "egress:7400"}
+    deploy: {replicas: 3}
   ingress-1:
     <<: *node
     command: ingress --config /etc/iecdn/ingress.yaml
-    environment: {IECDN_NAME: ingress-1, IECDN_NEIGHBOURS: "router-1:7400"}
-    ports: ["127.0.0.1:8081:8080"]
+    environment: {IECDN_NAME: ingress-1}
+    ports: ["127.0.0.1:8081:8080", "127.0.0.1:9081:9080"]
   ingress-2:
     <<: *node
     command: ingress --config /etc/iecdn/ingress.yaml
-    environment: {IECDN_NAME: ingress-2, IECDN_NEIGHBOURS: "router-2:7400"}
+    environment: {IECDN_NAME: ingress-2}
     ports: ["127.0.0.1:8082:8080"]
   edge-1:
     <<: *node

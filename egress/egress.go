@@ -55,7 +55,9 @@ func New(node env.Node, o Options) (*Egress, error) {
 		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, strategies: o.Strategies, once: newOnceOnly(time.Now(), maxNonces),
 		tunnels: &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
 	}
-	e.fetcher = upstream.New(node, upstream.Options{Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize})
+	e.fetcher = upstream.New(node, upstream.Options{
+		Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize, Answered: o.Mesh.SetBeyond,
+	})
 	if err := e.SetSites(o.Sites); err != nil {
 		return nil, err
 	}
@@ -95,8 +97,13 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 		e.mesh.Refuse(down, transport.NackUnsealable)
 		return
 	}
-	if q.Op == sealed.OpChunk {
+	q.Offered = sealed.OpenCopy(e.codec, in, q.URL)
+	switch {
+	case q.Op == sealed.OpChunk:
 		e.chunk(in, down, q)
+		return
+	case in.Kind == transport.KindChunk:
+		e.chunkOfCopy(in, down, q)
 		return
 	}
 	t := e.tunnels.Answer(down, q.Nonce)
@@ -136,10 +143,16 @@ func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down tran
 			Header: answer.Personal, Opening: answer.Opening, Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
 		})
 		e.share(in, down, m, answer.Source)
+		if in.WithChunk && needsFirstChunk(q, answer) {
+			e.sendChunk(new(transport.Interest{RequestID: in.RequestID}), down, message.NewTicket(m.Manifest, 0, q.Request))
+		}
 		return
 	}
 	_ = t.Unshare()
 	t.Listen()
+	if q.Offered != nil && (err != nil || answer.Response.Status >= 500) {
+		answer.Fallback = catalog.NewObject(q.Offered)
+	}
 	e.respond(ctx, t, q.Request, answer, err)
 }
 
@@ -160,6 +173,10 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 	m := o.Manifest
 	keep := o.Policy.Useful() - o.Age(time.Now())
 	head := transport.Head{Source: source, Transient: keep <= 0 || o.Provisional(), Keep: keep, Stamp: o.Stamp()}
+	head.FreshFor = max(o.Policy.Servable()-o.Age(time.Now()), 1)
+	if !m.IsInline() {
+		head.FirstChunk = m.ChunkID(0)
+	}
 	frames := []transport.Frame{head.Frame()}
 	compress := len(m.Inline) > 0 && !m.Header.Has("Content-Encoding")
 	for _, segment := range e.codec.Sealer(chunker.ForManifest, manifest.URLID(m.URL), compress).SealAll(m.Encode()) {
@@ -183,12 +200,16 @@ func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query
 
 // respond streams an unshared response, or says why there is none.
 func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, req *message.Request, answer message.Answer, err error) {
+	var fallback []byte
+	if answer.Fallback != nil {
+		fallback = answer.Fallback.Encode()
+	}
 	if err != nil {
 		if ctx.Err() == nil {
 			e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
 		}
 		f := message.AsFailure(err)
-		_ = t.Reply(&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail})
+		_ = t.Reply(&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback})
 		return
 	}
 	resp := answer.Response
@@ -196,6 +217,7 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, req *message.Req
 	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
 	if t.Reply(&sealed.Reply{
 		Kind: sealed.Response, Status: resp.Status, Header: resp.Header, Length: resp.Length, Upgrade: resp.Upgrade, Reason: answer.Reason,
+		Fallback: fallback,
 	}) != nil {
 		return
 	}
@@ -207,43 +229,4 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, req *message.Req
 		}()
 	}
 	_ = t.Pour(resp.Body) // without its sealed end, the ingress knows that the body broke
-}
-
-func (e *Egress) chunk(in *transport.Interest, down transport.Stream, q *sealed.Query) {
-	if q.Stale == nil || q.Stale.ChunkID(q.Index) != in.ID || int64(len(q.Digests)) > q.Index+1 {
-		e.mesh.Refuse(down, transport.NackMalformed)
-		return
-	}
-	if in.Suspect {
-		e.dropIfBad(in.ID)
-	}
-	c := e.fetcher.Chunk(&message.Ticket{Manifest: q.Stale, Index: q.Index, Digests: q.Digests, Request: q.Request})
-	defer c.Close()
-	p := strategy.PacketOf(in)
-	e.strategies.Serve(p)
-	e.mesh.Answer(in, down, c.Blob, transport.Head{Source: c.Source, Fields: p.Encode()}, func(err error) error {
-		if errors.Is(err, message.ErrChanged) {
-			return transport.NackChanged
-		}
-		if down.Context().Err() == nil {
-			e.noisy.Warn().Stringer("request", &in.RequestID).Str("host", q.Request.Host).Err(err).Msg("can't fill a chunk")
-		}
-		return transport.NackOrigin
-	})
-}
-
-// dropIfBad drops a stored chunk that is damaged, or sealed with a key that has gone.
-func (e *Egress) dropIfBad(id manifest.ID) {
-	b := e.fetcher.Catalog.Chunks.Get(id)
-	if b == nil {
-		return
-	}
-	defer b.Release()
-	opener, scratch := e.codec.Opener(chunker.ForChunk, id, 0), make([]byte, 0, chunker.MaxSegment)
-	for _, s := range b.State().Segments {
-		if _, _, err := opener.Open(scratch, s.Data); err != nil {
-			e.fetcher.Catalog.Chunks.Delete(id)
-			return
-		}
-	}
 }

@@ -48,7 +48,8 @@ func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request
 
 func (g *Ingress) exchange(ctx context.Context, egress transport.NodeName, req *message.Request) (resp *message.Response, sent bool, err error) {
 	q := &sealed.Query{Op: sealed.OpExchange, Query: message.Query{Request: req}}
-	up, err := g.send(&transport.Interest{Kind: transport.KindExchange, Dest: egress, RequestID: req.ID}, q)
+	in := &transport.Interest{Kind: transport.KindExchange, Dest: egress, RequestID: req.ID}
+	up, err := g.send(in, q)
 	if err != nil {
 		return nil, false, err
 	}
@@ -62,7 +63,7 @@ func (g *Ingress) exchange(ctx context.Context, egress transport.NodeName, req *
 			}
 		}()
 	}
-	answer, err := g.await(ctx, up, t, q)
+	answer, err := g.await(ctx, in, up, t, q)
 	return answer.Response, true, err
 }
 

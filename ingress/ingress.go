@@ -40,6 +40,8 @@ type Options struct {
 	// Resolver is nil in a network without an NRS.
 	Resolver   *domain.Resolver
 	Strategies *strategy.Node
+	// Pool, if not empty, confines homes to the routers of that name.
+	Pool routing.PoolName
 }
 
 // Ingress is the ICN as a source of objects.
@@ -52,6 +54,9 @@ type Ingress struct {
 	tunnels  *sealed.Tunnels
 	replicas replicas
 	clocks   clocks
+	poolName routing.PoolName
+	members  atomic.Pointer[members]
+	behind   behind
 	// keyless is true while every egress refuses what this node seals.
 	keyless atomic.Bool
 	tasks   *env.Tasks
@@ -63,6 +68,7 @@ type Ingress struct {
 func New(node env.Node, o Options) *Ingress {
 	g := &Ingress{
 		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, resolver: o.Resolver, tasks: env.NewTasks(),
+		poolName: o.Pool,
 		tunnels:  &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
 		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
 		pulled:   node.Counter("pulled_bytes_total", "Chunk bytes pulled from the network, by source.", "source"),
@@ -90,7 +96,10 @@ func (g *Ingress) Readiness() error {
 func hasEgress(t *routing.Table) bool { return len(t.Egresses()) > 0 }
 
 // Close stops the background work.
-func (g *Ingress) Close() { g.tasks.Close() }
+func (g *Ingress) Close() {
+	g.tasks.Close()
+	g.behind.close()
+}
 
 // attempts paces the retries of one interest, and steers them past egresses that failed.
 type attempts struct {

@@ -1,6 +1,7 @@
 package ingress
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,16 +24,23 @@ var errRefused = errors.New("the egress refused the request's time")
 // Manifest gets the manifest for a query, or the unshared response to it.
 func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answer, error) {
 	in := &transport.Interest{Kind: transport.KindManifest, ID: q.ID, RequestID: q.Request.ID, Refresh: q.Refresh, Alone: q.Alone}
-	for tries := (attempts{g: g}); ; {
+	url := manifest.URLID(q.URL)
+	tries := attempts{g: g}
+	for {
 		egress, err := tries.egress(q.URL)
-		if len(tries.failed) == 0 && !q.Refresh && g.resolver != nil && g.mesh.Table().HasDetour(egress) {
+		via := g.via(url, 0, egress)
+		if via.Home == "" && len(tries.failed) == 0 && g.mayFindReplica(q, egress) {
 			if answer, ok := g.fromReplica(ctx, *in, q, egress); ok {
 				return answer, nil
 			}
 		}
 		var answer message.Answer
-		if in.Dest = egress; err == nil {
+		if tries.aim(in, via, egress) {
+			g.hint(in, q, len(tries.failed) == 0)
 			answer, err = g.ask(ctx, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+		}
+		if egress == "" && err != nil {
+			err = transport.NackNoRoute
 		}
 		if tries.passOver(egress, err) {
 			in.Alone = true
@@ -50,6 +58,26 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 			return message.Answer{}, err
 		}
 	}
+}
+
+// hint passes on what spares a round trip. After a failure, any copy is better than none.
+func (g *Ingress) hint(in *transport.Interest, q *message.Query, first bool) {
+	if q.Direct && in.Via.Egress != "" {
+		in.Dest = in.Via.Egress
+	}
+	pools := g.replicas.strategies.Pools()
+	in.WithChunk = pools && q.WithChunk
+	in.Fresh = pools && q.Fresh && first
+	in.Newer = 0
+	if in.Fresh && q.Outdated != nil {
+		skew, _ := g.clocks.skew(transport.NodeName(q.Outdated.Maker))
+		in.Newer = uint64(q.Outdated.RequestTime.Add(skew).UnixNano())
+	}
+}
+
+// mayFindReplica reports whether, without a home, asking the NRS could beat asking the egress.
+func (g *Ingress) mayFindReplica(q *message.Query, egress transport.NodeName) bool {
+	return !q.Refresh && g.resolver != nil && g.mesh.Table().HasDetour(egress)
 }
 
 func (g *Ingress) fromReplica(ctx context.Context, in transport.Interest, q *message.Query, egress transport.NodeName) (message.Answer, bool) {
@@ -74,7 +102,13 @@ func (g *Ingress) fromReplica(ctx context.Context, in transport.Interest, q *mes
 func (g *Ingress) Finished(ctx context.Context, id manifest.ID, m *manifest.Manifest, req *message.Request) (*manifest.Manifest, error) {
 	egress := transport.NodeName(m.Maker)
 	in := &transport.Interest{Kind: transport.KindManifest, ID: id, Dest: egress, RequestID: req.ID, Refresh: true, Alone: true}
-	answer, err := g.ask(ctx, in, &sealed.Query{Op: sealed.OpFinished, Query: message.Query{URL: m.URL, Request: req, Broken: m.Version}})
+	query := message.Query{URL: m.URL, Request: req, Broken: m.Version}
+	new(attempts).aim(in, g.via(manifest.URLID(m.URL), 0, egress), egress)
+	answer, err := g.ask(ctx, in, &sealed.Query{Op: sealed.OpFinished, Query: query})
+	if err != nil && in.ToHome() && ctx.Err() == nil { // the egress must not think that all have left
+		in.Dest = egress
+		answer, err = g.ask(ctx, in, &sealed.Query{Op: sealed.OpFinished, Query: query})
+	}
 	if err != nil || answer.Object == nil || answer.Object.Version != m.Version {
 		return nil, errors.Join(errors.New("no finished manifest came"), err)
 	}
@@ -85,7 +119,7 @@ func (g *Ingress) Finished(ctx context.Context, id manifest.ID, m *manifest.Mani
 func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
 	in.HopLimit, in.Sealed = transport.MaxHops, nil
 	if q.Op != 0 {
-		skew, _ := g.clocks.skew(in.Dest)
+		skew, _ := g.clocks.skew(cmp.Or(in.Via.Egress, in.Dest))
 		if q.Sent = time.Now().Add(skew); !q.NotBefore.IsZero() {
 			q.NotBefore = q.NotBefore.Add(skew)
 		}
@@ -100,18 +134,33 @@ func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Que
 	if err != nil {
 		return message.Answer{}, err
 	}
-	return g.await(ctx, up, g.tunnels.Ask(up, q.Nonce), q)
+	return g.await(ctx, in, up, g.tunnels.Ask(up, q.Nonce), q)
 }
 
 // await reads frames up to a manifest's end or a response's head. It closes
-// the tunnel, unless that is the body of the response.
-func (g *Ingress) await(ctx context.Context, up transport.Stream, t *sealed.Tunnel, q *sealed.Query) (answer message.Answer, err error) {
-	defer context.AfterFunc(ctx, up.Abort)()
-	defer func() {
-		if answer.Response == nil {
-			_ = t.Close()
-		}
-	}()
+// the tunnel, unless a response's body or a first chunk is still to come.
+func (g *Ingress) await(
+	ctx context.Context, in *transport.Interest, up transport.Stream, t *sealed.Tunnel, q *sealed.Query,
+) (message.Answer, error) {
+	stop := context.AfterFunc(ctx, up.Abort)
+	answer, err := g.receiveAnswer(up, t, q)
+	stop()
+	o := answer.Object
+	if o != nil {
+		o.Saving = g.saving(in)
+	}
+	chunked := o != nil && !o.IsInline() && !o.HeadOnly() && answer.OriginStatus != 304
+	switch {
+	case answer.Response != nil:
+	case chunked && in.WithChunk && httpcache.Matches(q.Request.Header, o.Manifest):
+		g.behind.hold(o.ChunkID(0), up)
+	default:
+		_ = t.Close()
+	}
+	return answer, err
+}
+
+func (g *Ingress) receiveAnswer(up transport.Stream, t *sealed.Tunnel, q *sealed.Query) (answer message.Answer, err error) {
 	for receipt := (*sealed.Reply)(nil); ; {
 		f, err := up.Receive()
 		switch {
@@ -133,6 +182,7 @@ func (g *Ingress) await(ctx context.Context, up transport.Stream, t *sealed.Tunn
 		case reply.Kind == sealed.Interim && q.Request.Interim != nil:
 			q.Request.Interim(reply.Status, reply.Header)
 		case reply.Kind == sealed.Failure:
+			answer.Fallback = g.fallback(reply, q.URL)
 			return answer, &message.Failure{Status: reply.Status, Type: reply.Type, Detail: reply.Detail}
 		case reply.Kind == sealed.Clock:
 			return answer, clockReading{reply.Time}
@@ -144,7 +194,9 @@ func (g *Ingress) await(ctx context.Context, up transport.Stream, t *sealed.Tunn
 			if reply.Status == 101 {
 				resp.Upload = upload{t}
 			}
-			return message.Answer{Response: resp, Reason: reply.Reason, Own: true, OriginStatus: reply.Status}, nil
+			answer = message.Answer{Response: resp, Reason: reply.Reason, Own: true, OriginStatus: reply.Status}
+			answer.Fallback = g.fallback(reply, q.URL)
+			return answer, nil
 		}
 	}
 }
@@ -194,6 +246,17 @@ func (g *Ingress) storedHead(reply *sealed.Reply) (message.Answer, error) {
 		answer.Source = transport.FromEgress
 	}
 	return answer, nil
+}
+
+func (g *Ingress) fallback(reply *sealed.Reply, url string) *catalog.Object {
+	if reply.Fallback == nil {
+		return nil
+	}
+	m, err := manifest.Decode(reply.Fallback)
+	if err != nil || m.URL != url {
+		return nil
+	}
+	return g.onOwnClock(m)
 }
 
 func (g *Ingress) onOwnClock(m *manifest.Manifest) *catalog.Object {

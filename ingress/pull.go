@@ -3,9 +3,7 @@ package ingress
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -38,39 +36,69 @@ type puller struct {
 	g   *Ingress
 	m   *manifest.Manifest
 	req *message.Request
+	url manifest.ID
 
-	mu       sync.Mutex
-	first    int64
-	holders  []domain.Found
-	resolved time.Time
+	mu        sync.Mutex
+	first     int64
+	holders   []domain.Found
+	resolved  time.Time
+	resolving bool
 }
 
 // Chunks returns a puller for one response. A manifest that has just come from
 // the origin has no replicas yet, so its first chunks are not resolved.
 func (g *Ingress) Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) front.Puller {
-	p := &puller{g: g, m: m, req: req}
+	p := &puller{g: g, m: m, req: req, url: manifest.URLID(m.URL)}
 	if brandNew {
 		p.holders, p.resolved = make([]domain.Found, resolveBatch), time.Now()
 	}
 	return p
 }
 
-func (p *puller) resolve(ctx context.Context, index int64) domain.Found {
+// resolve returns the holders of a chunk. One that has a home never waits for
+// the NRS: the answer serves the chunks after it.
+func (p *puller) resolve(ctx context.Context, index int64, hasHome bool) domain.Found {
 	if p.g.resolver == nil {
 		return domain.Found{Holders: p.g.replicas.strategies.Known(&strategy.Packet{ID: p.m.ChunkID(index)})}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if index < p.first || index >= p.first+int64(len(p.holders)) || time.Since(p.resolved) > resolveAgain {
-		// The pulls of a window start in any order, so the batch starts at a border.
-		p.first, p.resolved = index-index%resolveBatch, time.Now()
-		ids := make([]manifest.ID, max(index+1, min(p.first+resolveBatch, p.m.Chunks()))-p.first)
-		for i := range ids {
-			ids[i] = p.m.ChunkID(p.first + int64(i))
-		}
-		p.holders = p.g.resolver.Resolve(ctx, ids)
+	covered := index >= p.first && index < p.first+int64(len(p.holders))
+	switch {
+	case covered && time.Since(p.resolved) <= resolveAgain:
+	case !hasHome:
+		p.first, p.holders = p.askNRS(ctx, index)
+		p.resolved = time.Now()
+		covered = true
+	case !p.resolving && index+1 < p.m.Chunks():
+		p.resolving = true
+		p.g.tasks.Go(func(ctx context.Context) { p.resolveAhead(ctx, index) })
+	}
+	if !covered {
+		return domain.Found{}
 	}
 	return p.holders[index-p.first]
+}
+
+func (p *puller) resolveAhead(ctx context.Context, index int64) {
+	first, holders := p.askNRS(ctx, index)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.first, p.holders = first, holders
+	p.resolved = time.Now()
+	p.resolving = false
+}
+
+// askNRS resolves the batch around a chunk. The pulls of a window start in any order, so it starts at a border.
+func (p *puller) askNRS(ctx context.Context, index int64) (first int64, holders []domain.Found) {
+	first = index - index%resolveBatch
+	end := min(first+resolveBatch, p.m.Chunks())
+	end = max(end, index+1) // an unfinished manifest does not know its length yet
+	ids := make([]manifest.ID, end-first)
+	for i := range ids {
+		ids[i] = p.m.ChunkID(first + int64(i))
+	}
+	return first, p.g.resolver.Resolve(ctx, ids)
 }
 
 // pull is one piece on its way in.
@@ -81,18 +109,37 @@ type pull struct {
 	// next is the first byte that is still missing.
 	next    int64
 	suspect bool
+	// refusals counts the times that the origin did not deliver.
+	refusals int
 	// others are the holders that have not failed yet.
 	others []transport.NodeName
+	via    transport.Via
+	// behind, if not nil, is a stream on which the chunk is coming already.
+	behind transport.Stream
 }
 
-// Pull fills a blob from the best replica. After a failure it resumes at the
-// missing byte from the next, and at last from the egress.
+// Pull fills a blob from the best replica or the home. After a failure it
+// resumes at the missing byte from the next, and at last from the egress.
 func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) error {
 	x := &pull{puller: p, piece: piece, into: into, next: piece.First}
-	holders := p.resolve(ctx, piece.Index)
+	egress, _ := x.egress(&attempts{g: p.g})
+	x.via = p.g.via(p.url, piece.Index, egress)
+	if piece.Index == 0 && piece.First == 0 {
+		if done, err := x.fromBehind(ctx, egress); done {
+			return err
+		}
+	}
+	holders := p.resolve(ctx, piece.Index, x.via.Home != "")
+	if x.via.Home != "" && len(holders.Holders) > 0 {
+		holders.Holders = append([]transport.NodeName{x.via.Home}, holders.Holders...)
+	}
 	for tried := []transport.NodeName(nil); len(tried) < maxReplicas; {
 		route, ok := p.g.replicas.choose(p.g.mesh.Table(), holders, tried)
 		if !ok {
+			break
+		}
+		if route.Node == x.via.Home {
+			defer p.g.replicas.done(route.Node, strategy.Pull{})
 			break
 		}
 		x.others = slices.DeleteFunc(slices.Clone(holders.Holders), func(n transport.NodeName) bool { return slices.Contains(tried, n) })
@@ -107,6 +154,51 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 	return x.fromEgress(ctx)
 }
 
+// fromBehind takes the chunk from its manifest's stream, and reports whether that settles the pull.
+func (x *pull) fromBehind(ctx context.Context, egress transport.NodeName) (done bool, err error) {
+	x.behind = x.g.behind.take(x.m.ChunkID(0))
+	if x.behind == nil {
+		return false, nil
+	}
+	err = x.fromHome(ctx, cmp.Or(x.via.Home, egress), nil)
+	x.behind = nil
+	x.suspect = errors.Is(err, chunker.ErrBadSegment)
+	switch {
+	case errors.Is(err, transport.NackChanged):
+		return true, message.ErrChanged
+	case errors.Is(err, transport.NackOrigin):
+		x.refusals++
+	}
+	if err != nil && x.next+int64(x.refusals) > 0 || x.suspect { // else none was sent
+		x.g.count(err)
+	}
+	return err == nil || ctx.Err() != nil, err
+}
+
+// fromHome asks a home or an egress, either of which may have to wait for the
+// origin. Once a router answers from its store, it must keep going.
+func (x *pull) fromHome(ctx context.Context, dest transport.NodeName, q *sealed.Query) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var progress, stop func()
+	err := x.attempt(ctx, dest, q, func(source transport.Source) {
+		if progress == nil && source == transport.FromRouter && dest == x.via.Home {
+			progress, stop = x.g.replicas.watch(x.g.mesh.Table().Routes[dest], func() { cancel(errLagging) })
+		}
+		if progress != nil {
+			progress()
+		}
+	})
+	if stop != nil {
+		stop()
+	}
+	if err != nil && errors.Is(context.Cause(ctx), errLagging) {
+		x.g.replicas.bench(dest)
+		return errLagging
+	}
+	return err
+}
+
 func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -118,7 +210,7 @@ func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 	}
 	began, from := time.Now(), x.next
 	var first time.Duration
-	err := x.attempt(ctx, route.Node, new(sealed.Query), func() {
+	err := x.attempt(ctx, route.Node, new(sealed.Query), func(transport.Source) {
 		first = cmp.Or(first, time.Since(began))
 		progress()
 	})
@@ -147,12 +239,18 @@ func (x *pull) denounce(replica transport.NodeName, err error) {
 
 func (x *pull) fromEgress(ctx context.Context) error {
 	ticket := message.NewTicket(x.m, x.piece.Index, x.req)
-	for tries, refusals := (attempts{g: x.g}), 0; ; {
+	query := message.Query{Stale: ticket.Manifest, Request: x.req}
+	tries := attempts{g: x.g}
+	for {
 		from := x.next
-		egress, err := x.home(&tries)
-		if err == nil {
-			q := &sealed.Query{Op: sealed.OpChunk, Query: message.Query{Stale: ticket.Manifest, Request: x.req}, Index: ticket.Index, Digests: ticket.Digests}
-			err = x.attempt(ctx, egress, q, func() {})
+		egress, err := x.egress(&tries)
+		x.via = x.g.via(x.url, x.piece.Index, egress)
+		if way := (transport.Interest{Suspect: x.suspect}); tries.aim(&way, x.via, egress) {
+			q := &sealed.Query{Op: sealed.OpChunk, Query: query, Index: ticket.Index, Digests: ticket.Digests}
+			err = x.fromHome(ctx, way.Dest, q)
+		}
+		if egress == "" && err != nil {
+			err = transport.NackNoRoute
 		}
 		switch {
 		case err == nil:
@@ -161,7 +259,8 @@ func (x *pull) fromEgress(ctx context.Context) error {
 			return message.ErrChanged
 		case errors.Is(err, transport.NackOrigin):
 			// The fill that failed may have been another client's, with its headers.
-			if refusals++; refusals == 2 {
+			x.refusals++
+			if x.refusals >= 2 {
 				return message.Fail(502, message.ResponseIncomplete, "the origin did not deliver a part of the object")
 			}
 			egress = ""
@@ -177,108 +276,12 @@ func (x *pull) fromEgress(ctx context.Context) error {
 	}
 }
 
-// home prefers the egress that made an unfinished manifest, since it holds the
+// egress prefers the one that made an unfinished manifest, since it holds the
 // open response.
-func (x *pull) home(tries *attempts) (transport.NodeName, error) {
+func (x *pull) egress(tries *attempts) (transport.NodeName, error) {
 	maker := transport.NodeName(x.m.Maker)
 	if _, reachable := x.g.mesh.Table().Routes[maker]; reachable && !x.m.Finished && (len(tries.failed) < 2 || x.m.Length < 0) {
 		return maker, nil
 	}
 	return tries.egress(x.m.URL)
-}
-
-// attempt sends one interest, and appends each segment once it is verified.
-func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Query, progress func()) (err error) {
-	traced := message.Pull{Index: x.piece.Index, Dest: dest, Began: time.Now()}
-	if x.req.Tracer != nil {
-		defer func() {
-			if traced.Ended = time.Now(); err != nil {
-				traced.Err = cmp.Or(context.Cause(ctx), err)
-			}
-			x.req.Tracer.Pulled(traced)
-		}()
-	}
-	id, end := x.m.ChunkID(x.piece.Index), x.piece.First+x.piece.Limit
-	in := &transport.Interest{Kind: transport.KindChunk, ID: id, First: x.next, Dest: dest, RequestID: x.req.ID, Suspect: x.suspect}
-	if x.piece.Limit > 0 {
-		in.Limit = end - x.next
-	}
-	p := x.issue(in)
-	up, err := x.g.send(in, q)
-	var head transport.Head
-	if err == nil {
-		defer up.Abort()
-		defer context.AfterFunc(ctx, up.Abort)()
-		head, err = receiveHead(up)
-	}
-	p.Fields = strategy.Decode(head.Fields)
-	if x.g.replicas.strategies.Settle(p, err == nil); err != nil {
-		return err
-	}
-	traced.Server, traced.Source, traced.FirstByte = p.Server, head.Source, time.Now()
-	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
-		defer up.Close() // an abort could overtake the verdict
-	}
-	opener, pulled := x.g.codec.Opener(chunker.ForChunk, id, x.next), x.g.pulled.WithLabelValues(head.Source.String())
-	for {
-		s, err := x.receive(up, opener)
-		if err != nil {
-			return err
-		}
-		x.into.Start(blob.Meta{Source: head.Source, Transient: s.End() == 0})
-		x.into.Append(s)
-		pulled.Add(float64(s.Size))
-		progress()
-		if x.next = s.End(); s.Last || x.piece.Limit > 0 && x.next >= end {
-			return nil
-		}
-	}
-}
-
-// issue gives an interest its strategy fields.
-func (x *pull) issue(in *transport.Interest) *strategy.Packet {
-	first, size := x.m.ChunkID(0), x.m.ChunkLength(x.piece.Index)
-	if size < 0 {
-		size = x.m.ChunkSize
-	}
-	p := strategy.PacketOf(in)
-	p.Object, p.Index, p.Count, p.Size = binary.BigEndian.Uint64(first[:]), x.piece.Index, max(x.m.Chunks(), x.piece.Index+1), size
-	x.g.replicas.strategies.Issue(p, x.others)
-	in.Fields = p.Encode()
-	return p
-}
-
-func receiveHead(up transport.Stream) (transport.Head, error) {
-	f, err := up.Receive()
-	if err != nil {
-		return transport.Head{}, err
-	}
-	if f.Type != transport.FrameHead {
-		return transport.Head{}, transport.Unexpected(f)
-	}
-	return transport.ParseHead(f.Payload)
-}
-
-// receive returns the next segment, less the bytes that are here already.
-func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segment, error) {
-	f, err := receiveSegment(up)
-	if err != nil {
-		return blob.Segment{}, err
-	}
-	defer f.Buffer.Release()
-	span, err := chunker.Inspect(f.Payload)
-	if err != nil {
-		return blob.Segment{}, err
-	}
-	plain := x.g.node.Buffers.Get(span.Size)
-	content, _, err := opener.Open(plain.B[:0], f.Payload)
-	if length := x.m.ChunkLength(x.piece.Index); err == nil && (span.End() > x.m.ChunkSize || length >= 0 && span.Last && span.End() != length) {
-		err = fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
-	}
-	if err != nil {
-		plain.Release()
-		return blob.Segment{}, err
-	}
-	content = content[x.next-span.Offset:]
-	return blob.Segment{Span: chunker.Span{Offset: x.next, Size: len(content), Last: span.Last}, Data: content, Buffer: plain}, nil
 }

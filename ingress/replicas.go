@@ -74,6 +74,9 @@ func (r *replicas) choose(table *routing.Table, found domain.Found, tried []tran
 // from the same replica go on, this one is more likely queued than lost.
 func (r *replicas) watch(route routing.Route, stalled func()) (progress, stop func()) {
 	r.mu.Lock()
+	if r.stats[route.Node] == nil {
+		r.stats[route.Node] = new(replicaStats)
+	}
 	all := &r.stats[route.Node].segments
 	r.mu.Unlock()
 	var seen, waits atomic.Uint64
@@ -124,6 +127,13 @@ func (r *replicas) bench(node transport.NodeName) {
 	if s := r.stats[node]; s != nil {
 		s.benched = time.Now()
 	}
+}
+
+func (r *replicas) benched(node transport.NodeName) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	s := r.stats[node]
+	return s != nil && time.Since(s.benched) <= benchFor
 }
 
 // lagLimit is how long a pull of so many bytes from node may take before

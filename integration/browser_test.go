@@ -68,6 +68,7 @@ func (b browser) look(scheme string, width int64) {
 }
 
 func TestChromiumLoadsTheDemoOverHTTP2(t *testing.T) {
+	t.Parallel()
 	edge := scene.FreeAddr(t)
 	startUp(t, "--edge", edge)
 	b := openBrowser(t, "https://"+edge+"/")
@@ -81,6 +82,7 @@ func TestChromiumLoadsTheDemoOverHTTP2(t *testing.T) {
 }
 
 func TestStatusPage(t *testing.T) {
+	t.Parallel()
 	const token, hostile = "0123456789abcdef", "<img src=x onerror=alert(1)>"
 	origin := scene.NewOrigin(t).File("/film", 5*C)
 	net := scene.NewNetwork(t, origin.URL, "paris - west - core - egress, paris - east - core, lyon - east", scene.NoCache(config.Ingress))

@@ -21,6 +21,7 @@ import (
 )
 
 func TestEveryLengthArrivesExactly(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		total := 0
 		for _, size := range []int{0, 1, 64 * KiB, 64*KiB + 1, C - 1, C, C + 1, 3 * C} {
@@ -36,6 +37,7 @@ func TestEveryLengthArrivesExactly(t *testing.T) {
 }
 
 func TestIngressWithoutACacheKeepsNoBodyOfAnyLength(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, scene.NoCache(config.Ingress))
 	for _, size := range []int{0, 1, C + 1} {
 		path := fmt.Sprint("/", size)
@@ -46,6 +48,7 @@ func TestIngressWithoutACacheKeepsNoBodyOfAnyLength(t *testing.T) {
 }
 
 func TestNoEmptyLastChunk(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, fullChunks)
 	origin.File("/film", 6*MiB)
 	net.Get("/film").IsFile(6 * MiB)
@@ -53,6 +56,7 @@ func TestNoEmptyLastChunk(t *testing.T) {
 }
 
 func TestColdRangeNearTheEndOfFiveGiBCostsOnlyItsChunks(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, fullChunks)
 	origin.File("/huge", 5*GiB)
 	const first = 5*GiB - 3*MiB
@@ -66,6 +70,7 @@ func TestColdRangeNearTheEndOfFiveGiBCostsOnlyItsChunks(t *testing.T) {
 }
 
 func TestBytesThatComeWithTheManifestJoinTheFirstChunkExactly(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		for _, r := range [][2]int{{0, 0}, {0, 1022}, {0, 1023}, {0, 1024}, {1, 1024}, {0, C}, {C, C + 9}} {
 			path := fmt.Sprint("/", r[0], "-", r[1])
@@ -76,6 +81,7 @@ func TestBytesThatComeWithTheManifestJoinTheFirstChunkExactly(t *testing.T) {
 }
 
 func TestBodyWithoutLengthStreamsAndIsCached(t *testing.T) {
+	t.Parallel()
 	for _, size := range []int{10, 2 * C, 2*C + 5} {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
 			everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
@@ -97,6 +103,7 @@ func TestBodyWithoutLengthStreamsAndIsCached(t *testing.T) {
 }
 
 func TestBodyEndedByCloseIsCached(t *testing.T) {
+	t.Parallel()
 	body := scene.Bytes("old", C+9)
 	var asked atomic.Int32
 	network := scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, _ string) {
@@ -119,6 +126,7 @@ func breaking(body []byte, sent int, then func(*http.Request), headers ...string
 }
 
 func TestBrokenBodyIsResumedWhenAValidatorVouches(t *testing.T) {
+	t.Parallel()
 	for name, then := range map[string]func(*http.Request){"closed": func(*http.Request) {}, "stalled": make(gate).wait} {
 		t.Run(name, func(t *testing.T) {
 			origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = time.Second }))
@@ -135,6 +143,7 @@ func TestBrokenBodyIsResumedWhenAValidatorVouches(t *testing.T) {
 }
 
 func TestBrokenBodyNeverLooksWhole(t *testing.T) {
+	t.Parallel()
 	body := scene.Bytes("/file", 3*C)
 	for name, framing := range map[string]string{"length": fmt.Sprint("Content-Length: ", 3*C), "chunked": "Content-Length:"} {
 		t.Run(name, func(t *testing.T) {
@@ -160,6 +169,7 @@ func TestBrokenBodyNeverLooksWhole(t *testing.T) {
 }
 
 func TestReplacedObjectIsNeverMixed(t *testing.T) {
+	t.Parallel()
 	for _, tag := range []string{"strong", "ETag:", `ETag: W/"same"`, `ETag: "same"`} {
 		t.Run(tag, func(t *testing.T) {
 			origin, net := simple(t)
@@ -184,6 +194,7 @@ func TestReplacedObjectIsNeverMixed(t *testing.T) {
 }
 
 func TestEvictedChunkIsRefilledWhenOnlyADigestCanVouch(t *testing.T) {
+	t.Parallel()
 	var server atomic.Int32
 	for name, tag := range map[string]func() string{
 		"no validator":            func() string { return "ETag:" },
@@ -203,6 +214,7 @@ func TestEvictedChunkIsRefilledWhenOnlyADigestCanVouch(t *testing.T) {
 }
 
 func TestURLThatWorksOnceOrSignsItsRequest(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const size = 60 * C
 		signed := func(path string, valid func(*http.Request) bool) {
@@ -227,6 +239,7 @@ func TestURLThatWorksOnceOrSignsItsRequest(t *testing.T) {
 }
 
 func TestOriginThatIgnoresRangeSendsTheObjectOnce(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	body := scene.Bytes("/file", 40*C)
 	origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) {
@@ -239,6 +252,7 @@ func TestOriginThatIgnoresRangeSendsTheObjectOnce(t *testing.T) {
 }
 
 func TestOddRangeResponsesAreNeverMisplaced(t *testing.T) {
+	t.Parallel()
 	const size = 6 * C
 	body := scene.Bytes("/file", size)
 	part := func(w http.ResponseWriter, status int, r httpcache.Range, headers ...string) {
@@ -286,6 +300,7 @@ func TestOddRangeResponsesAreNeverMisplaced(t *testing.T) {
 }
 
 func TestCompressedVariantsStayApart(t *testing.T) {
+	t.Parallel()
 	plain := []byte(strings.Repeat(fmt.Sprintf("%x\n", scene.Bytes("text", 2*C)), 2))
 	var packed bytes.Buffer
 	zw := gzip.NewWriter(&packed)

@@ -13,6 +13,7 @@ import (
 )
 
 func TestRestartCostsTheOriginNothing(t *testing.T) {
+	t.Parallel()
 	origin, dir := scene.NewOrigin(t).File("/film", 9*MiB).File("/logo", 100), t.TempDir()
 	foreign := scene.Write(t, dir, "ingress/ingress-cache/notes.slab", "mine")
 	for range 2 {
@@ -31,6 +32,7 @@ func TestRestartCostsTheOriginNothing(t *testing.T) {
 }
 
 func TestFiftyKillsDuringFills(t *testing.T) {
+	t.Parallel()
 	const size = 5*MiB + 123
 	origin, dir, rng := scene.NewOrigin(t), t.TempDir(), rand.New(rand.NewPCG(1, 2))
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) { scene.Version(r.URL.Path, size)(w, r) })
@@ -45,6 +47,7 @@ func TestFiftyKillsDuringFills(t *testing.T) {
 }
 
 func TestDamagedEntriesAreFetchedAgain(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, onDisk(t))
 	origin.File("/film", 8*C)
 	net.Get("/film").IsFile(8 * C)
@@ -68,7 +71,8 @@ func TestDamagedEntriesAreFetchedAgain(t *testing.T) {
 }
 
 func TestFailingDiskDegradesToMemory(t *testing.T) {
-	origin, net := simple(t, onDisk(t))
+	t.Parallel()
+	origin, net := simple(t, onDisk(t), everywhere)
 	router := net.Nodes["router"]
 	cache := filepath.Join(string(router.Config.DataDir), "router-cache")
 	scene.Eventually(t, "the directory", func() bool { return os.Remove(cache) == nil })
@@ -81,6 +85,7 @@ func TestFailingDiskDegradesToMemory(t *testing.T) {
 }
 
 func TestNewerDirectoryIsRefusedUntouched(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	dir := t.TempDir()
 	scene.Write(t, dir, "iecdn.format", "iecdn-data 2\n")

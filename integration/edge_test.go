@@ -35,6 +35,7 @@ func trusting(node *scene.Node, name string) *tls.Config {
 }
 
 func TestEdgeSpeaksEveryHTTPVersion(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, trustLoopback)
 	net.Edge("edge", []string{"ingress"}, certificates(t, scene.Host))
 	edge := net.Nodes["edge"]
@@ -60,6 +61,7 @@ func TestEdgeSpeaksEveryHTTPVersion(t *testing.T) {
 }
 
 func TestEdgePicksCertificatesByNameAndReloadsThem(t *testing.T) {
+	t.Parallel()
 	_, net := simple(t)
 	net.Edge("edge", []string{"ingress"}, certificates(t, "a.test", "b.test"))
 	accepts := func(name string) bool {
@@ -72,6 +74,7 @@ func TestEdgePicksCertificatesByNameAndReloadsThem(t *testing.T) {
 }
 
 func TestEdgeFailsOverToAnotherIngress(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", 2*C))
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core")
 	edge := net.Edge("edge", []string{"paris", "lyon"})

@@ -31,6 +31,7 @@ func inTwoParts(body []byte, start int, rest gate, headers ...string) http.Handl
 }
 
 func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const clients = 200
 		body, rest := scene.Bytes("hot", 5*C), make(gate)
@@ -48,6 +49,7 @@ func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
 }
 
 func TestThreeIngressesShareOneFetch(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/hot", 64*C)
 	net := scene.NewNetwork(t, origin.URL, "a - west - egress1, b - east - egress2, c - west - egress2, rwest - west, a - east - egress1")
 	clients := []*scene.Client{net.At("a"), net.At("b"), net.At("c")}
@@ -56,6 +58,7 @@ func TestThreeIngressesShareOneFetch(t *testing.T) {
 }
 
 func TestUncacheableRequestsGoInParallel(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const clients = 200
 		var arrived atomic.Int32
@@ -74,6 +77,7 @@ func TestUncacheableRequestsGoInParallel(t *testing.T) {
 }
 
 func TestFirstClientHoldsUpNobody(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		body, rest := scene.Bytes("big", 24*MiB), make(gate)
 		origin.Handle("/big", inTwoParts(body, 10, rest))
@@ -89,6 +93,7 @@ func TestFirstClientHoldsUpNobody(t *testing.T) {
 }
 
 func TestFetchStopsWhenEveryClientHasLeft(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, fullChunks)
 	ended := make(chan struct{}, 100)
 	origin.Handle("/huge", func(w http.ResponseWriter, r *http.Request) {
@@ -103,6 +108,7 @@ func TestFetchStopsWhenEveryClientHasLeft(t *testing.T) {
 }
 
 func TestLiveSegmentReachesEveryViewerPieceByPiece(t *testing.T) {
+	t.Parallel()
 	origin, pieces := scene.NewOrigin(t), make(chan []byte)
 	origin.Handle("/segment", func(w http.ResponseWriter, _ *http.Request) {
 		scene.Set(w, "Cache-Control: max-age=600")
@@ -131,6 +137,7 @@ func TestLiveSegmentReachesEveryViewerPieceByPiece(t *testing.T) {
 }
 
 func TestLivePlaylistIsNeverOlderThanItsLifetime(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t)
 	origin.Handle("/live.m3u8", func(w http.ResponseWriter, r *http.Request) {
 		scene.Text(200, fmt.Sprint(time.Now().UnixNano()), "Cache-Control: max-age=1")(w, r)
@@ -149,6 +156,7 @@ func TestLivePlaylistIsNeverOlderThanItsLifetime(t *testing.T) {
 }
 
 func TestStaleStandsInForAFailedOriginWhereAllowed(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		for path, control := range map[string]string{"/plain": "", "/lenient": ", stale-if-error=600", "/strict": ", must-revalidate"} {
 			origin.File(path, 2*C, "Cache-Control: max-age=10"+control, "Age: 20")
@@ -164,6 +172,7 @@ func TestStaleStandsInForAFailedOriginWhereAllowed(t *testing.T) {
 }
 
 func TestOriginFailuresNameTheirCause(t *testing.T) {
+	t.Parallel()
 	slow := scene.NewOrigin(t).Handle("/", func(_ http.ResponseWriter, r *http.Request) { make(gate).wait(r) })
 	scene.Simple(t, slow.URL, scene.Site(func(s *site.Site) { s.ResponseTimeout = 100 * time.Millisecond })).
 		Get("/").Is(504).Says("Proxy-Status", "iecdn; error=http_response_timeout")
@@ -180,6 +189,7 @@ func TestOriginFailuresNameTheirCause(t *testing.T) {
 }
 
 func TestOriginThatClosesIdleConnections(t *testing.T) {
+	t.Parallel()
 	var closed sync.WaitGroup
 	network := scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
 		defer closed.Done()
@@ -197,6 +207,7 @@ func TestOriginThatClosesIdleConnections(t *testing.T) {
 }
 
 func TestSlowClientsDoNotStarveAFastOne(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, fullChunks, overTLS, scene.NoCache(config.Ingress), func(c *config.Config) { c.ResponseMemory = 16 * MiB })
 	origin.Handle("*", scene.Version("any", 32*MiB))
 	var slow []*scene.Response

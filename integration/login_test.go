@@ -36,6 +36,7 @@ func tiedLogins() http.HandlerFunc {
 }
 
 func TestLoginOnAConnectionIsNeverShared(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, front *scene.Client) {
 		origin.Handle("*", tiedLogins())
 		var strangers sync.WaitGroup
@@ -71,6 +72,7 @@ func TestLoginOnAConnectionIsNeverShared(t *testing.T) {
 }
 
 func TestOriginConnectionEndsWithItsClients(t *testing.T) {
+	t.Parallel()
 	closed := make(chan struct{})
 	origin := scene.RawOrigin(t, func(conn net.Conn, _ string) {
 		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
@@ -84,6 +86,7 @@ func TestOriginConnectionEndsWithItsClients(t *testing.T) {
 }
 
 func TestLoginFailsBehindAProxyThatSharesItsConnections(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, trustLoopback)
 	origin.Handle("*", tiedLogins())
 	net.Get("/mail", "Authorization: NTLM hello").Is(401)

@@ -2,10 +2,13 @@
 package integration
 
 import (
+	"flag"
 	"fmt"
 	"net/http"
 	"os"
 	"os/exec"
+	"runtime"
+	"strconv"
 	"testing"
 
 	"go.uber.org/goleak"
@@ -36,6 +39,10 @@ func (m withBinary) Run() int {
 		panic(fmt.Sprintf("%v: %s", err, out))
 	}
 	if err := os.Setenv("PATH", dir+":"+os.Getenv("PATH")); err != nil {
+		panic(err)
+	}
+	// Most tests wait for the network, so more of them than there are cores can run at once.
+	if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
 		panic(err)
 	}
 	return m.M.Run()
@@ -72,6 +79,9 @@ func everyFront(t *testing.T, story func(t *testing.T, origin *scene.Origin, cli
 }
 
 func overTLS(c *config.Config) { c.Transport = "tls" }
+
+// everywhere has each router on the way keep and register a copy.
+func everywhere(c *config.Config) { c.Strategy = c.Strategy.Classic() }
 
 func fullChunks(c *config.Config) { c.ChunkSize = 2 * MiB }
 

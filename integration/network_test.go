@@ -19,6 +19,7 @@ import (
 )
 
 func TestLinkFallsBackToTLSWhenUDPIsBlocked(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 3*C)
 	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress")
 	net.Link("paris", "core").Set(shaper.Shape{Loss: 1})
@@ -29,6 +30,7 @@ func TestLinkFallsBackToTLSWhenUDPIsBlocked(t *testing.T) {
 }
 
 func TestRoutesFollowMeasuredDelay(t *testing.T) {
+	t.Parallel()
 	net := scene.NewNetwork(t, scene.NewOrigin(t).URL, "paris ~ east - egress, paris - west - far - egress", overTLS)
 	next := func() transport.NodeName { return net.Nodes["paris"].Mesh.Table().Routes["egress"].Next }
 	net.Link("paris", "east").Set(shaper.Shape{Delay: 200 * time.Millisecond})
@@ -42,6 +44,7 @@ func TestRoutesFollowMeasuredDelay(t *testing.T) {
 }
 
 func TestNeighboursByNameAndOverIPv6(t *testing.T) {
+	t.Parallel()
 	origin, network := simple(t)
 	origin.File("/", 10)
 	hosts := map[string]string{"localhost": "127.0.0.1:0"}
@@ -62,6 +65,7 @@ func TestNeighboursByNameAndOverIPv6(t *testing.T) {
 }
 
 func TestWrongKeysAreRefusedAndBothLogsSayWhy(t *testing.T) {
+	t.Parallel()
 	for _, protocol := range []config.Transport{"quic", "tls"} {
 		_, net := simple(t)
 		stranger := net.Add("stranger", config.Router, func(c *config.Config) {
@@ -98,6 +102,7 @@ func peer(t *testing.T, net *scene.Network, name transport.NodeName, to string, 
 }
 
 func TestMalformedInterestEndsOnlyItsStream(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.File("/", 10)
 	for _, protocol := range []transport.Protocol{transport.QUIC, transport.TLS} {
@@ -119,6 +124,7 @@ func TestMalformedInterestEndsOnlyItsStream(t *testing.T) {
 }
 
 func TestSitesHaveTheirOwnOriginsAndRules(t *testing.T) {
+	t.Parallel()
 	first, spare, other := scene.NewOrigin(t), scene.NewOrigin(t), scene.NewOrigin(t)
 	first.Handle("*", echo("Token", "Server: secret", "Cache-Control: max-age=0"))
 	spare.Handle("*", scene.Text(200, "spare"))
@@ -161,6 +167,7 @@ sites:
 }
 
 func TestConnectionsToAnOriginAreCapped(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.MaxConnections, s.ConnectTimeout = 1, 500*time.Millisecond }))
 	rest := make(gate)
 	origin.Handle("*", inTwoParts([]byte("ab"), 1, rest, "Cache-Control: no-store"))

@@ -15,6 +15,7 @@ import (
 )
 
 func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 5*MiB).Handle("/me", scene.Text(200, "", "Cache-Control: private", "Set-Cookie: secret"))
 	up := startUp(t, "--origin", origin.URL, "--cache", "0")
 	traced := func(args ...string) string {
@@ -22,11 +23,14 @@ func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
 	}
 	scene.Contains(t, traced("http://site.test/film"), "yes: fresh for 10m0s", "3 chunk(s) of 2MiB", "origin", "ingress > router-1 > router-2 > egress")
 	var r trace.Report
-	scene.Eventually(t, "both routers hold the last chunk", func() bool {
-		scene.Must(t, json.Unmarshal([]byte(traced("--json", "http://site.test/film")), &r))
-		return fmt.Sprint(r.Chunks[2].Replicas) == "[router-1 router-2]"
-	})
-	scene.Equal(t, "pull", fmt.Sprint(r.Chunks[2].Pulls[0].Source, r.Chunks[2].Pulls[0].Path), "router[ingress router-1]")
+	scene.Must(t, json.Unmarshal([]byte(traced("--json", "http://site.test/film")), &r))
+	scene.Equal(t, "the manifest's home", r.Manifest.Home, r.Chunks[0].Home)
+	for _, chunk := range r.Chunks {
+		pull := chunk.Pulls[0]
+		scene.Equal(t, "source", pull.Source, "router")
+		scene.Equal(t, "the path's end", pull.Path[len(pull.Path)-1], chunk.Home)
+	}
+	scene.Contains(t, string(up.ask(t, "GET", "/status.json", "").Data), `"share":0.5`)
 	private := traced("http://site.test/me")
 	scene.Contains(t, private, "no: the response says private")
 	scene.Equal(t, "shows the cookie", strings.Contains(private, "secret"), false)
@@ -35,6 +39,7 @@ func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
 }
 
 func TestAccessLogsHoldNoSecretAndTheSimulatorReadsThem(t *testing.T) {
+	t.Parallel()
 	for _, format := range []string{"json", "combined"} {
 		origin, dir := scene.NewOrigin(t).File("/a", 1000), t.TempDir()
 		up := startUp(t, "--origin", origin.URL, "--config", scene.Write(t, dir, "up.yaml", "pprof: true\nlog: {access: "+format+"}"))
@@ -53,6 +58,7 @@ func TestAccessLogsHoldNoSecretAndTheSimulatorReadsThem(t *testing.T) {
 }
 
 func TestMetricsAreDocumentedAndTheDashboardAndAlertsUseThem(t *testing.T) {
+	t.Parallel()
 	up, dir := startUp(t, "--data-dir", t.TempDir(), "--edge", "127.0.0.1:0"), t.TempDir()
 	up.Get("/large.bin", span(0, 9))
 	read := func(path string) string {
@@ -75,11 +81,12 @@ func TestMetricsAreDocumentedAndTheDashboardAndAlertsUseThem(t *testing.T) {
 	for i, panel := range dashboard.Panels {
 		rules += fmt.Sprintf("  - {record: panel%d, expr: %q}\n", i, strings.ReplaceAll(panel.Targets[0].Expr, "$__rate_interval", "1m"))
 	}
-	scene.Contains(t, scene.Run(t, scene.Root(t), "promtool", "check", "rules", "deploy/monitoring/alerts.yaml", scene.Write(t, dir, "rules", rules)), "7 rules found", "9 rules found")
+	scene.Contains(t, scene.Run(t, scene.Root(t), "promtool", "check", "rules", "deploy/monitoring/alerts.yaml", scene.Write(t, dir, "rules", rules)), "8 rules found", "9 rules found")
 	scene.Run(t, dir, "sh", "-c", "promtool check metrics <"+scene.Write(t, dir, "metrics", metrics))
 }
 
 func TestEveryCommandHasHelpWithAnExample(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	var check func(words ...string)
 	check = func(words ...string) {

@@ -23,6 +23,7 @@ import (
 )
 
 func TestLinkThatDropsLargePacketsIsMadeAnew(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/a", 40*C).File("/b", 10*C)
 	net := scene.NewNetwork(t, origin.URL, "ingress ~ egress", func(c *config.Config) {
 		c.Transport, c.DeadAfter = "quic", 2*time.Second
@@ -45,6 +46,7 @@ func trustOrigin(t *testing.T, origin *scene.Origin) scene.Adjust {
 }
 
 func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewSecureOrigin(t).File("/next", 10)
 	origin.Handle("/head", func(w http.ResponseWriter, _ *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
@@ -66,6 +68,7 @@ func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
 }
 
 func TestForwardingHeadersReachTheOriginOnlyAsPartOfTheKey(t *testing.T) {
+	t.Parallel()
 	page := func(w http.ResponseWriter, r *http.Request) {
 		text := r.Header.Get("X-Forwarded-Prefix") + r.Header.Get("X-Forwarded-Port") + r.Header.Get("X-Forwarded-Scheme")
 		scene.Text(200, "page"+text, "Cache-Control: max-age=600")(w, r)
@@ -82,6 +85,7 @@ func TestForwardingHeadersReachTheOriginOnlyAsPartOfTheKey(t *testing.T) {
 }
 
 func TestOriginMayProveTheClientsNameOrItsOwn(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewSecureOrigin(t).File("/f", 10) // its certificate is for example.com and 127.0.0.1
 	keepHost := scene.Site(func(s *site.Site) { s.HostHeader = site.KeepHost })
 	byName := scene.Simple(t, strings.Replace(origin.URL, "127.0.0.1", "localhost", 1), trustOrigin(t, origin), keepHost)
@@ -92,6 +96,7 @@ func TestOriginMayProveTheClientsNameOrItsOwn(t *testing.T) {
 }
 
 func TestIngressWithAnotherContentKeyIsNotReady(t *testing.T) {
+	t.Parallel()
 	_, net := simple(t, func(c *config.Config) {
 		if c.Role == config.Ingress {
 			c.Secrets.ContentKeys = []keyfile.Key{keyfile.New()}
@@ -101,6 +106,7 @@ func TestIngressWithAnotherContentKeyIsNotReady(t *testing.T) {
 }
 
 func TestEgressThatCannotReachTheOriginIsPassedOver(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", 2*C))
 	net := scene.NewNetwork(t, origin.URL, "ingress - router - egress1, router - egress2", func(c *config.Config) {
 		if c.Name == "egress1" {
@@ -113,6 +119,7 @@ func TestEgressThatCannotReachTheOriginIsPassedOver(t *testing.T) {
 }
 
 func TestReadOnlyDataDirectoryNamesTheDropIn(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	if exec.Command(scene.Need(t, "unshare"), "--mount", "true").Run() != nil {
 		scene.Lacks(t, "the right to make a mount namespace")

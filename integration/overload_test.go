@@ -12,6 +12,7 @@ import (
 )
 
 func TestFloodingPeerIsHeldToItsLimits(t *testing.T) {
+	t.Parallel()
 	for _, protocol := range []transport.Protocol{transport.QUIC, transport.TLS} {
 		t.Run(string(protocol), func(t *testing.T) {
 			slow(t)
@@ -44,7 +45,8 @@ func TestFloodingPeerIsHeldToItsLimits(t *testing.T) {
 }
 
 func TestPeerThatFloodsRegistrationsGetsFewLeases(t *testing.T) {
-	origin, net := simple(t)
+	t.Parallel()
+	origin, net := simple(t, everywhere)
 	granted := 0
 	for session := range nrswire.Session(100) {
 		if _, err := net.Nodes["egress"].NRS.Call(t.Context(), scene.Patience, &nrswire.Message{Op: nrswire.OpRenew, Node: "flooder", Session: session + 1}); err == nil {
@@ -58,6 +60,7 @@ func TestPeerThatFloodsRegistrationsGetsFewLeases(t *testing.T) {
 }
 
 func TestOverloadGetsA503WithRetryAfter(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, fullChunks, overTLS, func(c *config.Config) { c.ResponseMemory = 16 * MiB })
 	origin.Handle("*", inTwoParts(make([]byte, 2*MiB), 10, make(gate)))
 	for i := range 1000 {

@@ -41,6 +41,7 @@ func crowd(t *testing.T, handler http.HandlerFunc, request func(client *scene.Cl
 }
 
 func TestPrivateResponsesAreNeverShared(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ header, control string }{
 		{"Cookie", "Cache-Control: private, max-age=600"},
 		{"Cookie", "Cache-Control: no-store"},
@@ -58,6 +59,7 @@ func TestPrivateResponsesAreNeverShared(t *testing.T) {
 }
 
 func TestAuthorizationWithLeaveToShare(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("/logo", scene.Text(200, "logo", "Cache-Control: public, max-age=600"))
 	net.Get("/logo", "Authorization: a").HasText("logo")
@@ -65,6 +67,7 @@ func TestAuthorizationWithLeaveToShare(t *testing.T) {
 }
 
 func TestCookieReachesOnlyTheClientThatFetchedIt(t *testing.T) {
+	t.Parallel()
 	for control, fetches := range map[string]int{"Cache-Control: public, max-age=600": 1, "CDN-Cache-Control: max-age=600": 1, "Cache-Control: max-age=600": 20} {
 		t.Run(control, func(t *testing.T) {
 			var cookies sync.Map
@@ -86,6 +89,7 @@ func TestCookieReachesOnlyTheClientThatFetchedIt(t *testing.T) {
 }
 
 func TestVaryPicksTheVariantAmongCollapsedRequests(t *testing.T) {
+	t.Parallel()
 	origin := crowd(t, func(w http.ResponseWriter, r *http.Request) {
 		scene.Text(200, r.Header.Get("Colour")+r.Header.Get("Size"), "Cache-Control: max-age=600", "Vary: COLOUR", "Vary: other, size")(w, r)
 	}, func(client *scene.Client, i int) {
@@ -97,12 +101,14 @@ func TestVaryPicksTheVariantAmongCollapsedRequests(t *testing.T) {
 }
 
 func TestVaryStarNeverMatches(t *testing.T) {
+	t.Parallel()
 	crowd(t, echo("User", "Cache-Control: max-age=600", "Vary: a, *"), func(client *scene.Client, i int) {
 		client.Get("/", fmt.Sprint("User: ", i)).HasText(fmt.Sprint(i))
 	}).WasAsked(20)
 }
 
 func TestVariantsOfOneURLAreBounded(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("/", echo("User", "Cache-Control: max-age=600", "Vary: User"))
 	for i := range 256 {
@@ -113,6 +119,7 @@ func TestVariantsOfOneURLAreBounded(t *testing.T) {
 }
 
 func TestCORSHeadersThatComeOnlyWithOrigin(t *testing.T) {
+	t.Parallel()
 	s3 := func(w http.ResponseWriter, r *http.Request) {
 		if from := r.Header.Get("Origin"); from != "" {
 			scene.Set(w, "Access-Control-Allow-Origin: "+from, "Vary: Origin")
@@ -132,6 +139,7 @@ func TestCORSHeadersThatComeOnlyWithOrigin(t *testing.T) {
 }
 
 func TestHostsAndQueriesNameDifferentObjects(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
 		scene.Text(200, r.Header.Get("X-Forwarded-Host")+r.RequestURI, "Cache-Control: max-age=600")(w, r)
@@ -145,6 +153,7 @@ func TestHostsAndQueriesNameDifferentObjects(t *testing.T) {
 }
 
 func TestSignedURLReachesTheOriginUntouched(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.CacheKey.IgnoreQuery = []string{"sig", "utm_*"} }))
 	origin.File("/film", 2*C)
 	net.Get("/film?sig=a%2Fb+c&v=1").IsFile(2 * C)
@@ -157,6 +166,7 @@ func TestSignedURLReachesTheOriginUntouched(t *testing.T) {
 }
 
 func TestOnlyConfiguredSitesAreServed(t *testing.T) {
+	t.Parallel()
 	other := scene.NewOrigin(t)
 	for name, sitesAt := range map[string]config.Role{"the ingress knows the sites": "", "only the egress does": config.Egress} {
 		t.Run(name, func(t *testing.T) {
@@ -175,6 +185,7 @@ func TestOnlyConfiguredSitesAreServed(t *testing.T) {
 }
 
 func TestAmbiguousLengthIsRefused(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	for _, framing := range []string{
 		"Content-Length: 5\r\nContent-Length: 6", "Content-Length: 5\r\nTransfer-Encoding: chunked", "Transfer-Encoding: chunked\r\nContent-Length: 5",
@@ -189,6 +200,7 @@ func TestAmbiguousLengthIsRefused(t *testing.T) {
 }
 
 func TestLoopIsStopped(t *testing.T) {
+	t.Parallel()
 	_, net := simple(t)
 	net.Reload("egress", func(c *config.Config) {
 		c.Sites = site.List{{Hosts: []site.Pattern{"*"}, HostHeader: site.KeepHost, Origins: []site.Origin{{Scheme: "http", Host: net.Addr}}}}

@@ -39,6 +39,7 @@ func withHost(headers []string) []string {
 }
 
 func TestUpServesTheDemo(t *testing.T) {
+	t.Parallel()
 	up := startUp(t)
 	scene.Contains(t, up.Log.String(), "curl -s -D - -o /dev/null http://"+up.Addr+"/large.bin")
 	scene.Contains(t, string(up.Get("/").Is(200).Data), "logo.svg")
@@ -52,6 +53,7 @@ func TestUpServesTheDemo(t *testing.T) {
 }
 
 func TestBadFlagGetsOneLineThatNamesIt(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	for args, want := range map[string]string{
 		"up --cache 12Q": "--cache", "up --cache 512": "give a unit", "up --listen 8080": "--listen", "up --routers -1": "routers", "up --routers x": "--routers",
@@ -68,6 +70,7 @@ func TestBadFlagGetsOneLineThatNamesIt(t *testing.T) {
 }
 
 func TestReloadKeepsTheOldConfigIfTheNewIsBad(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	one, two := scene.NewOrigin(t).Handle("/", scene.Text(200, "one")), scene.NewOrigin(t).Handle("/", scene.Text(200, "two"))
 	up := startUp(t, "--config", scene.Write(t, dir, "up.yaml", "sites: [{hosts: site.test, origins: '"+one.URL+"'}]"))
@@ -81,6 +84,7 @@ func TestReloadKeepsTheOldConfigIfTheNewIsBad(t *testing.T) {
 }
 
 func TestTerminationFailsReadinessAndDrains(t *testing.T) {
+	t.Parallel()
 	body, rest := scene.Bytes("slow", C), make(gate)
 	origin := scene.NewOrigin(t).Handle("/", inTwoParts(body, 10, rest)).Handle("/endless", inTwoParts(body, 10, make(gate)))
 	up := startUp(t, "--origin", origin.URL, "--config", scene.Write(t, t.TempDir(), "up.yaml", "drain_timeout: 4s"))
@@ -94,6 +98,7 @@ func TestTerminationFailsReadinessAndDrains(t *testing.T) {
 }
 
 func TestWarmAndPurgeCommands(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/a", 3*MiB, "Cache-Tag: red, blue").File("/b", 10).Handle("/private", scene.Text(200, "", "Cache-Control: private"))
 	up, dir := startUp(t, "--origin", origin.URL), t.TempDir()
 	scene.Contains(t, scene.Run(t, dir, "iecdn", "warm", "--ingress", up.Addr, scene.Write(t, dir, "list", "\ufeffhttp://site.test/a\r\n\r\nhttp://site.test/b")), "warmed 2 of 2")
@@ -112,6 +117,7 @@ func TestWarmAndPurgeCommands(t *testing.T) {
 }
 
 func TestAdminRefusesOtherSites(t *testing.T) {
+	t.Parallel()
 	const purgeOne = `{"tags": ["demo"]}`
 	up := startUp(t)
 	up.ask(t, "POST", "/purge", purgeOne, "Origin: https://elsewhere.test").Is(403)

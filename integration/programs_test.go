@@ -23,6 +23,7 @@ func sameFile(t *testing.T, path string, want []byte) {
 }
 
 func TestCurl(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	origin, net := simple(t)
 	origin.File("/film", 5*C).Handle("/in", digestOfUpload)
@@ -36,6 +37,7 @@ func TestCurl(t *testing.T) {
 }
 
 func TestAria2WithEightConnectionsAndAResume(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	origin, net := simple(t, fullChunks, overTLS)
 	origin.File("/film", 40*MiB)
@@ -47,6 +49,7 @@ func TestAria2WithEightConnectionsAndAResume(t *testing.T) {
 }
 
 func TestFFmpegReadsHLSAndSeeksInMP4(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	origin, net := simple(t)
 	dir := t.TempDir()
@@ -68,6 +71,7 @@ func TestFFmpegReadsHLSAndSeeksInMP4(t *testing.T) {
 }
 
 func TestGitClonesAndPushes(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	origin, net := simple(t)
 	dir := t.TempDir()
@@ -115,6 +119,7 @@ func behindEdge(t *testing.T, language string, example int, start func(dir, conf
 }
 
 func TestBehindNginx(t *testing.T) {
+	t.Parallel()
 	for example, name := range []string{"plain", "slice"} {
 		t.Run(name, func(t *testing.T) {
 			behindEdge(t, "nginx", example, func(dir, config, _ string) {
@@ -126,6 +131,7 @@ func TestBehindNginx(t *testing.T) {
 }
 
 func TestBehindVarnish(t *testing.T) {
+	t.Parallel()
 	behindEdge(t, "vcl", 0, func(dir, config, listen string) {
 		scene.Spawn(t, dir, "varnishd", "-F", "-j", "none", "-n", filepath.Join(dir, "work"), "-a", listen, "-s", "malloc,64m",
 			"-f", scene.Write(t, dir, "default.vcl", config)).Log.Says(t, "Child starts")

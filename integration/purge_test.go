@@ -24,6 +24,7 @@ func edition(seed string, size int) http.HandlerFunc {
 }
 
 func TestPurgedObjectIsGoneEverywhere(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t)
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core, nice - core", trustLoopback)
 	warm := []*scene.Client{net.Client, net.At("lyon"), net.Edge("edge", []string{"lyon"})}
@@ -54,6 +55,7 @@ func TestPurgedObjectIsGoneEverywhere(t *testing.T) {
 }
 
 func TestSoftPurgeRevalidates(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.File("/film", 3*C)
 	net.Get("/film").IsFile(3 * C)
@@ -64,6 +66,7 @@ func TestSoftPurgeRevalidates(t *testing.T) {
 }
 
 func TestPurgeCatchesAFillInFlight(t *testing.T) {
+	t.Parallel()
 	for name, sent := range map[string]int{"before its head": -1, "in its body": C + 5} {
 		t.Run(name, func(t *testing.T) {
 			origin, net := simple(t)
@@ -92,6 +95,7 @@ func TestPurgeCatchesAFillInFlight(t *testing.T) {
 }
 
 func TestPurgeOutlivesRestartsAndReachesThoseWhoWereAway(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).Handle("/film", edition("old", 3*C)).File("/kept", 3*C)
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", onDisk(t))
 	net.Edge("edge", []string{"paris"})
@@ -121,6 +125,7 @@ func TestPurgeOutlivesRestartsAndReachesThoseWhoWereAway(t *testing.T) {
 }
 
 func TestBusyAPIDoesNotFloodTheLog(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("*", scene.Text(200, "done")).File("/cached", 10)
 	for i := range 300 {

@@ -14,6 +14,7 @@ import (
 )
 
 func TestSingleRanges(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		for _, size := range []int{1000, 3*C + 10} {
 			body := scene.Bytes("any", size)
@@ -35,6 +36,7 @@ func TestSingleRanges(t *testing.T) {
 }
 
 func TestRangePastTheEndLeavesTheObjectAlone(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/file", 2*C)
 		for range 2 {
@@ -46,6 +48,7 @@ func TestRangePastTheEndLeavesTheObjectAlone(t *testing.T) {
 }
 
 func TestMalformedRangeIsIgnored(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("*", scene.Version("any", 2*C))
 	for i, value := range []string{"bytes=9-1", "bytes=a-b", "bytes=", "bytes=-", "pages=1-2", "0-5"} {
@@ -56,6 +59,7 @@ func TestMalformedRangeIsIgnored(t *testing.T) {
 }
 
 func TestSeveralRanges(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/file", 3*C)
 		body := scene.Bytes("/file", 3*C)
@@ -81,6 +85,7 @@ func TestSeveralRanges(t *testing.T) {
 }
 
 func TestConditionsAreAnsweredFromTheManifest(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const modified = "Wed, 01 Jan 2020 00:00:00 GMT"
 		origin.File("/file", 100, "Last-Modified: "+modified)
@@ -101,6 +106,7 @@ func TestConditionsAreAnsweredFromTheManifest(t *testing.T) {
 }
 
 func TestHeadPullsNoBodyAndSpoilsNoGet(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/file", 3*C)
 		headers := []string{fmt.Sprint("Content-Length: ", 3*C), `ETag: "/file"`, "Content-Type: application/octet-stream"}
@@ -113,6 +119,7 @@ func TestHeadPullsNoBodyAndSpoilsNoGet(t *testing.T) {
 }
 
 func TestNotModifiedRefreshesHeadersAndKeepsChunks(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/file", 3*C, "Age: 700", "Edition: first")
 		client.Get("/file").IsFile(3 * C).Has("Edition: first")
@@ -125,6 +132,7 @@ func TestNotModifiedRefreshesHeadersAndKeepsChunks(t *testing.T) {
 }
 
 func TestRequestDirectives(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/file", 10, "Age: 100")
 		client.Get("/file", "Cache-Control: only-if-cached").Is(504)
@@ -141,6 +149,7 @@ func TestRequestDirectives(t *testing.T) {
 }
 
 func TestStaleIsServedWhileItIsRevalidated(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.Handle("/news", scene.Text(200, "old", "Cache-Control: max-age=10, stale-while-revalidate=600", "Age: 20"))
 		client.Get("/news").HasText("old")

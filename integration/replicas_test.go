@@ -17,7 +17,7 @@ import (
 func twoReplicas(t *testing.T, size int, adjust ...scene.Adjust) (*scene.Origin, *scene.Network, *manifest.Manifest) {
 	t.Helper()
 	origin := scene.NewOrigin(t).File("/film", int64(size))
-	net := scene.NewNetwork(t, origin.URL, "paris ~ west - egress, paris ~ east - egress, a - west, b - east", append(adjust, scene.NoCache(config.Ingress))...)
+	net := scene.NewNetwork(t, origin.URL, "paris ~ west - egress, paris ~ east - egress, a - west, b - east", append(adjust, everywhere, scene.NoCache(config.Ingress))...)
 	net.At("a").Get("/film").IsFile(size)
 	net.At("b").Get("/film").IsFile(size)
 	m := net.Manifest("egress", "/film")
@@ -28,6 +28,7 @@ func twoReplicas(t *testing.T, size int, adjust ...scene.Adjust) (*scene.Origin,
 }
 
 func TestSecondIngressIsServedByTheRouter(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 5*C).File("/logo", 100)
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core")
 	for path, size := range map[string]int{"/film": 5 * C, "/logo": 100} {
@@ -38,6 +39,7 @@ func TestSecondIngressIsServedByTheRouter(t *testing.T) {
 }
 
 func TestChunksComeFromTwoRoutersAtOnce(t *testing.T) {
+	t.Parallel()
 	origin, net, m := twoReplicas(t, 2*MiB*4, fullChunks, overTLS)
 	for i := range m.Chunks() {
 		net.Nodes[[]string{"west", "east"}[i%2]].Store.Delete(m.ChunkID(i))
@@ -55,6 +57,7 @@ func TestChunksComeFromTwoRoutersAtOnce(t *testing.T) {
 }
 
 func TestDownloadSurvivesARouterStoppedInMidChunk(t *testing.T) {
+	t.Parallel()
 	for _, protocol := range []config.Transport{"quic", "tls"} {
 		t.Run(string(protocol), func(t *testing.T) {
 			origin, net, _ := twoReplicas(t, 2*MiB, fullChunks, func(c *config.Config) { c.Transport = protocol })
@@ -96,6 +99,7 @@ func flipBit(t *testing.T, node *scene.Node, id manifest.ID, offset int) {
 }
 
 func TestFlippedBitNeverReachesTheClient(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, scene.NoCache(config.Ingress))
 	origin.File("/film", 3*C).File("/logo", 1000)
 	net.Get("/film").IsFile(3 * C)
@@ -116,6 +120,7 @@ func TestFlippedBitNeverReachesTheClient(t *testing.T) {
 }
 
 func TestChunkThatWaitedAtTheEgressDoesNotExpireAtRouters(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 2*C)
 	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress")
 	net.Link("paris", "core").Set(shaper.Shape{Delay: 50 * time.Millisecond}) // the first chunk is cut before its interest comes
@@ -126,6 +131,7 @@ func TestChunkThatWaitedAtTheEgressDoesNotExpireAtRouters(t *testing.T) {
 }
 
 func TestRouterCannotPassOneChunkOffAsAnother(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, scene.NoCache(config.Ingress))
 	origin.File("/film", 3*C)
 	net.Get("/film").IsFile(3 * C)
@@ -137,6 +143,7 @@ func TestRouterCannotPassOneChunkOffAsAnother(t *testing.T) {
 }
 
 func TestSilentReplicaCostsOneRetry(t *testing.T) {
+	t.Parallel()
 	_, net, m := twoReplicas(t, 4*C, overTLS)
 	net.Get("/film").IsFile(4 * C)
 	// Of the two equal paths to the egress, the one through east is in use.
@@ -148,7 +155,8 @@ func TestSilentReplicaCostsOneRetry(t *testing.T) {
 }
 
 func TestEvictedChunksAreWithdrawn(t *testing.T) {
-	origin, net := simple(t, func(c *config.Config) { c.Cache = 1 * MiB })
+	t.Parallel()
+	origin, net := simple(t, everywhere, func(c *config.Config) { c.Cache = 1 * MiB })
 	origin.File("/old", 2*C).File("/new", 16*C)
 	net.Get("/old").IsFile(2 * C)
 	id := net.Manifest("egress", "/old").ChunkID(0)
@@ -158,7 +166,8 @@ func TestEvictedChunksAreWithdrawn(t *testing.T) {
 }
 
 func TestCachesOnTheWayWorkWithoutTheNRSAndRegisterAgain(t *testing.T) {
-	origin, net := simple(t, scene.NoCache(config.Ingress, config.Egress))
+	t.Parallel()
+	origin, net := simple(t, everywhere, scene.NoCache(config.Ingress, config.Egress))
 	origin.File("/film", 3*C).File("/other", 3*C)
 	net.Get("/film").IsFile(3 * C)
 	net.Nodes["nrs"].Close()
@@ -170,6 +179,7 @@ func TestCachesOnTheWayWorkWithoutTheNRSAndRegisterAgain(t *testing.T) {
 }
 
 func TestDrainingRouterWithdraws(t *testing.T) {
+	t.Parallel()
 	_, net, m := twoReplicas(t, 2*C)
 	net.Nodes["west"].Drain(t.Context())
 	scene.Equal(t, "ready", net.Nodes["west"].Ready() == nil, false)

@@ -21,6 +21,7 @@ import (
 )
 
 func TestSimulatorPredictsLiveOffload(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	const chunk, size, cache = 64 * KiB, 128 * KiB, 3 * MiB
 	links := "links:\n"
@@ -31,7 +32,7 @@ func TestSimulatorPredictsLiveOffload(t *testing.T) {
 	g, err := topology.Load(path)
 	scene.Must(t, err)
 	trace := workload.Trace(slices.Collect(workload.Zipf{Objects: 300, Count: 2000, Skew: 0.7, Rate: 200, Size: size}.Requests(1)))
-	for _, contender := range []string{"lce", "lcd", "plabc", "sado"} {
+	for _, contender := range []string{"pool", "lce", "plabc", "sado"} {
 		setup, err := sim.Setup{Graph: g, Workload: trace, RouterCache: cache, ChunkSize: chunk, Window: 8, Capacity: 10 * units.Gbit}.With(contender)
 		scene.Must(t, err)
 		predicted, err := sim.Run(setup, 1, nil)
@@ -50,13 +51,14 @@ func TestSimulatorPredictsLiveOffload(t *testing.T) {
 		}
 		up.Stop()
 		live := 100 - 100*float64(origin.Sent())/float64(size*len(trace))
-		if t.Logf("%s: %.1f%% live, %.1f%% simulated", contender, live, predicted.Offload); math.Abs(live-predicted.Offload) > 3 {
-			t.Error("they differ by more than 3 points")
+		if t.Logf("%s: %.1f%% live, %.1f%% simulated", contender, live, predicted.Offload); math.Abs(live-predicted.Offload) > 2 {
+			t.Error("they differ by more than 2 points")
 		}
 	}
 }
 
 func TestSimCommandWritesEveryForm(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	dir := t.TempDir()
 	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "--requests", "2000", "--compare", "cdn,lcd+fifo", "--fail", "denver@2s+1s", "--ingresses", "2",
@@ -74,6 +76,7 @@ func TestSimCommandWritesEveryForm(t *testing.T) {
 }
 
 func TestEveryPaperRunsQuickly(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	for paper, want := range map[string]string{"iecdn": "-46%", "ers": "about 60%", "plabc": "against CAC", "sado": "0.57 and 0.68", "probe": "-7.2%"} {
 		text := scene.Run(t, "", "iecdn", "sim", "paper", paper, "--quick")
@@ -87,6 +90,7 @@ func TestEveryPaperRunsQuickly(t *testing.T) {
 }
 
 func TestPlanIsNoWorseThanThePapersRuleAndItsConfigsLoad(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	for _, name := range []string{"", "Abilene.graphml", "Geant2012.graphml", "tiscali-3257.intra"} {
 		t.Run(name, func(t *testing.T) {

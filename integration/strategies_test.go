@@ -31,7 +31,7 @@ type line struct {
 func newLine(t *testing.T, paths string, chunks units.Size, choice strategy.Choice) line {
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", C))
 	return line{scene.NewNetwork(t, origin.URL, cmp.Or(paths, "paris - a - b - c - egress"), func(c *config.Config) {
-		c.Strategy, c.Cache = choice, chunks*C+C/2
+		c.Strategy, c.Cache = choice.Classic(), chunks*C+C/2
 	}, scene.NoCache(config.Ingress, config.Egress)), origin}
 }
 
@@ -59,6 +59,7 @@ func (l line) fetch(t *testing.T, path string) string {
 }
 
 func TestLivePlacementsAndEvictions(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct{ paths, requests, holders string }{
 		"placement lce":         {"", "x y", "abc abc"},
 		"placement lcd":         {"", "x x x", "c bc abc"},
@@ -86,6 +87,7 @@ func TestLivePlacementsAndEvictions(t *testing.T) {
 }
 
 func TestLiveProbCacheFavoursTheRouterNearTheIngress(t *testing.T) {
+	t.Parallel()
 	l, all := newLine(t, "", 4, strategy.Choice{Placement: "probcache"}), ""
 	for i := range 150 {
 		all += l.fetch(t, fmt.Sprint("/", i))
@@ -96,6 +98,7 @@ func TestLiveProbCacheFavoursTheRouterNearTheIngress(t *testing.T) {
 }
 
 func TestLiveWaveMovesMoreChunksEachTime(t *testing.T) {
+	t.Parallel()
 	l := newLine(t, "", 8, strategy.Choice{Placement: "wave"})
 	l.origin.File("/film", 4*C)
 	for _, want := range []string{"c   ", "bc c c "} {
@@ -105,6 +108,7 @@ func TestLiveWaveMovesMoreChunksEachTime(t *testing.T) {
 }
 
 func TestLinkLoadIsMeasuredAgainstTheConfiguredCapacity(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 64*MiB)
 	net := scene.NewNetwork(t, origin.URL, "paris - a ~ egress", overTLS, func(c *config.Config) { c.LinkCapacity = 8 * units.Mbit })
 	net.Link("a", "egress").Set(shaper.Shape{Rate: 1e6})
@@ -116,6 +120,7 @@ func TestLinkLoadIsMeasuredAgainstTheConfiguredCapacity(t *testing.T) {
 const fork = "paris - west - core - mid - egress, lyon - east - core"
 
 func TestLiveSADOKeepsAnObjectTogetherAndRoutesToIt(t *testing.T) {
+	t.Parallel()
 	l := newLine(t, fork, 64, strategy.Choice{Placement: "sado", Discovery: "sado"})
 	l.origin.Handle("*", scene.Version("any", 3*C))
 	var aside []string
@@ -136,6 +141,7 @@ func TestLiveSADOKeepsAnObjectTogetherAndRoutesToIt(t *testing.T) {
 }
 
 func TestOnlyTheNRSFindsACopyOffThePath(t *testing.T) {
+	t.Parallel()
 	for discovery, fetches := range map[strategy.DiscoveryName]int{"nrs": 1, "onpath": 2} {
 		l := newLine(t, fork, 4, strategy.Choice{Discovery: discovery})
 		l.fetch(t, "/x")
@@ -149,6 +155,7 @@ func TestOnlyTheNRSFindsACopyOffThePath(t *testing.T) {
 }
 
 func TestLiveProbesLearnOfOtherChunks(t *testing.T) {
+	t.Parallel()
 	for discovery, want := range map[strategy.DiscoveryName][2]string{
 		"probe-fib": {"[a b c]"}, "probe-sequential": {"[a b c]"}, "probe-random": {"[a b c]"}, "probe-pit": {"[]", "[b]"}, "probe-none": {"[]", "[]"},
 	} {
@@ -193,6 +200,7 @@ func nearAndFar(t *testing.T, size int, selection strategy.SelectionName) *scene
 }
 
 func TestLiveSelections(t *testing.T) {
+	t.Parallel()
 	for selection, usesFar := range map[strategy.SelectionName]bool{"nearest": false, "l2": true, "random": true} {
 		net := nearAndFar(t, 40*C, selection)
 		net.Get("/film").IsFile(40 * C)
@@ -201,6 +209,7 @@ func TestLiveSelections(t *testing.T) {
 }
 
 func TestERSBeatsNearestWhenTheNearReplicaIsSlowed(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	p95 := make(map[strategy.SelectionName]time.Duration)
 	for _, selection := range []strategy.SelectionName{"nearest", "ers"} {
@@ -221,6 +230,7 @@ func TestERSBeatsNearestWhenTheNearReplicaIsSlowed(t *testing.T) {
 }
 
 func TestRouterRebindsWhenItsCopyIsGone(t *testing.T) {
+	t.Parallel()
 	l := newLine(t, "paris - a - b - egress", 4, strategy.Choice{Selection: "ers"})
 	l.fetch(t, "/x")
 	l.Registered(l.chunk("/x", 0), "a", "b")
@@ -232,6 +242,7 @@ func TestRouterRebindsWhenItsCopyIsGone(t *testing.T) {
 }
 
 func TestDomainsAreBoundedByLatencyAndAskedFirst(t *testing.T) {
+	t.Parallel()
 	for _, atOnce := range []bool{false, true} {
 		_, net, _ := twoReplicas(t, 2*C)
 		far, err := shaper.Listen(net.Add("nrs-far", config.NRS).Addr, shaper.Shape{Delay: 150 * time.Millisecond})

@@ -35,6 +35,7 @@ func rawGet(target, headers string) string {
 }
 
 func TestOriginSeesTheTargetByteForByte(t *testing.T) {
+	t.Parallel()
 	net := mirror(t, "Cache-Control: max-age=600\r\n")
 	for _, target := range []string{"//a", "/a/../b", "/b", "/a%2Fb", "/a/b", "/a%20b", "/a+b", "/a?", "/a", "/é|^?é=%zz", "/a;b=c"} {
 		scene.Contains(t, net.Raw(rawGet(target, "")), "\r\n\r\nGET "+target+" HTTP/1.1\r\n")
@@ -42,6 +43,7 @@ func TestOriginSeesTheTargetByteForByte(t *testing.T) {
 }
 
 func TestLargeTargetsAndHeaders(t *testing.T) {
+	t.Parallel()
 	large, tooLarge := "X-Large: "+strings.Repeat("v", 60*KiB)+"\r\n", "X-Large: "+strings.Repeat("v", 70*KiB)+"\r\n"
 	net := mirror(t, "Cache-Control: max-age=600\r\n"+large)
 	for _, client := range []*scene.Client{net.Client, net.Edge("edge", []string{"ingress"})} {
@@ -61,6 +63,7 @@ func TestLargeTargetsAndHeaders(t *testing.T) {
 }
 
 func TestHeadersAreKeptAndLittleIsInvented(t *testing.T) {
+	t.Parallel()
 	date := "Date: " + time.Now().UTC().Format(http.TimeFormat) + "\r\n"
 	for _, sent := range []string{
 		"x-b: 1\r\nServer: one\r\nX-A: 2\r\nx-b: 3\r\nServer: two\r\n" + date + "Cache-Control: max-age=600\r\n",
@@ -82,6 +85,7 @@ func TestHeadersAreKeptAndLittleIsInvented(t *testing.T) {
 }
 
 func TestHopByHopHeadersAreDropped(t *testing.T) {
+	t.Parallel()
 	const hop = "Connection: X-Hop\r\nX-Hop: secret\r\nKeep-Alive: timeout=secret\r\nProxy-Authorization: secret\r\nTE: secret\r\nX-End: kept\r\n"
 	for _, control := range []string{"Cache-Control: max-age=600\r\n", "Cache-Control: no-store\r\n"} {
 		reply := mirror(t, hop+control).Raw(rawGet("/", hop))
@@ -91,6 +95,7 @@ func TestHopByHopHeadersAreDropped(t *testing.T) {
 }
 
 func TestForwardedIsBelievedOnlyFromEdges(t *testing.T) {
+	t.Parallel()
 	claims := rawGet("/", "X-Forwarded-For: 192.0.2.1\r\nForwarded: for=192.0.2.1\r\nX-Forwarded-Proto: https\r\nVia: 1.1 edge\r\n")
 	scene.Contains(t, mirror(t, "").Raw(claims), "X-Forwarded-For: 127.0.0.1\r\n", "Via: 1.1 edge, 1.1 iecdn\r\n", "CDN-Loop: iecdn\r\n",
 		"Forwarded: for=127.0.0.1;host=\"site.test\";proto=http\r\n")
@@ -106,6 +111,7 @@ func trustLoopback(c *config.Config) {
 }
 
 func TestStatusesArePassedOnAndCachedAsAllowed(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	const heuristic, explicit = "Last-Modified: Wed, 01 Jan 2020 00:00:00 GMT", "Cache-Control: max-age=600"
 	for _, c := range []struct {
@@ -127,6 +133,7 @@ func TestStatusesArePassedOnAndCachedAsAllowed(t *testing.T) {
 }
 
 func TestEarlyHintsArriveEarlyAndAreNotCached(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		seen := make(gate)
 		origin.Handle("/", func(w http.ResponseWriter, r *http.Request) {
@@ -159,6 +166,7 @@ func digestOfUpload(w http.ResponseWriter, r *http.Request) {
 }
 
 func TestUploads(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		body := string(scene.Bytes("upload", 5*MiB))
 		want := fmt.Sprintf("%d %x <nil>", len(body), sha256.Sum256([]byte(body)))
@@ -181,6 +189,7 @@ func TestUploads(t *testing.T) {
 }
 
 func TestPostIsNeverSentTwice(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("/", scene.Text(200, "ok")).Handle("/pay", func(http.ResponseWriter, *http.Request) { hangUp() })
 	net.Get("/")
@@ -189,6 +198,7 @@ func TestPostIsNeverSentTwice(t *testing.T) {
 }
 
 func TestUnsafeMethodInvalidatesEverywhere(t *testing.T) {
+	t.Parallel()
 	origin := scene.NewOrigin(t)
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core")
 	lyon := net.At("lyon")
@@ -209,6 +219,7 @@ func TestUnsafeMethodInvalidatesEverywhere(t *testing.T) {
 }
 
 func TestEventsArriveAsTheyAreSentAndOutliveTimeouts(t *testing.T) {
+	t.Parallel()
 	const timeout = 500 * time.Millisecond
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = timeout }), func(c *config.Config) {
 		c.ClientTimeouts.Head, c.ClientTimeouts.Idle, c.ClientTimeouts.Stall = timeout, timeout, timeout
@@ -233,6 +244,7 @@ func TestEventsArriveAsTheyAreSentAndOutliveTimeouts(t *testing.T) {
 }
 
 func TestWebSocketEcho(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.Handle("/ws", func(w http.ResponseWriter, r *http.Request) {
 			if conn, err := websocket.Accept(w, r, nil); err == nil {
@@ -257,6 +269,7 @@ func TestWebSocketEcho(t *testing.T) {
 }
 
 func TestOldAndUnusualClients(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) { scene.Send(w, []byte("<"+r.RequestURI+">")) })
 
@@ -274,6 +287,7 @@ func TestOldAndUnusualClients(t *testing.T) {
 }
 
 func TestSlowAndSurplusClientsAreTurnedAway(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, func(c *config.Config) { c.MaxConnections, c.ClientTimeouts.Head = 2, 200*time.Millisecond })
 	origin.File("/", 1)
 	scene.Contains(t, net.Raw("GET / HTTP/1.1\r\nHost:"), "HTTP/1.1 408")

@@ -20,6 +20,7 @@ import (
 )
 
 func TestOriginsOwnAddressIsRewritten(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.Handle("/dir", scene.Text(301, "", "Cache-Control: max-age=600",
 			"Location: "+origin.URL+"/dir/?a=1", "Content-Location: "+origin.URL+"/dir", "Refresh: 0; url="+origin.URL+"/x"))
@@ -40,6 +41,7 @@ func TestOriginsOwnAddressIsRewritten(t *testing.T) {
 }
 
 func TestChromiumEndsOnTheEdgesFolder(t *testing.T) {
+	t.Parallel()
 	slow(t)
 	dir, origin, edge := scene.PublicDir(t), scene.FreeAddr(t), scene.FreeAddr(t)
 	scene.Write(t, dir, "www/dir/index.html", "<p id=here>inside")
@@ -54,6 +56,7 @@ func TestChromiumEndsOnTheEdgesFolder(t *testing.T) {
 }
 
 func TestChecksumsStayWithTheirBytes(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		sums := []string{"x-amz-checksum-crc32: AAAAAA==", "Content-MD5: abc=", "Content-Digest: sha-256=:abc=:"}
 		origin.File("/f", 3*C, append(sums, "x-goog-hash: crc32c=abc=")...)
@@ -68,6 +71,7 @@ func TestChecksumsStayWithTheirBytes(t *testing.T) {
 }
 
 func TestManyDisjointRangesAreServed(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const size = 20 * C
 		origin.File("/pack", size)
@@ -92,6 +96,7 @@ func TestManyDisjointRangesAreServed(t *testing.T) {
 }
 
 func TestEqualVariantsShareTheirChunks(t *testing.T) {
+	t.Parallel()
 	const size = 8 * C
 	for name, vary := range map[string]string{"Origin": "Access-Control-Allow-Origin: *", "User-Agent": "Vary: Accept-Encoding, User-Agent"} {
 		t.Run(name, func(t *testing.T) {
@@ -110,6 +115,7 @@ func TestEqualVariantsShareTheirChunks(t *testing.T) {
 }
 
 func TestUnequalOrPersonalVariantsShareNothing(t *testing.T) {
+	t.Parallel()
 	const size = 4 * C
 	origin, net := simple(t)
 	origin.Handle("/lang", func(w http.ResponseWriter, r *http.Request) {
@@ -129,6 +135,7 @@ func TestUnequalOrPersonalVariantsShareNothing(t *testing.T) {
 }
 
 func TestSlowAnswerIsStoredThoughItsClientsLeave(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		answer := make(gate)
 		origin.Handle("/slow", func(w http.ResponseWriter, r *http.Request) {
@@ -158,6 +165,7 @@ func requestsFor(origin *scene.Origin, path string) (count int) {
 }
 
 func TestAnswerToHeadIsStored(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		for path, size := range map[string]int{"/layer": 3 * C, "/small": 10} {
 			origin.File(path, int64(size))
@@ -175,6 +183,7 @@ func TestAnswerToHeadIsStored(t *testing.T) {
 }
 
 func TestStoredHeadIsPurgedAndInvalidated(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t)
 	for size, change := range []func(){
 		func() {},
@@ -188,6 +197,7 @@ func TestStoredHeadIsPurgedAndInvalidated(t *testing.T) {
 }
 
 func TestRangesAreRetriedWhileTheOriginIsBusy(t *testing.T) {
+	t.Parallel()
 	for _, status := range []int{429, 500, 502, 503, 504} {
 		origin, net := simple(t)
 		origin.File("/f", 3*C)
@@ -205,6 +215,7 @@ func TestRangesAreRetriedWhileTheOriginIsBusy(t *testing.T) {
 }
 
 func TestRetriesHonourRetryAfterAndTheTimeout(t *testing.T) {
+	t.Parallel()
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = 30 * time.Second }))
 	origin.File("/f", 2*C)
 	net.Get("/f", span(0, 9)).Is(206)
@@ -214,6 +225,7 @@ func TestRetriesHonourRetryAfterAndTheTimeout(t *testing.T) {
 }
 
 func TestClientThatHalfClosesGetsItsResponse(t *testing.T) {
+	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/f", 3*C).File("/private", 3*C, "Cache-Control: no-store")
 		for _, path := range []string{"/f", "/private"} {
@@ -227,6 +239,7 @@ func TestClientThatHalfClosesGetsItsResponse(t *testing.T) {
 }
 
 func TestBareLineFeedsEndHeadLinesButNotChunks(t *testing.T) {
+	t.Parallel()
 	heads := make(chan string, 1)
 	client := scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
 		if strings.HasPrefix(head, "GET") {

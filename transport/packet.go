@@ -69,6 +69,23 @@ type Interest struct {
 	Fields []byte
 	// Sealed is for the egress: the segments of one sealed message.
 	Sealed [][]byte
+
+	Via Via
+	// WithChunk asks for the object's first chunk behind its manifest.
+	WithChunk bool
+	// Fresh has routers pass the interest on if their manifest has expired.
+	Fresh bool
+	// Newer lets a router answer despite Refresh, if its manifest has a higher stamp.
+	Newer uint64
+	// Copy is a router's own sealed manifest, which lives under CopyID.
+	Copy   [][]byte
+	CopyID manifest.ID
+}
+
+// Via is an interest's way through the pool.
+type Via struct {
+	// Home passes a miss on to Egress, perhaps after it has asked Former.
+	Home, Egress, Former NodeName
 }
 
 const (
@@ -84,13 +101,21 @@ const (
 	interestRequestID tlv.Type = 2
 	interestSuspect   tlv.Type = 4
 	interestFields    tlv.Type = 6
+	interestHome      tlv.Type = 8
+	interestEgress    tlv.Type = 10
+	interestFormer    tlv.Type = 12
+	interestWithChunk tlv.Type = 14
+	interestFresh     tlv.Type = 16
+	interestNewer     tlv.Type = 18
+	interestCopy      tlv.Type = 20
+	interestCopyID    tlv.Type = 22
 
 	maxSealedSegments = 32
 )
 
 // Frame encodes the interest.
 func (in *Interest) Frame() Frame {
-	size := 128 + len(in.Fields)
+	size := 192 + len(in.Fields)
 	for _, segment := range in.Sealed {
 		size += 4 + len(segment)
 	}
@@ -108,6 +133,18 @@ func (in *Interest) Frame() Frame {
 	w.Bytes(interestFields, in.Fields)
 	for _, segment := range in.Sealed {
 		w.Field(interestSealed, segment)
+	}
+	w.String(interestHome, string(in.Via.Home))
+	w.String(interestEgress, string(in.Via.Egress))
+	w.String(interestFormer, string(in.Via.Former))
+	w.Bool(interestWithChunk, in.WithChunk)
+	w.Bool(interestFresh, in.Fresh)
+	w.Uint(interestNewer, in.Newer)
+	for _, segment := range in.Copy {
+		w.Field(interestCopy, segment)
+	}
+	if len(in.Copy) > 0 {
+		w.Bytes(interestCopyID, in.CopyID[:])
 	}
 	return Frame{Type: FrameInterest, Payload: w.B}
 }
@@ -140,6 +177,24 @@ func ParseInterest(payload []byte) (*Interest, error) {
 			in.Suspect = true
 		case interestFields:
 			in.Fields = r.Value[:r.Count(1, maxStrategyFields)]
+		case interestHome:
+			in.Via.Home = NodeName(r.String(MaxNodeName))
+		case interestEgress:
+			in.Via.Egress = NodeName(r.String(MaxNodeName))
+		case interestFormer:
+			in.Via.Former = NodeName(r.String(MaxNodeName))
+		case interestWithChunk:
+			in.WithChunk = true
+		case interestFresh:
+			in.Fresh = true
+		case interestNewer:
+			in.Newer = r.Uint()
+		case interestCopy:
+			if r.Room(len(in.Copy), maxSealedSegments) {
+				in.Copy = append(in.Copy, r.Value)
+			}
+		case interestCopyID:
+			r.Fixed(in.CopyID[:])
 		case interestSealed:
 			if r.Room(len(in.Sealed), maxSealedSegments) {
 				in.Sealed = append(in.Sealed, r.Value)
@@ -183,24 +238,34 @@ type Head struct {
 	// Stamp orders two copies of a manifest: the higher is newer.
 	Stamp  uint64
 	Fields []byte
+	// FreshFor is how long a manifest may be served without asking the origin. Zero means that it is not known.
+	FreshFor time.Duration
+	// FirstChunk is the ID of a manifest's first chunk, if it has chunks.
+	FirstChunk manifest.ID
 }
 
 const (
-	headTransient tlv.Type = 1
-	headKeep      tlv.Type = 3
-	headSource    tlv.Type = 2
-	headStamp     tlv.Type = 4
-	headFields    tlv.Type = 6
+	headTransient  tlv.Type = 1
+	headKeep       tlv.Type = 3
+	headSource     tlv.Type = 2
+	headStamp      tlv.Type = 4
+	headFields     tlv.Type = 6
+	headFreshFor   tlv.Type = 8
+	headFirstChunk tlv.Type = 10
 )
 
 // Frame encodes the head.
 func (h Head) Frame() Frame {
-	w := tlv.Writer{B: make([]byte, 0, 32+len(h.Fields))}
+	w := tlv.Writer{B: make([]byte, 0, 64+len(h.Fields))}
 	w.Bool(headTransient, h.Transient)
 	w.Int(headKeep, int64(h.Keep))
 	w.Uint(headSource, uint64(h.Source))
 	w.Uint(headStamp, h.Stamp)
 	w.Bytes(headFields, h.Fields)
+	w.Int(headFreshFor, int64(h.FreshFor))
+	if h.FirstChunk != (manifest.ID{}) {
+		w.Bytes(headFirstChunk, h.FirstChunk[:])
+	}
 	return Frame{Type: FrameHead, Payload: w.B}
 }
 
@@ -216,6 +281,10 @@ func ParseHead(payload []byte) (Head, error) {
 			h.Keep = r.Duration()
 		case headSource:
 			h.Source = Source(r.Int(int64(FromRouter)))
+		case headFreshFor:
+			h.FreshFor = r.Duration()
+		case headFirstChunk:
+			r.Fixed(h.FirstChunk[:])
 		case headStamp:
 			h.Stamp = r.Uint()
 		case headFields:
@@ -225,4 +294,19 @@ func ParseHead(payload []byte) (Head, error) {
 		}
 	}
 	return h, r.Err()
+}
+
+// ToHome reports whether the destination is a home, which passes a miss on.
+func (in *Interest) ToHome() bool { return in.Dest == in.Via.Home && in.Via.Egress != "" }
+
+// ReceiveHead reads the frame that opens a shared answer, or the NACK in its place.
+func ReceiveHead(up Stream) (Head, error) {
+	f, err := up.Receive()
+	if err != nil {
+		return Head{}, err
+	}
+	if f.Type != FrameHead {
+		return Head{}, Unexpected(f)
+	}
+	return ParseHead(f.Payload)
 }

@@ -42,6 +42,7 @@ func newScenario(f *pflag.FlagSet) *scenario {
 	f.Var(&s.zipf.Size, "size", "of each object or, with --pareto, of the smallest")
 	f.Float64Var(&s.zipf.Pareto, "pareto", 0, "`shape` of a Pareto distribution of sizes, such as 1.2")
 	f.Float64Var(&s.zipf.Surge, "surge", 0, "`factor` by which a crowd for ten new objects raises the rate for a while")
+	f.Float64Var(&s.zipf.Churn, "churn", 0, "`share` of the requests that bring a new object into a popular one's rank, such as 0.01")
 	f.Float64Var(&s.setup.Warmup, "warmup", s.setup.Warmup, "`share` of the requests that only fills the caches")
 	return s
 }
@@ -63,6 +64,9 @@ func (s *scenario) load() (err error) {
 	note := fmt.Sprintf("%d requests at %g a second for %d objects of %s, Zipf %g", z.Count, z.Rate, z.Objects, z.Size, z.Skew)
 	if z.Pareto > 0 {
 		note += fmt.Sprintf(", sizes from there by Pareto %g", z.Pareto)
+	}
+	if z.Churn > 0 {
+		note += fmt.Sprintf(", %g%% of them for a new object", 100*z.Churn)
 	}
 	if s.setup.Workload = z; len(s.logs) > 0 {
 		s.setup.Workload, note, err = workload.ReadLogs(s.logs...)
@@ -89,8 +93,9 @@ func simCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "sim", Short: "Predict how strategies do on a topology and a workload", Args: cobra.NoArgs,
 		Long: "Predict how strategies do on a topology and a workload, with the code that live routers run.\n\n" +
-			"A contender is strategies joined by +, or a baseline: cdn (no router caches), parent (one cache\n" +
-			"with the storage of all routers), or the papers' ccn, mf-nearest, ndn-pure and o2cemf.",
+			"A contender is strategies joined by +, default (the pool), or a baseline: cdn (no router\n" +
+			"caches), parent (one cache with the storage of all routers), sharded (each object through one\n" +
+			"router, by a hash), or the papers' ccn, mf-nearest, ndn-pure and o2cemf.",
 		Example: "  iecdn sim\n  iecdn sim --topology backbone.graphml --log access.log.gz --router-cache 2TB --html report.html\n" +
 			"  iecdn sim --compare parent,lce,lcd+tinylfu,plabc+ers --fail Denver@120s+30s",
 	}
@@ -101,7 +106,7 @@ func simCommand() *cobra.Command {
 	f.StringSliceVar(&egresses, "egresses", nil, "their `sites`, or how many to put farthest out (default: the topology's, or 1)")
 	f.DurationVar(&s.setup.Domain, "domain", 0, "resolve first in domains of this round trip")
 	f.StringArrayVar(&failures, "fail", nil, "take a router down: `SITE@START+LENGTH`")
-	f.StringSliceVar(&contenders, "compare", []string{"cdn", "parent", "lce", "lcd", "probcache", "betweenness", "plabc", "sado", "lce+tinylfu", "lce+ers", "lce+onpath"}, "the `contenders`")
+	f.StringSliceVar(&contenders, "compare", []string{"default", "sharded", "parent", "cdn", "lce", "lcd", "probcache", "betweenness", "plabc", "sado", "lce+tinylfu", "lce+ers", "lce+onpath"}, "the `contenders`")
 	out := newOutput(f, 3)
 	cmd.RunE = func(*cobra.Command, []string) (err error) {
 		if err := cmp.Or(out.check(), s.load()); err != nil {

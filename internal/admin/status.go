@@ -42,6 +42,10 @@ type statusNode struct {
 	Name  transport.NodeName `json:"name"`
 	Role  routing.Role       `json:"role"`
 	State string             `json:"state"`
+	// Storage is what a router offers, and Share its part of the homes in its pool.
+	Storage int64            `json:"storage"`
+	Share   float64          `json:"share"`
+	Pool    routing.PoolName `json:"pool,omitempty"`
 }
 
 type statusLink struct {
@@ -79,7 +83,7 @@ func (s *status) addNetwork(states []*routing.State) {
 		}
 	}
 	for _, state := range states {
-		n := statusNode{state.Node, state.Role, "up"}
+		n := statusNode{Name: state.Node, Role: state.Role, State: "up", Storage: state.Storage, Pool: state.Pool}
 		if !reached[n.Name] {
 			n.State = "down"
 		} else if state.Draining {
@@ -90,6 +94,20 @@ func (s *status) addNetwork(states []*routing.State) {
 			if back, both := announced[[2]transport.NodeName{l.To, n.Name}]; !both || n.Name < l.To {
 				s.Links = append(s.Links, statusLink{n.Name, l.To, both && reached[n.Name], l.Delay.Seconds() * 1000, max(l.Rate, back.Rate), l.Capacity})
 			}
+		}
+	}
+}
+
+func (s *status) addShares() {
+	pools := make(map[routing.PoolName]int64)
+	for _, n := range s.Nodes {
+		if n.State == "up" {
+			pools[n.Pool] += n.Storage
+		}
+	}
+	for i, n := range s.Nodes {
+		if n.State == "up" && n.Storage > 0 {
+			s.Nodes[i].Share = float64(n.Storage) / float64(pools[n.Pool])
 		}
 	}
 }
@@ -130,6 +148,7 @@ func serveStatus(subject Subject, o Options) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		s := status{Node: subject.Name(), Sent: make(map[string]float64), Errors: o.Log.Recent()}
 		s.addNetwork(subject.States())
+		s.addShares()
 		s.addMetrics(o.Metrics)
 		reply(w, http.StatusOK, s)
 	}

@@ -11,6 +11,8 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -40,6 +42,12 @@ type Meta struct {
 	Transient bool
 	// Stamp orders two copies of a manifest: the higher is newer.
 	Stamp uint64
+	// StaleAt is when a manifest needs revalidation. Zero means that it is not known.
+	StaleAt time.Time
+	// FirstChunk is the ID of a manifest's first chunk, if it has chunks.
+	FirstChunk manifest.ID
+	// Claim is this node's case for keeping the blob.
+	Claim strategy.Claim
 }
 
 // Blob is a reference-counted list of segments.

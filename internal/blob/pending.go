@@ -49,6 +49,18 @@ func (t *Table[Note]) Join(id manifest.ID, note Note, shares func(*Pending[Note]
 	return p, true
 }
 
+// Follow is Join for a caller that can't lead. Without a fill, it returns nil.
+func (t *Table[Note]) Follow(id manifest.ID) *Pending[Note] {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	p := t.entries[id]
+	if p != nil {
+		p.readers++
+		p.Retain()
+	}
+	return p
+}
+
 // Alone starts a fill that nobody can join. The caller is its leader.
 func (t *Table[Note]) Alone(note Note) *Pending[Note] {
 	p := &Pending[Note]{Blob: New(), Note: note, table: t, readers: 1}

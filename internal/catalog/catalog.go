@@ -36,7 +36,7 @@ type Catalog struct {
 	// Feed is the purge log. It may be nil.
 	Feed *purgefeed.Feed
 
-	bodies    store.Hot[Object]
+	bodies    *store.Hot[Object]
 	manifests *store.Popular[*Object]
 	disk      store.Store // may be nil
 	writing   [64]sync.Mutex
@@ -49,13 +49,9 @@ type Catalog struct {
 // New returns a catalog with size bytes of memory for bodies. It owns disk,
 // which may be nil.
 func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
-	bodies, err := store.NewHot[Object](size)
-	if err != nil {
-		return nil, err
-	}
+	bodies := store.NewHot[Object](size)
 	manifests, err := store.NewPopular[*Object](ManifestBytes(size), 2<<10, nil)
 	if err != nil {
-		bodies.Close()
 		return nil, err
 	}
 	c := &Catalog{
@@ -72,8 +68,8 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
 // Usage returns the bytes of bodies in memory, and their bound.
 func (c *Catalog) Usage() (used, size int64) { return c.bodies.Usage() }
 
-// InMemory is Chunks.Get without the disk.
-func (c *Catalog) InMemory(id manifest.ID) *blob.Blob { return c.bodies.Get(id) }
+// InMemory is Chunks.Get without the disk, and counts no request.
+func (c *Catalog) InMemory(id manifest.ID) *blob.Blob { return c.bodies.Peek(id) }
 
 // Close closes the stores.
 func (c *Catalog) Close() {
@@ -113,7 +109,7 @@ func (c *Catalog) Get(id manifest.ID) *Object {
 }
 
 func (c *Catalog) parsed(id manifest.ID) *Object {
-	if o := c.bodies.GetParsed(id); o != nil {
+	if o := c.bodies.PeekParsed(id); o != nil {
 		return o
 	}
 	o, _ := c.manifests.Get(id)
@@ -121,7 +117,10 @@ func (c *Catalog) parsed(id manifest.ID) *Object {
 }
 
 func (c *Catalog) get(id manifest.ID) *Object {
-	if o := c.parsed(id); o != nil || c.disk == nil {
+	if o := c.bodies.GetParsed(id); o != nil {
+		return o
+	}
+	if o, _ := c.manifests.Get(id); o != nil || c.disk == nil {
 		return o
 	}
 	defer c.lock(id)()
@@ -161,7 +160,7 @@ func (c *Catalog) Put(id manifest.ID, o *Object) {
 
 func (c *Catalog) remember(id manifest.ID, o *Object) {
 	if !o.IsInline() || o.HeadOnly() {
-		if c.bodies.GetParsed(id) != nil {
+		if c.bodies.PeekParsed(id) != nil {
 			c.bodies.Delete(id)
 		}
 		c.manifests.Set(id, o, o.cost())
@@ -170,7 +169,7 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 	if _, found := c.manifests.Get(id); found {
 		c.manifests.Delete(id)
 	}
-	c.bodies.PutParsed(id, o, o.cost())
+	c.bodies.PutParsed(id, o, o.cost(), o.Saving)
 }
 
 // NoteVariant remembers which variant lives under the ID of a URL, even if the

@@ -16,6 +16,8 @@ type Object struct {
 	// Served are the headers to send: all but Age.
 	Served manifest.Header
 
+	// Saving is the delay that a hit saves, if that is known.
+	Saving time.Duration
 	// stub objects only tell which variant lives under the ID of the URL.
 	stub bool
 	// checked is how far the purge log is known not to concern the object.

@@ -12,6 +12,7 @@ import (
 	"github.com/iecdn/iecdn/internal/http1"
 	"github.com/iecdn/iecdn/internal/keyfile"
 	"github.com/iecdn/iecdn/internal/logs"
+	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/site"
 	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/internal/units"
@@ -79,10 +80,11 @@ type Config struct {
 	DeadAfter      time.Duration   `yaml:"dead_after" for:"ingress egress router" restart:""`
 	NRS            []units.Address `yaml:"nrs" for:"ingress egress router edge"`
 
-	LinkCapacity  units.Rate      `yaml:"link_capacity" for:"ingress egress router up" restart:""`
-	Strategy      strategy.Choice `yaml:"strategy" for:"ingress egress router up" restart:""`
-	Domains       []domain.Layer  `yaml:"domains" for:"ingress router" restart:""`
-	ResolveAtOnce bool            `yaml:"resolve_at_once" for:"ingress up" restart:""`
+	LinkCapacity  units.Rate       `yaml:"link_capacity" for:"ingress egress router up" restart:""`
+	Strategy      strategy.Choice  `yaml:"strategy" for:"ingress egress router up" restart:""`
+	Pool          routing.PoolName `yaml:"pool" for:"ingress router" restart:""`
+	Domains       []domain.Layer   `yaml:"domains" for:"ingress router" restart:""`
+	ResolveAtOnce bool             `yaml:"resolve_at_once" for:"ingress up" restart:""`
 
 	Cache   units.Size `yaml:"cache" for:"ingress egress router edge up" restart:""`
 	DataDir units.Path `yaml:"data_dir" restart:""`

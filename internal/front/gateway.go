@@ -126,6 +126,9 @@ func (g *Gateway) Configure(s Settings) {
 	g.settings.Store(&settings{s, site.NewTable(s.Sites)})
 }
 
+// hasRoom reports whether chunks may be asked for before they are known to be needed.
+func (g *Gateway) hasRoom() bool { return g.held.Load() <= g.Budget*3/4 }
+
 // Sites returns the current sites.
 func (g *Gateway) Sites() site.Table { return g.settings.Load().table }
 

@@ -104,10 +104,25 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 	q.Refresh = f.Object != nil || x.directives.NoCache || x.broken != manifest.Version{}
 	// These seldom end in a shared response, so nobody should wait for them.
 	q.Alone = x.g.Catalog.Solo(f.id) || x.req.Method == "HEAD" || x.directives.OnlyIfCached || x.req.Header.Has("Authorization") && f.Object == nil
+	x.hint(q, f.Object)
 	if x.Forward = URIMiss; f.id != x.base {
 		x.Forward = VaryMiss
 	}
 	return x.ask(ctx, q, x.revalidate(q, f, verdict))
+}
+
+// hint tells the network what would spare this request a second round trip.
+func (x *call) hint(q *message.Query, own *catalog.Object) {
+	header := x.req.Header
+	q.Direct = x.g.Catalog.Solo(q.ID)
+	q.Fresh = !x.directives.MaxStale.Set && !x.directives.OnlyIfCached
+	if own != nil && !x.directives.NoCache && x.broken == (manifest.Version{}) {
+		q.Outdated = own.Manifest
+	}
+	conditional := header.Has("If-None-Match") || header.Has("If-Modified-Since")
+	ranges := httpcache.ParseRange(header.Get("Range"))
+	fromStart := len(ranges) == 0 || ranges[0].First >= 0 && ranges[0].First < manifest.MinChunkSize
+	q.WithChunk = x.req.Method == "GET" && !conditional && fromStart && !x.directives.OnlyIfCached && x.g.hasRoom()
 }
 
 func (x *call) judge(o *catalog.Object, now time.Time) httpcache.Verdict {
@@ -145,7 +160,12 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 		}
 		answer, err := x.g.fetch(ctx, q)
 		resp := answer.Response
-		if x.OriginStatus = answer.OriginStatus; x.servesStale(ctx, stale, resp, err) {
+		q.Outdated = nil
+		if o := answer.Fallback; o != nil && stale.Object == nil && httpcache.Matches(x.req.Header, o.Manifest) {
+			stale = x.revalidate(q, found{Object: o, id: q.ID}, x.judge(o, time.Now()))
+		}
+		x.OriginStatus = answer.OriginStatus
+		if x.servesStale(ctx, stale, resp, err) {
 			return stale, nil, nil
 		}
 		if err != nil || resp != nil {
@@ -189,6 +209,9 @@ func (x *call) note(answer message.Answer) {
 		x.Forward = Hit
 		return
 	}
+	if answer.OriginStatus == 304 && x.Forward != ByRequest { // the copy was a router's, or the egress's
+		x.Forward = Stale
+	}
 	x.Stored, x.Collapsed = !answer.Collapsed, answer.Collapsed
 }
 
@@ -221,7 +244,10 @@ func (g *Gateway) fetch(ctx context.Context, q *message.Query) (message.Answer, 
 	}
 	answer, leader, err := g.flights.Do(ctx, flightKey{q.ID, q.Refresh}, get)
 	if !leader {
-		answer = message.Answer{Object: answer.Object, Source: answer.Source, Collapsed: answer.Source == transport.FromOrigin}
+		answer = message.Answer{
+			Object: answer.Object, Fallback: answer.Fallback,
+			Source: answer.Source, Collapsed: answer.Source == transport.FromOrigin,
+		}
 	}
 	return answer, err
 }

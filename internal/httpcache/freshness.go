@@ -112,6 +112,17 @@ func (p *Policy) Useful() time.Duration {
 	return p.Lifetime + max(p.WhileRevalidating, p.IfError, p.IfDisconnected)
 }
 
+// Servable returns the age up to which the response may be served without waiting for the origin.
+func (p *Policy) Servable() time.Duration {
+	switch {
+	case p.NoCache:
+		return 0
+	case p.NoStale:
+		return p.Lifetime
+	}
+	return p.Lifetime + p.WhileRevalidating
+}
+
 // Verdict says whether a stored response can answer a request.
 type Verdict byte
 

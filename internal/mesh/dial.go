@@ -43,27 +43,29 @@ func (m *Mesh) SetNeighbours(neighbours []Neighbour) {
 		if m.dialers[n] == nil {
 			ctx, stop := context.WithCancel(m.tasks.Context())
 			m.dialers[n] = stop
-			for range max(n.Connections, 1) {
-				m.tasks.Go(func(context.Context) { m.keepDialled(ctx, n) })
-			}
+			m.tasks.Go(func(context.Context) { m.followName(ctx, n) })
 		}
 	}
 }
 
 // keepDialled holds one face to a neighbour until ctx ends.
-func (m *Mesh) keepDialled(ctx context.Context, n Neighbour) {
+func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, name *named) {
 	var reported time.Time
 	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
 		l, err := m.connect(ctx, n)
 		if err == nil {
 			began := time.Now()
+			name.faces.Add(1)
 			m.hold(ctx, l, n)
+			name.faces.Add(-1)
 			if time.Since(began) > lastRetry {
 				wait, reported = firstRetry, time.Time{}
 			}
-		} else if ctx.Err() == nil && time.Since(reported) > time.Minute {
+		} else if name.several.Load() && errors.Is(err, errNamesake) {
+			env.Sleep(ctx, time.Minute) // the name stands for this node too
+		} else if ctx.Err() == nil && name.faces.Load() == 0 && time.Since(reported) > time.Minute {
 			reported = time.Now()
-			m.node.Log.Warn().Str("address", n.Address).Err(err).Msg("can't reach a neighbour; still trying")
+			m.node.Log.Warn().Str("address", name.address).Err(err).Msg("can't reach a neighbour; still trying")
 		}
 		env.Sleep(ctx, wait)
 	}

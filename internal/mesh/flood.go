@@ -60,7 +60,7 @@ func (m *Mesh) recompute(refresh bool) {
 			current[l.peer] = append(others, l)
 		}
 	}
-	state := &routing.State{Node: self, Role: m.options.Role, Draining: m.draining}
+	state := &routing.State{Node: self, Role: m.options.Role, Draining: m.draining, Offer: m.offer(), Warm: m.warm.Load()}
 	for _, peer := range slices.Sorted(maps.Keys(current)) {
 		best := slices.MinFunc(current[peer], func(a, b *link) int { return cmp.Compare(a.meter.Delay(), b.meter.Delay()) })
 		announced := routing.Link{To: peer, Delay: best.meter.Delay()}
@@ -70,7 +70,7 @@ func (m *Mesh) recompute(refresh bool) {
 		state.Links = append(state.Links, announced)
 	}
 	old := cmp.Or(m.states[self], new(routing.State))
-	if refresh || old.Role != state.Role || old.Draining != state.Draining || !slices.Equal(old.Links, state.Links) {
+	if refresh || !old.SameRoutes(state) || old.Warm != state.Warm || !slices.Equal(old.Links, state.Links) {
 		state.Seq = max(old.Seq+1, uint64(time.Now().UnixNano()))
 		m.spread(state, nil)
 	}
@@ -78,6 +78,7 @@ func (m *Mesh) recompute(refresh bool) {
 		if time.Since(at) > forgetAfter {
 			delete(m.heard, name)
 			delete(m.states, name)
+			delete(m.elders, name)
 		}
 	}
 	states := maps.Clone(m.states)
@@ -108,7 +109,7 @@ func (m *Mesh) learn(state *routing.State, from *link) {
 	defer m.mu.Unlock()
 	old := m.states[state.Node]
 	switch {
-	case old != nil && state.Seq <= old.Seq:
+	case old != nil && !supersedes(state, old):
 		return
 	case state.Node == m.node.Name:
 		// From before a restart with an earlier clock, or from a namesake. A
@@ -119,11 +120,20 @@ func (m *Mesh) learn(state *routing.State, from *link) {
 		m.noisy.Warn().Str("peer", string(from.peer)).Msg("ignored link state: too many nodes")
 		return
 	default:
-		if m.spread(state, from); old != nil && old.SameRoutes(state) {
+		if old == nil && state.Warm {
+			m.elders[state.Node] = true
+		}
+		m.spread(state, from)
+		if old != nil && old.SameRoutes(state) {
 			return
 		}
 	}
 	m.touch()
+}
+
+// supersedes also prefers a whole state to the same one as an old node has passed it on.
+func supersedes(state, old *routing.State) bool {
+	return state.Seq > old.Seq || state.Seq == old.Seq && state.Version > old.Version
 }
 
 // forgetUnreachable makes room among the states, so that a flood of invented
@@ -141,6 +151,7 @@ func (m *Mesh) forgetUnreachable() bool {
 	}
 	delete(m.states, oldest)
 	delete(m.heard, oldest)
+	delete(m.elders, oldest)
 	for l := range m.links {
 		delete(l.unsent, oldest)
 	}

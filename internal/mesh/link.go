@@ -27,6 +27,8 @@ const (
 	pingsPerPadding = 4
 )
 
+var errNamesake = errors.New("the peer has this node's name")
+
 // link is one face to a neighbour, and its control stream.
 type link struct {
 	face     transport.Face
@@ -123,7 +125,7 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	}
 	l.capacity = cmp.Or(l.capacity, peer.Capacity, m.options.Capacity)
 	if l.peer = peer.Node; l.peer == self.Node {
-		return fmt.Errorf("the peer is also named %q; give each node its own name", self.Node)
+		return fmt.Errorf("%w: it is also named %q; give each node its own name", errNamesake, self.Node)
 	}
 	return nil
 }

@@ -34,6 +34,11 @@ type Options struct {
 	DeadAfter time.Duration
 	// Capacity is that of a link for which the dialler states none.
 	Capacity units.Rate
+	// Storage is what a router offers as a home, in the pool of that name.
+	Storage int64
+	Pool    routing.PoolName
+	// Lookup resolves the names of neighbours. Nil means the system's resolver.
+	Lookup func(ctx context.Context, host string) ([]string, error)
 }
 
 // Mesh is one node's faces and routes.
@@ -52,12 +57,16 @@ type Mesh struct {
 	dirty   chan struct{}
 	serving atomic.Int64
 	hushed  atomic.Bool
+	warm    atomic.Bool
+	beyond  atomic.Int64
 
-	mu       sync.Mutex
-	links    map[*link]struct{}
-	states   map[transport.NodeName]*routing.State
-	heard    map[transport.NodeName]time.Time
-	dialers  map[Neighbour]context.CancelFunc
+	mu      sync.Mutex
+	links   map[*link]struct{}
+	states  map[transport.NodeName]*routing.State
+	heard   map[transport.NodeName]time.Time
+	dialers map[Neighbour]context.CancelFunc
+	// elders are the routers that were warm when this node first heard of them.
+	elders   map[transport.NodeName]bool
 	draining bool
 }
 
@@ -75,7 +84,8 @@ func New(node env.Node, options Options) (*Mesh, error) {
 		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
 		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
 		states: make(map[transport.NodeName]*routing.State), heard: make(map[transport.NodeName]time.Time),
-		nacks: node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
+		elders: make(map[transport.NodeName]bool),
+		nacks:  node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
 	}
 	m.endpoint = transport.Endpoint{Keys: options.Keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
 		m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")

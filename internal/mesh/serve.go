@@ -93,6 +93,10 @@ func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blo
 		return 0
 	}
 	head.Source, head.Transient, head.Stamp = max(head.Source, meta.Source), meta.Transient, meta.Stamp
+	head.FirstChunk = meta.FirstChunk
+	if !meta.StaleAt.IsZero() {
+		head.FreshFor = max(time.Until(meta.StaleAt), 1)
+	}
 	if !meta.Expires.IsZero() {
 		head.Keep = max(time.Until(meta.Expires), 1)
 	}

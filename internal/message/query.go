@@ -29,6 +29,17 @@ type Query struct {
 	NotBefore time.Time
 	// Broken rules out a version whose chunks could not be had.
 	Broken manifest.Version
+
+	// Direct passes the pool, since no cache can answer without the origin.
+	Direct bool
+	// WithChunk says that the object's first chunk will be wanted.
+	WithChunk bool
+	// Fresh says that an expired copy is good only for revalidation.
+	Fresh bool
+	// Outdated, with Refresh, is the asker's own copy. A router's newer one will do.
+	Outdated *manifest.Manifest
+	// Offered is a router's expired copy, which the egress may revalidate.
+	Offered *manifest.Manifest
 }
 
 // Answer holds either a manifest, or a response that is for one client alone.
@@ -50,6 +61,8 @@ type Answer struct {
 	// Opening is the first bytes of an object that this request has just made.
 	// They can go out while its first chunk is still being asked for.
 	Opening []byte
+	// Fallback is a router's expired copy, which may stand in for an error. It comes with errors too.
+	Fallback *catalog.Object
 }
 
 // Ticket is all that an egress needs to fill one chunk.
@@ -93,7 +106,9 @@ type Tracer interface {
 type Pull struct {
 	Index int64
 	// Server is the router that answered, if one did.
-	Dest, Server            transport.NodeName
+	Dest, Server transport.NodeName
+	// Onward is the egress to which Dest, as the home, passes a miss.
+	Onward                  transport.NodeName
 	Source                  transport.Source
 	Began, FirstByte, Ended time.Time
 	Err                     error

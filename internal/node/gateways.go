@@ -72,7 +72,7 @@ func (n *Node) startIngress(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	options := ingress.Options{Mesh: n.Mesh, Codec: codec, Strategies: n.strategies(c, nil)}
+	options := ingress.Options{Mesh: n.Mesh, Codec: codec, Strategies: n.strategies(c, nil), Pool: c.Pool}
 	if n.NRS != nil && c.Strategy.Resolves() {
 		options.Resolver = n.joinDomains(c, nil).Resolver(c.ResolveAtOnce)
 	}
@@ -80,7 +80,7 @@ func (n *Node) startIngress(c *config.Config) error {
 	n.closes, n.drains = append(n.closes, source.Close), nil // no interest comes this way
 	n.ready = source.Readiness
 	err = n.serveHTTP(c, source, cat)
-	n.tracer = trace.Ingress{Name: n.env.Name, Gateway: n.Gateway, Mesh: n.Mesh, Resolver: options.Resolver}
+	n.tracer = trace.Ingress{Name: n.env.Name, Gateway: n.Gateway, Mesh: n.Mesh, Resolver: options.Resolver, Home: source.Home}
 	return err
 }
 

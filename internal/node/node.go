@@ -189,6 +189,9 @@ func (n *Node) States() []*routing.State {
 	return n.Mesh.States()
 }
 
+// Home returns, at an ingress, the home of one chunk of a URL.
+func (n *Node) Home(url string, index int64) transport.NodeName { return n.tracer.Home(url, index) }
+
 // Trace fetches a URL, and tells how that went.
 func (n *Node) Trace(ctx context.Context, url string, header manifest.Header) (*trace.Report, error) {
 	if n.tracer.Gateway == nil {
@@ -233,7 +236,13 @@ func (n *Node) dialNRS(c *config.Config) {
 // joinMesh binds the node's faces. The caller starts the mesh, and closes it
 // before what handles its interests.
 func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
-	n.Mesh, err = mesh.New(n.env, mesh.Options{Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter, Capacity: c.LinkCapacity})
+	options := mesh.Options{
+		Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter, Capacity: c.LinkCapacity, Pool: c.Pool,
+	}
+	if role == routing.Router && c.Strategy.Pools() {
+		_, options.Storage = n.Store.Usage()
+	}
+	n.Mesh, err = mesh.New(n.env, options)
 	if err != nil {
 		return err
 	}
@@ -264,13 +273,17 @@ func (n *Node) openDisk(c *config.Config) *store.Disk {
 }
 
 func (n *Node) startRouter(c *config.Config) error {
+	memory := store.NewMemory(int64(c.Cache), c.Strategy)
 	var held interface {
 		store.Listed
 		strategy.Store
-	} = store.NewMemory(int64(c.Cache), c.Strategy)
+	} = memory
 	store.Report(n.env, "memory", held.Usage)
 	if disk := n.openDisk(c); disk != nil {
-		held = store.ListedTiers{Tiered: store.Tiered[store.Listed]{Fast: held, Large: disk}}
+		if c.Strategy.Pools() {
+			disk.KeepByWorth()
+		}
+		held = store.NewListedTiers(memory, disk)
 	}
 	n.Store, n.closes = held, append(n.closes, held.Close)
 	if err := n.joinMesh(c, routing.Router, c.Listen); err != nil {
@@ -278,7 +291,7 @@ func (n *Node) startRouter(c *config.Config) error {
 	}
 	n.closes = append(n.closes, router.New(n.env, n.Mesh, held, n.strategies(c, held)).Close, n.Mesh.Close)
 	if n.NRS != nil && c.Strategy.Resolves() {
-		n.drains = append(n.drains, n.joinDomains(c, held).Leave)
+		n.drains = append(n.drains, n.joinDomains(c, store.Registered{Listed: held}).Leave)
 	}
 	return nil
 }

@@ -43,7 +43,7 @@ func (v *view) EgoBetweenness() float64                   { return v.current().e
 
 func (v *view) To(node transport.NodeName) (strategy.Distance, bool) {
 	route, ok := v.mesh.Table().Routes[node]
-	return strategy.Distance{Next: route.Next, Hops: route.Hops, Delay: route.Delay}, ok
+	return strategy.Distance{Next: route.Next, Hops: route.Hops, Delay: route.Delay, Beyond: route.Beyond}, ok
 }
 
 func (v *view) current() *view {

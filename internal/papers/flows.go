@@ -81,7 +81,7 @@ func (f Flows) start(seed uint64) *flowRun {
 		r.arcs = append(r.arcs, mcf.Arc{From: l.A, To: l.B, Delay: l.Delay, Capacity: capacity}, mcf.Arc{From: l.B, To: l.A, Delay: l.Delay, Capacity: capacity})
 	}
 	newCache := func(objects int64) *objectCache {
-		return strategy.NewCache(objects, strategy.Choice{}.NewEviction(0), func() time.Duration { return 0 }, func(manifest.ID, struct{}) {})
+		return strategy.NewCache(objects, strategy.LeastRecent(), func() time.Duration { return 0 }, func(manifest.ID, struct{}) {})
 	}
 	for range edgeServers {
 		r.edges = append(r.edges, newCache(f.EdgeCache))

@@ -13,6 +13,7 @@ import (
 	"github.com/iecdn/iecdn/internal/report"
 	"github.com/iecdn/iecdn/internal/sim"
 	"github.com/iecdn/iecdn/internal/stats"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/internal/topology"
 	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/internal/workload"
@@ -158,7 +159,10 @@ func (s *study) plot(w *sweep, y string, figure sim.Figure) *report.Table {
 
 // idealised is the papers' common model: each object is one chunk, and there is no cache at an edge.
 func idealised(g *topology.Graph, w workload.Zipf) sim.Setup {
-	return sim.Setup{Graph: g, Workload: w, Warmup: 0.5, ChunkSize: w.Size, Window: 1, Capacity: units.Gbit, Idealised: true}
+	return sim.Setup{
+		Graph: g, Workload: w, Warmup: 0.5, ChunkSize: w.Size, Window: 1, Capacity: units.Gbit,
+		Idealised: true, Strategy: strategy.Choice{}.Classic(),
+	}
 }
 
 func linkSpread(r *sim.Result) float64 { return r.LinkSpread }

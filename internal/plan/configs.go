@@ -23,7 +23,7 @@ func (p Plan) Write(dir, suffix string, origin site.Origin) error {
 		name := role + "." + names[site]
 		text := fmt.Sprintf("role: %s\nname: %s\nadmin: 127.0.0.1:%d\nnetwork_key_file: network.key\n", role, name, adminPort)
 		if role != "nrs" {
-			text += fmt.Sprintf("nrs: %q\nstrategy: {selection: %s, placement: %s, discovery: %s, eviction: %s}\n", address(centre, 7500), c.Selection, c.Placement, c.Discovery, c.Eviction)
+			text += fmt.Sprintf("nrs: %q\nstrategy: {%s}\n", address(centre, 7500), c)
 		}
 		files[name+".yaml"] = text + own
 	}

@@ -74,19 +74,20 @@ func Make(q Question, batch sim.Batch) (Plan, error) {
 	best := candidate{spread: equally}
 	best.ingresses, best.egresses = q.Graph.ByPaperRule(q.Ingresses, q.Egresses)
 	plan := Plan{Proposed: q.setup(best), Baseline: q.setup(best), memory: q.Memory}
-	results, err := batch.Run(plan.Baseline)
+	plan.Baseline.Strategy = plan.Baseline.Strategy.Classic()
+	results, err := batch.Run(plan.Proposed)
 	if err != nil {
 		return plan, err
 	}
 	record, moves := results[0], q.moves()
-	for _, options := range append(moves, moves[2]) { // storage again, for the new strategies
+	for _, options := range append(moves, moves[1], moves[2]) { // sites again, for what has changed since
 		from := best
 		for _, change := range options {
 			c := from
 			change(&c)
 			s := q.setup(c)
 			// A disk neither names its victims nor takes an eviction strategy.
-			if onDisk(s, q.Memory) && (c.strategy.Eviction != "" || c.strategy.Placement == "plabc") {
+			if onDisk(s, q.Memory) && (c.strategy.Eviction != "" || c.strategy.Placement == "plabc") || c.strategy.Validate() != nil {
 				continue
 			}
 			if results, err := batch.Run(s); err == nil && q.beats(results[0], record) { // else it overloads a link
@@ -142,7 +143,7 @@ func (q *Question) moves() [][]func(*candidate) {
 			where(func(c *candidate, site int) bool { return slices.Contains(c.egresses, site) }),
 			where(func(c *candidate, site int) bool { return site == routes.Centre(c.ingresses) }),
 		},
-		{place("lcd"), place("probcache"), place("betweenness"), place("plabc")},
+		{place("lce"), place("lcd"), place("probcache"), place("betweenness"), place("plabc")},
 		{func(c *candidate) { c.strategy.Eviction = "tinylfu" }},
 		{func(c *candidate) { c.strategy.Discovery = "onpath" }},
 	}
@@ -173,6 +174,7 @@ func medians(routes *topology.Routes, sites, n int) (chosen []int) {
 // Predict compares the plan with the paper's rule and, on the plan's own sites, with a plain CDN and a parent tier.
 func (p Plan) Predict(batch sim.Batch) (report.Table, error) {
 	plain, parent := p.Proposed, p.Proposed
+	plain.Strategy, parent.Strategy = strategy.Choice{}, strategy.Choice{}
 	plain.Design, parent.Design = sim.Plain, sim.Parent
 	results, err := batch.Run(p.Proposed, p.Baseline, plain, parent)
 	return sim.Compare(p.Proposed.Graph.Name, []string{"the plan", "the paper's rule", "plain CDN", "parent tier"}, results), err
@@ -192,6 +194,6 @@ func (p Plan) Describe() []string {
 	}
 	return []string{
 		"plan: ingresses at " + g.List(g.Ingresses), "plan: egresses at " + g.List(g.Egresses), "plan: storage at " + strings.Join(storage, "; "),
-		fmt.Sprintf("plan: selection %s, placement %s, discovery %s, eviction %s", c.Selection, c.Placement, c.Discovery, c.Eviction),
+		"plan: " + strings.ReplaceAll(c.String(), ":", ""),
 	}
 }

@@ -51,6 +51,20 @@ type Row struct {
 	Name  string           `json:"name"`
 	X     float64          `json:"x,omitempty"`
 	Cells []stats.Estimate `json:"cells"`
+	// Warning says why the figures must be read with care.
+	Warning string `json:"warning,omitempty"`
+}
+
+const warningMark = " (!)"
+
+// Warnings explain the rows that Grid marks.
+func (t *Table) Warnings() (warnings []string) {
+	for _, row := range t.Rows {
+		if row.Warning != "" {
+			warnings = append(warnings, warningMark[1:]+" "+row.Warning)
+		}
+	}
+	return warnings
 }
 
 // Grid returns the table as text, with its heading first.
@@ -58,6 +72,9 @@ func (t *Table) Grid() [][]string {
 	grid := [][]string{append([]string{t.Label}, t.Columns...)}
 	for _, row := range t.Rows {
 		line := []string{row.Name}
+		if row.Warning != "" {
+			line[0] += warningMark
+		}
 		for _, cell := range row.Cells {
 			line = append(line, cell.String())
 		}
@@ -102,6 +119,10 @@ func (r *Report) Text() []byte {
 				line(append([]string{row[0]}, row[from:min(len(row), from+terminalColumns)]...)...)
 			}
 		}
+		for _, warning := range t.Warnings() {
+			line()
+			line(warning)
+		}
 	}
 	if len(r.Claims) > 0 {
 		line()
@@ -122,6 +143,9 @@ func (r *Report) CSV() []byte {
 		for _, row := range t.Rows {
 			for i, cell := range row.Cells {
 				lines = append(lines, []string{inert(t.Title), inert(row.Name), inert(t.Columns[i]), fmt.Sprintf("%.6g", cell.Mean), fmt.Sprintf("%.6g", cell.Margin)})
+			}
+			if row.Warning != "" {
+				lines = append(lines, []string{inert(t.Title), inert(row.Name), inert(row.Warning), "1", "0"})
 			}
 		}
 	}

@@ -25,7 +25,11 @@ type way struct {
 }
 
 // ask forwards an interest, first on the detours that a strategy names.
-func (r *Router) ask(ctx context.Context, in *transport.Interest, down transport.Stream) (*way, error) {
+func (r *Router) ask(ctx context.Context, a *asked) (*way, error) {
+	in, down := a.Interest, a.down
+	if w := r.askFormer(ctx, a); w != nil {
+		return w, nil
+	}
 	if in.Kind != transport.KindChunk {
 		return r.try(ctx, *in, down, strategy.Hop{})
 	}
@@ -69,7 +73,8 @@ func (r *Router) try(ctx context.Context, in transport.Interest, down transport.
 	if w.up, err = r.forward(in); err != nil {
 		return nil, err
 	}
-	if w.stop = context.AfterFunc(ctx, w.up.Abort); route.Role == routing.Router { // it answers from its store
+	w.stop = context.AfterFunc(ctx, w.up.Abort)
+	if route.Role == routing.Router && !in.ToHome() { // it answers from its store
 		defer time.AfterFunc(time.Second+4*route.Delay, w.up.Abort).Stop()
 	}
 	if w.head, err = awaitHead(w.up, down); err != nil && !errors.Is(err, errUnshared) {

@@ -20,53 +20,85 @@ const maxFillCost = 3 * manifest.MaxChunkSize
 
 // lead forwards the interest and fills p. The fill runs at the pace of the
 // upstream, and goes on for the followers if the leader leaves.
-func (r *Router) lead(in *transport.Interest, down transport.Stream, p *pending) {
+func (r *Router) lead(a *asked, p *pending) {
 	p.Retain()
 	defer p.Release()
-	leave := sync.OnceFunc(p.Leave)
-	defer leave()
-	defer context.AfterFunc(down.Context(), leave)()
-
+	defer a.reads(p)()
 	// The fill before this one may have ended since the first look.
-	if r.store.Has(in.ID) {
-		if b := r.lookup(in); b != nil {
+	if r.store.Has(a.ID) {
+		if b := r.lookup(a, strategy.Claim{}); b != nil {
 			p.Done(errUnshared)
-			r.hit(in, down, b)
+			r.hit(a, b)
 			return
 		}
 	}
-	w, err := r.ask(p.Context, in, down)
+	w, err := r.ask(p.Context, a)
 	switch {
 	case errors.Is(err, errUnshared):
 		w.stop()
 		p.Done(err)
-		r.pipe(w.up, down)
+		r.pipe(w.up, a.down)
 		return
 	case err != nil:
 		p.Done(err)
-		r.mesh.Refuse(down, err)
+		r.mesh.Refuse(a.down, err)
 		return
 	}
-	meta := blob.Meta{Source: w.head.Source, Transient: w.head.Transient, Stamp: w.head.Stamp}
-	if w.head.Keep > 0 {
-		meta.Expires = time.Now().Add(w.head.Keep)
+	behind := r.expectChunk(a, w.head.FirstChunk)
+	if behind != nil {
+		behind.Retain()
+		defer behind.Release()
+		defer a.reads(behind)()
 	}
-	p.Start(meta)
-	decision, fields := r.decide(in, w)
+	p.Start(metaOf(w.head, a.claim))
+	decision, fields := r.decide(a.Interest, w)
+	p.Retain()
 	r.tasks.Go(func(context.Context) {
+		defer p.Release()
 		err := fill(w.up, p.Blob)
 		if err == nil && decision == strategy.Keep {
-			r.store.Put(in.ID, p.Blob)
+			r.keep(a.ID, p.Blob)
 		}
 		w.stop()
-		if p.Done(err); !w.offered || err != nil {
+		p.Done(err)
+		if behind != nil {
+			r.fillBehind(a, w.up, p.Blob, behind, err)
+		}
+		if !w.offered || err != nil {
 			w.up.Abort()
 		}
 	})
-	r.mesh.Answer(in, down, p.Blob, transport.Head{Fields: fields}, asItCame)
+	r.mesh.Answer(a.Interest, a.down, p.Blob, transport.Head{Fields: fields}, asItCame)
 	if decision == strategy.Offer || w.offered {
-		r.awaitVerdict(in, down, w, p)
+		r.awaitVerdict(a.Interest, a.down, w, p)
 	}
+	if behind == nil || !r.passBehind(a, w.head.FirstChunk, behind) {
+		r.sendFirstChunk(a, p.Blob)
+	}
+}
+
+// reads makes the asker a reader of p until it leaves, or leave is called.
+func (a *asked) reads(p *pending) (leave func()) {
+	once := sync.OnceFunc(p.Leave)
+	stop := context.AfterFunc(a.down.Context(), once)
+	return func() {
+		stop()
+		once()
+	}
+}
+
+func metaOf(head transport.Head, claim strategy.Claim) blob.Meta {
+	meta := blob.Meta{
+		Source: head.Source, Transient: head.Transient, Stamp: head.Stamp, FirstChunk: head.FirstChunk, Claim: claim,
+	}
+	meta.Claim.Index = head.FirstChunk != manifest.ID{}
+	if head.Keep > 0 {
+		meta.Expires = time.Now().Add(head.Keep)
+	}
+	if head.FreshFor > 0 {
+		meta.StaleAt = time.Now().Add(head.FreshFor)
+	}
+	return meta
 }
 
 // awaitHead passes on the frames that are for the leader alone.

@@ -34,7 +34,10 @@ type route struct {
 	dest     transport.NodeName
 	hopLimit int
 	refresh  bool
+	atHome   bool
 }
+
+func (a *asked) route() route { return route{a.Dest, a.HopLimit, a.Refresh, a.atHome} }
 
 type pending = blob.Pending[route]
 
@@ -67,72 +70,101 @@ func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node)
 // Close waits for the fills. Close the mesh first.
 func (r *Router) Close() { r.tasks.Close() }
 
+// asked is an interest on its way through this router.
+type asked struct {
+	*transport.Interest
+	down  transport.Stream
+	claim strategy.Claim
+	// atHome says that this router is its home, and has made the egress its destination.
+	atHome bool
+}
+
 func (r *Router) serve(in *transport.Interest, down transport.Stream) {
 	if in.Suspect {
 		r.distrust(in)
 	}
-	if b := r.lookup(in); b != nil {
-		r.hit(in, down, b)
+	a := r.admit(in, down)
+	if b := r.lookup(a, a.claim); b != nil {
+		r.hit(a, b)
 		return
 	}
+	r.miss(a)
+}
+
+func (r *Router) miss(a *asked) {
 	table, room := &r.chunks, maxPendingChunks
-	if in.Kind == transport.KindManifest {
+	if a.Kind == transport.KindManifest {
 		table, room = &r.manifests, maxPendingManifests
 	}
+	partial := a.First > 0 || a.Limit > 0
+	mayDetour := a.Kind == transport.KindChunk && !a.Suspect && !partial
 	switch {
-	case in.Dest == r.node.Name && (in.Kind != transport.KindChunk || in.Suspect || in.First+in.Limit > 0 || in.HopLimit <= 1):
-		r.mesh.Refuse(down, transport.NackNotFound)
-	case in.Dest == r.node.Name: // a strategy may know of another copy
-		r.lead(in, down, table.Alone(route{}))
-	case in.HopLimit <= 1:
-		r.mesh.Refuse(down, transport.NackHopLimit)
-	case in.Kind == transport.KindExchange || in.First > 0 || in.Limit > 0 || table.Len() >= room:
-		r.relay(in, down)
+	case a.Dest == r.node.Name && (!mayDetour || a.HopLimit <= 1):
+		r.mesh.Refuse(a.down, transport.NackNotFound)
+	case a.Dest == r.node.Name: // a strategy may know of another copy
+		r.lead(a, table.Alone(route{}))
+	case a.HopLimit <= 1:
+		r.mesh.Refuse(a.down, transport.NackHopLimit)
+	case a.Kind == transport.KindExchange || partial || table.Len() >= room:
+		r.relay(a.Interest, a.down)
 	default:
-		r.fetch(in, down, table)
+		r.fetch(a, table)
 	}
 }
 
-func (r *Router) lookup(in *transport.Interest) *blob.Blob {
-	if in.Kind == transport.KindExchange || in.Refresh {
+// lookup returns the stored answer to an interest, or nil.
+func (r *Router) lookup(a *asked, claim strategy.Claim) *blob.Blob {
+	if a.Kind == transport.KindExchange || a.Refresh && a.Newer == 0 {
 		return nil
 	}
-	return r.store.Get(in.ID)
+	b := r.store.Find(a.ID, claim)
+	if b == nil || a.Kind == transport.KindChunk || r.answers(a, b) {
+		return b
+	}
+	b.Release()
+	return nil
 }
 
-func (r *Router) hit(in *transport.Interest, down transport.Stream, b *blob.Blob) {
+func (r *Router) hit(a *asked, b *blob.Blob) {
 	defer b.Release()
 	r.hits.Inc()
-	r.hitBytes.Add(float64(r.mesh.Answer(in, down, b, r.served(in, transport.FromRouter), asItCame)))
+	r.mesh.SetWarm()
+	sent := r.mesh.Answer(a.Interest, a.down, b, r.served(a.Interest, transport.FromRouter), asItCame)
+	r.hitBytes.Add(float64(sent))
+	r.sendFirstChunk(a, b)
 }
 
 // fetch joins the pending fill of the ID, or leads a new one.
-func (r *Router) fetch(in *transport.Interest, down transport.Stream, table *blob.Table[route]) {
-	note := route{in.Dest, in.HopLimit, in.Refresh}
+func (r *Router) fetch(a *asked, table *blob.Table[route]) {
+	in := a.Interest
+	note := a.route()
 	if !in.Alone && !in.Suspect {
 		// Interests for different replicas may cross, so one joins the other
 		// only when its data is flowing already.
 		p, leader := table.Join(in.ID, note, func(p *pending) bool {
-			return (p.Note.refresh || !in.Refresh) && (p.Note.dest == in.Dest || p.State().Started)
+			sameWay := p.Note.dest == in.Dest || p.State().Started
+			return (p.Note.refresh || !in.Refresh) && sameWay
 		})
 		if leader {
-			r.lead(in, down, p)
+			r.lead(a, p)
 			return
 		}
-		if r.follow(in, down, p) {
+		if r.follow(a, p) {
 			return
 		}
 	}
-	r.lead(in, down, table.Alone(note))
+	r.lead(a, table.Alone(note))
 }
 
 // follow answers from another interest's fill, and reports false if this one
 // must go ahead by itself.
-func (r *Router) follow(in *transport.Interest, down transport.Stream, p *pending) bool {
+func (r *Router) follow(a *asked, p *pending) bool {
+	in, down := a.Interest, a.down
 	defer p.Leave()
 	ctx := down.Context()
 	// Along any cycle of waits, some follower has fewer hops left than its leader.
-	if in.HopLimit < p.Note.hopLimit {
+	// No cycle passes a home, whose misses go straight to the egress.
+	if in.HopLimit < p.Note.hopLimit && !(a.atHome && p.Note.atHome) {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, crossingWait)
 		defer cancel()
@@ -142,6 +174,7 @@ func (r *Router) follow(in *transport.Interest, down transport.Stream, p *pendin
 	}
 	r.collapsed.Inc()
 	r.mesh.Answer(in, down, p.Blob, r.served(in, transport.FromOrigin), asItCame)
+	r.sendFirstChunk(a, p.Blob)
 	return true
 }
 

@@ -3,6 +3,7 @@ package routing
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -49,6 +50,37 @@ type State struct {
 	Links    []Link
 	// Capacity, in a hello, is that of the face.
 	Capacity units.Rate
+	Offer
+	// Warm says that a router has stored something.
+	Warm bool
+	// unknown are the fields of later releases, which are passed on.
+	unknown []byte
+}
+
+// Version is that of the faces' protocol. Version 2 knows the pool.
+const Version = 2
+
+// Offer is what a node brings to the pool.
+type Offer struct {
+	// Version is 0 for version 1, whose nodes also strip the offer from the states that they pass on.
+	Version int
+	// Storage is what a router offers as a home, in the pool of that name.
+	Storage int64
+	Pool    PoolName
+	// Beyond is the usual round trip from an egress to its origins.
+	Beyond time.Duration
+}
+
+// PoolName tells apart the pools of one network.
+type PoolName string
+
+// UnmarshalText accepts a name that fits into link state.
+func (p *PoolName) UnmarshalText(text []byte) error {
+	if len(text) > transport.MaxNodeName {
+		return fmt.Errorf("a pool's name has at most %d bytes", transport.MaxNodeName)
+	}
+	*p = PoolName(text)
+	return nil
 }
 
 const (
@@ -61,6 +93,13 @@ const (
 	stateCapacity     tlv.Type = 4
 	stateLinkRate     tlv.Type = 6 // of the link before it
 	stateLinkCapacity tlv.Type = 8 // the same
+	stateVersion      tlv.Type = 10
+	stateStorage      tlv.Type = 12
+	statePool         tlv.Type = 14
+	stateBeyond       tlv.Type = 16
+	stateWarm         tlv.Type = 18
+
+	maxUnknown = 16 << 10
 )
 
 // Encode returns the payload of a link-state or hello frame.
@@ -71,6 +110,12 @@ func (s *State) Encode() []byte {
 	w.Uint(stateSeq, s.Seq)
 	w.Bool(stateDraining, s.Draining)
 	w.Int(stateCapacity, int64(s.Capacity))
+	w.Int(stateVersion, int64(s.Version))
+	w.Int(stateStorage, s.Storage)
+	w.String(statePool, string(s.Pool))
+	w.Int(stateBeyond, int64(min(s.Beyond, maxDelay)))
+	w.Bool(stateWarm, s.Warm)
+	w.B = append(w.B, s.unknown...)
 	for _, l := range s.Links {
 		w.String(stateLinkTo, string(l.To))
 		w.Int(stateDelay, int64(min(l.Delay, maxDelay)))
@@ -82,7 +127,7 @@ func (s *State) Encode() []byte {
 
 // SameRoutes reports whether two states differ in nothing that routes depend on.
 func (s *State) SameRoutes(other *State) bool {
-	return s.Role == other.Role && s.Draining == other.Draining &&
+	return s.Role == other.Role && s.Draining == other.Draining && s.Offer == other.Offer &&
 		slices.EqualFunc(s.Links, other.Links, func(a, b Link) bool { return a.To == b.To && a.Delay == b.Delay })
 }
 
@@ -110,6 +155,20 @@ func Decode(b []byte) (*State, error) {
 			s.Links[len(s.Links)-1].Capacity = units.Rate(r.Int(1 << 60))
 		case r.Type == stateCapacity:
 			s.Capacity = units.Rate(r.Int(1 << 60))
+		case r.Type == stateVersion:
+			s.Version = int(r.Int(1 << 16))
+		case r.Type == stateStorage:
+			s.Storage = r.Int(1 << 60)
+		case r.Type == statePool:
+			s.Pool = PoolName(r.String(transport.MaxNodeName))
+		case r.Type == stateBeyond:
+			s.Beyond = time.Duration(r.Int(int64(maxDelay)))
+		case r.Type == stateWarm:
+			s.Warm = true
+		case r.Type%2 == 0 && r.Type > stateWarm && len(s.unknown)+len(r.Value) < maxUnknown:
+			w := tlv.Writer{B: s.unknown}
+			w.Field(r.Type, r.Value)
+			s.unknown = w.B
 		default:
 			r.Unknown()
 		}

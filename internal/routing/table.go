@@ -30,6 +30,10 @@ type Route struct {
 	// Delay is the round trip, with a millisecond for each hop.
 	Delay time.Duration
 
+	Offer
+	// Current says that every node on the path knows the pool.
+	Current bool
+
 	cost time.Duration
 }
 
@@ -49,13 +53,15 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 	for _, s := range states {
 		t.Links += len(s.Links)
 	}
-	for queue := (&routeQueue{{Node: self}}); queue.Len() > 0; {
+	for queue := (&routeQueue{{Node: self, Current: true}}); queue.Len() > 0; {
 		at := heap.Pop(queue).(Route) //nolint:forcetypeassert // the queue holds only routes
 		state := states[at.Node]
 		if _, settled := t.Routes[at.Node]; settled || state == nil {
 			continue
 		}
 		at.Role, at.Draining = state.Role, state.Draining
+		at.Offer = state.Offer
+		at.Current = at.Current && state.Version >= Version
 		t.Routes[at.Node] = at
 		switch at.Role {
 		case Egress:
@@ -74,6 +80,7 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 			}
 			step := l.Delay + hopCost
 			next := Route{Node: l.To, Next: cmp.Or(at.Next, l.To), Hops: at.Hops + 1, Delay: at.Delay + step, cost: at.cost + step}
+			next.Current = at.Current
 			if at.Draining && at.Node != self {
 				next.cost += drainCost
 			}
@@ -82,6 +89,18 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 	}
 	slices.Sort(t.routerDelays)
 	return t
+}
+
+// Members returns the routers that can be homes: those of one pool or, without a name, all.
+func (t *Table) Members(pool PoolName) []Route {
+	var members []Route
+	for _, route := range t.Routes {
+		offers := route.Role == Router && route.Storage > 0 && !route.Draining
+		if offers && route.Current && (pool == "" || route.Pool == pool) {
+			members = append(members, route)
+		}
+	}
+	return members
 }
 
 // Egresses returns the egresses that can be reached.

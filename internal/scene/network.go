@@ -147,6 +147,9 @@ func (n *Network) connect(from, to string, shaped bool) {
 	})
 }
 
+// Connect adds a link.
+func (n *Network) Connect(from, to string) { n.connect(from, to, false) }
+
 // Reload changes the config of a running node.
 func (n *Network) Reload(name string, change Adjust) {
 	n.t.Helper()

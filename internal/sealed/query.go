@@ -3,6 +3,7 @@
 package sealed
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -80,7 +81,7 @@ const (
 // Seal gives the query a fresh nonce, and puts it into the interest.
 func (q *Query) Seal(codec *chunker.Codec, in *transport.Interest) {
 	_, _ = rand.Read(q.Nonce[:]) // never fails
-	q.Dest = in.Dest
+	q.Dest = cmp.Or(in.Via.Egress, in.Dest)
 	in.Sealed = codec.Sealer(chunker.ForQuery, in.ID, false).SealAll(q.encode())
 }
 
@@ -124,23 +125,49 @@ func (q *Query) encode() []byte {
 
 // OpenQuery verifies and reads the sealed part of an interest.
 func OpenQuery(codec *chunker.Codec, in *transport.Interest) (*Query, error) {
-	opener := codec.Opener(chunker.ForQuery, in.ID, 0)
-	var b []byte
-	var span chunker.Span
-	for _, segment := range in.Sealed {
-		var err error
-		if b, span, err = opener.Open(b, segment); err != nil {
-			return nil, err
-		}
+	id := in.ID
+	if len(in.Copy) > 0 { // a home asks for a first chunk with the query for its manifest
+		id = in.CopyID
 	}
-	if !span.Last {
-		return nil, errors.New("the query is missing or cut short")
+	b, err := openAll(codec.Opener(chunker.ForQuery, id, 0), in.Sealed)
+	if err != nil {
+		return nil, err
 	}
 	q, err := decodeQuery(b)
 	if err == nil {
 		q.ID, q.Request.ID = in.ID, in.RequestID
 	}
 	return q, err
+}
+
+// OpenCopy returns the manifest of url that a router has put into an interest, or nil.
+func OpenCopy(codec *chunker.Codec, in *transport.Interest, url string) *manifest.Manifest {
+	if len(in.Copy) == 0 {
+		return nil
+	}
+	b, err := openAll(codec.Opener(chunker.ForManifest, manifest.URLID(url), 0), in.Copy)
+	if err != nil {
+		return nil
+	}
+	m, err := manifest.Decode(b)
+	if err != nil || m.URL != url {
+		return nil
+	}
+	return m
+}
+
+func openAll(opener *chunker.Opener, segments [][]byte) (content []byte, err error) {
+	var span chunker.Span
+	for _, segment := range segments {
+		content, span, err = opener.Open(content, segment)
+		if err != nil {
+			return nil, err
+		}
+	}
+	if !span.Last {
+		return nil, errors.New("the query is missing or cut short")
+	}
+	return content, nil
 }
 
 func decodeQuery(b []byte) (*Query, error) {

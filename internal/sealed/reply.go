@@ -50,6 +50,8 @@ type Reply struct {
 	Stored []byte
 	// OriginStatus is what the origin said if it was asked about that.
 	OriginStatus int
+	// Fallback is the encoded copy that a router offered, if the origin has failed.
+	Fallback []byte
 }
 
 const (
@@ -72,6 +74,7 @@ const (
 const (
 	replyStored       tlv.Type = 2
 	replyOriginStatus tlv.Type = 4
+	replyFallback     tlv.Type = 6
 )
 
 func (p *Reply) encode() []byte {
@@ -91,6 +94,7 @@ func (p *Reply) encode() []byte {
 	w.Bytes(replyOpening, p.Opening)
 	w.Bytes(replyStored, p.Stored)
 	w.Int(replyOriginStatus, int64(p.OriginStatus))
+	w.Bytes(replyFallback, p.Fallback)
 	return w.B
 }
 
@@ -125,6 +129,8 @@ func decodeReply(b []byte) (*Reply, error) {
 			p.Cached = true
 		case replyOpening:
 			p.Opening = r.Value
+		case replyFallback:
+			p.Fallback = r.Value
 		case replyStored:
 			p.Stored = r.Value
 		case replyOriginStatus:

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -40,8 +41,12 @@ func (s Setup) With(contender string) (Setup, error) {
 			s.Design = Plain
 		case "parent":
 			s.Design = Parent
+		case "sharded":
+			s.Design = Sharded
+		case "default":
+			s.Design, s.Strategy = ICN, strategy.Choice{}
 		case "mf-nearest":
-			s.Strategy, s.Domain = strategy.Choice{}, 0
+			s.Strategy, s.Domain = strategy.Choice{}.Classic(), 0
 		case "ndn-pure":
 			s.Strategy = strategy.Choice{Discovery: "onpath"}
 		case "o2cemf":
@@ -54,7 +59,7 @@ func (s Setup) With(contender string) (Setup, error) {
 			}
 		}
 	}
-	return s, nil
+	return s, s.Strategy.Validate()
 }
 
 func (s *Setup) choose(part string) error {
@@ -68,7 +73,7 @@ func (s *Setup) choose(part string) error {
 		}
 	}
 	if !known {
-		return fmt.Errorf("%q is no strategy, nor cdn, parent, ccn, mf-nearest, ndn-pure or o2cemf", part)
+		return fmt.Errorf("%q is no strategy, nor default, cdn, parent, sharded, ccn, mf-nearest, ndn-pure or o2cemf", part)
 	}
 	return nil
 }
@@ -95,6 +100,14 @@ func Compare(title string, names []string, results []Runs) report.Table {
 		table.Columns = append(table.Columns, column.name)
 		for i, runs := range results {
 			table.Rows[i] = report.Row{Name: names[i], Cells: append(table.Rows[i].Cells, runs.Estimate(column.figure))}
+		}
+	}
+	for i, runs := range results {
+		worst := slices.MaxFunc(runs, func(a, b Result) int { return cmp.Compare(a.Busiest.Wait, b.Busiest.Wait) }).Busiest
+		if worst.Saturated() {
+			const warning = "%s: %s is saturated, at %.0f%% of its capacity, so the delays are its queue. " +
+				"Lower the rate or raise the capacity."
+			table.Rows[i].Warning = fmt.Sprintf(warning, names[i], worst.Link, 100*worst.Load)
 		}
 	}
 	return table

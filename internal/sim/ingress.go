@@ -26,6 +26,8 @@ type request struct {
 	access time.Duration
 	// fresh says that the origin's response for its manifest is still open.
 	fresh bool
+	// opening says that its manifest is on the way, with the first chunk behind it.
+	opening bool
 	// resolved is when the domain's resolver and the global one have answered.
 	resolved [2]time.Duration
 }
@@ -50,7 +52,9 @@ func (r *run) begin(asked workload.Request, measured bool) {
 	}
 	r.tally.begin(q)
 	if !r.Idealised && r.Design == ICN && q.Size > manifest.MaxInline {
-		if _, known := q.ingress.manifests.Get(chunkID(q.Object, -1)); !known {
+		_, known := q.ingress.manifests.Get(chunkID(q.Object, -1))
+		q.opening = !known && r.pooled
+		if !known && !r.pooled {
 			r.fetch(q, -1)
 			return
 		}
@@ -62,6 +66,9 @@ func (r *run) fillWindow(q *request) {
 	for q.open < int64(r.Window) && q.next < q.chunks && !q.failed {
 		q.next++
 		r.fetch(q, q.next-1)
+		if q.opening {
+			return
+		}
 	}
 	if q.open == 0 {
 		r.inFlight--
@@ -78,7 +85,8 @@ func (r *run) fetch(q *request, index int64) {
 		x.Size, x.manifest = manifestSize, true
 	}
 	n := q.ingress
-	if ready, hit := n.Get(x.ID); hit {
+	x.via, x.opens = r.via(x), q.opening
+	if ready, hit := n.Find(x.ID, x.ownClaim(n)); hit && !x.opens {
 		x.tier = AtEdge
 		r.schedule(x, done, max(r.now, ready))
 	} else if f := n.pending[x.ID]; f != nil {
@@ -93,7 +101,7 @@ func (r *run) fetch(q *request, index int64) {
 // discover finds the holders of a chunk, and returns when the ingress knows them.
 func (r *run) discover(x *interest) time.Duration {
 	q, n := x.request, x.request.ingress
-	if x.manifest || q.fresh || r.Design != ICN {
+	if x.manifest || x.opens || q.fresh || r.Design != ICN {
 		return r.now
 	}
 	if !r.Strategy.Resolves() {
@@ -107,6 +115,13 @@ func (r *run) discover(x *interest) time.Duration {
 			q.resolved[0] += n.toward(n.resolver).Delay
 		}
 		q.resolved[1] = q.resolved[0] + n.toward(r.globalNRS).Delay
+	}
+	if x.via.Home != "" { // nobody waits for the answer
+		inDomain := n.resolver != nil && q.resolved[0] <= r.now && r.resolve(x, n.resolver)
+		if !inDomain && q.resolved[1] <= r.now {
+			r.resolve(x, nil)
+		}
+		return r.now
 	}
 	if n.resolver != nil && r.resolve(x, n.resolver) {
 		r.tally.count(q, &r.tally.inDomain)
@@ -164,12 +179,25 @@ func (r *run) flood(x *interest) time.Duration {
 // start sends an interest to the best replica that has not failed, and at last to the egress.
 func (r *run) start(x *interest) {
 	n := x.request.ingress
-	x.dest, x.replica, x.sent, x.alone = cmp.Or(r.parent, x.request.egress), nil, r.now, false
-	if x.attempts < maxReplicas {
-		if name, ok := n.strategies.Choose(x.holders, x.beyond); ok {
+	x.dest, x.replica = x.request.egress, nil
+	x.sent, x.alone = r.now, false
+	if x.attempts > 0 {
+		x.via = r.via(x)
+	}
+	home := r.byName[x.via.Home]
+	if home != nil && (!x.homeFailed || r.Design != ICN) {
+		x.dest = home
+	}
+	if x.attempts < maxReplicas && len(x.holders) > 0 {
+		candidates := x.holders
+		if x.dest == home && !slices.Contains(candidates, home.name) {
+			candidates = append([]transport.NodeName{home.name}, candidates...)
+		}
+		if name, ok := n.strategies.Choose(candidates, x.beyond); ok {
 			x.dest, x.replica = r.byName[name], r.byName[name]
 		}
 	}
+	x.homeFailed = x.homeFailed || x.dest == home // if it comes to another attempt
 	x.Fields, x.Dest = strategy.Fields{Object: x.Object, Index: x.Index, Count: x.Count, Size: x.Size}, x.dest.name
 	if x.attempts++; !x.manifest {
 		n.strategies.Issue(&x.Packet, x.holders)
@@ -201,6 +229,7 @@ func (r *run) refused(x *interest) {
 	delete(n.pending, x.ID)
 	for _, lost := range append(x.path[0].fill.followers, x) {
 		lost.request.failed, lost.replica = true, nil
+		lost.request.opening = false
 		r.schedule(lost, done, r.now)
 	}
 }
@@ -212,7 +241,7 @@ func (r *run) delivered(x *interest) {
 		n.strategies.Settle(&x.Packet, true)
 	}
 	if x.Bidder != "" && !r.byName[x.Bidder].down {
-		r.keep(r.byName[x.Bidder], x)
+		r.keep(r.byName[x.Bidder], x, strategy.Claim{})
 	}
 	if x.replica != nil && !x.flooded {
 		if r.tally.count(x.request, &r.tally.listed); x.Server == x.replica.name {
@@ -222,9 +251,14 @@ func (r *run) delivered(x *interest) {
 	if delete(n.pending, x.ID); x.Index < 0 {
 		n.manifests.Put(x.ID, x.tail, 1)
 	} else {
-		r.keep(n, x)
+		r.keep(n, x, x.ownClaim(n))
+	}
+	if x.opens {
+		n.manifests.Put(chunkID(x.request.Object, -1), r.now, 1)
+		r.opened(x.request)
 	}
 	for _, follower := range x.path[0].fill.followers {
+		r.opened(follower.request)
 		follower.tier = AtEdge
 		r.schedule(follower, done, max(r.now, x.tail))
 	}

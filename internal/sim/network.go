@@ -35,12 +35,14 @@ type network struct {
 // node is also its strategies' view of it.
 type node struct {
 	// Cache holds the time at which each chunk's last byte is here.
-	*strategy.Cache[time.Duration]
-	run        *run
-	index      int
-	name       transport.NodeName
-	role       routing.Role
-	down       bool
+	strategy.Shelf[time.Duration]
+	run   *run
+	index int
+	name  transport.NodeName
+	role  routing.Role
+	down  bool
+	// late says that it has joined a pool that was warm already.
+	late       bool
 	strategies *strategy.Node
 	ego        func() float64
 	inbound    map[transport.NodeName]*wire
@@ -49,6 +51,8 @@ type node struct {
 	manifests, fetches *strategy.Cache[time.Duration]
 	resolver           *node
 	served             float64
+	// pool is an ingress's, or nil after a change of routes.
+	pool strategy.Pool
 }
 
 // wire is one direction of a link.
@@ -60,6 +64,9 @@ type wire struct {
 	recent   float64
 	at       time.Duration
 	measured float64
+	// waited is the time that measured data spent in the queue, over so many turns.
+	waited time.Duration
+	turns  int
 }
 
 func (w *wire) lately(now time.Duration) float64 { return w.recent * math.Exp((w.at - now).Seconds()) }
@@ -72,11 +79,17 @@ func (n *node) EgoBetweenness() float64  { return n.ego() }
 func (n *node) toward(dest *node) topology.Step { return n.run.routes.Toward(dest.index)[n.index] }
 
 func (n *node) To(name transport.NodeName) (strategy.Distance, bool) {
-	step := n.toward(n.run.byName[name])
+	dest := n.run.byName[name]
+	step := n.toward(dest)
 	if step.Next < 0 {
 		return strategy.Distance{}, false
 	}
-	return strategy.Distance{Next: n.run.nodes[step.Next].name, Hops: int(step.Hops), Delay: step.Delay + time.Duration(step.Hops)*time.Millisecond}, true
+	distance := strategy.Distance{Next: n.run.nodes[step.Next].name, Hops: int(step.Hops)}
+	distance.Delay = step.Delay + time.Duration(step.Hops)*time.Millisecond
+	if dest.role == routing.Egress {
+		distance.Beyond = n.run.beyond(dest)
+	}
+	return distance, true
 }
 
 func (n *node) Load(neighbour transport.NodeName) float64 {
@@ -134,7 +147,7 @@ func (s *Setup) storage(centre int) []units.Size {
 	sizes := make([]units.Size, len(s.Graph.Sites))
 	for site, own := range s.Graph.Sites {
 		switch size := *cmp.Or(own.Storage, &s.RouterCache); s.Design {
-		case ICN:
+		case ICN, Sharded:
 			sizes[site] = size
 		case Parent:
 			sizes[centre] += size
@@ -149,19 +162,22 @@ func (w *network) add(r *run, role routing.Role, site string, cache units.Size, 
 		run: r, index: len(w.nodes), name: transport.NodeName(string(role) + "." + site), role: role,
 		inbound: make(map[transport.NodeName]*wire), pending: make(map[manifest.ID]*fill),
 	}
-	newCache := func(size units.Size, choice strategy.Choice, removed func(manifest.ID, time.Duration)) *strategy.Cache[time.Duration] {
-		return strategy.NewCache(int64(size), choice.NewEviction(int64(size/min(r.ChunkSize, manifest.MaxInline))), n.Now, removed)
-	}
 	choice, nothing := r.Strategy, func(manifest.ID, time.Duration) {}
 	if r.Design != ICN {
 		choice = strategy.Choice{Discovery: "onpath", Eviction: choice.Eviction}
 	}
 	var view strategy.View = n
 	if role == routing.Router {
-		n.Cache = newCache(cache, choice, func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
+		n.Shelf = strategy.NewShelf(int64(cache), choice, n.Now, func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
 	} else {
-		n.Cache, view = newCache(cache, strategy.Choice{}, nothing), gatewayView{n}
-		n.manifests, n.fetches = newCache(16384, strategy.Choice{}, nothing), newCache(4096, strategy.Choice{}, nothing)
+		var own strategy.Choice
+		if !r.pooled {
+			own = own.Classic()
+		}
+		view = gatewayView{n}
+		n.Shelf = strategy.NewShelf(int64(cache), own, n.Now, nothing)
+		n.manifests = strategy.NewCache(16384, strategy.LeastRecent(), n.Now, nothing)
+		n.fetches = strategy.NewCache(4096, strategy.LeastRecent(), n.Now, nothing)
 	}
 	n.ego = sync.OnceValue(func() float64 { return w.neighbours.EgoBetweenness(n.index) })
 	n.strategies = strategy.NewNode(choice, view, rand.New(rand.NewPCG(seed, uint64(n.index))))
@@ -174,8 +190,9 @@ type gatewayView struct{ *node }
 
 func (gatewayView) Capacity() int64 { return 0 }
 
-func (w *network) keep(n *node, x *interest) {
-	if n.Put(x.ID, x.tail, x.Size) && w.registers && n.role == routing.Router && !x.manifest {
+func (w *network) keep(n *node, x *interest, claim strategy.Claim) {
+	kept := n.Offer(x.ID, x.tail, x.Size, claim)
+	if kept && w.registers && n.role == routing.Router && !x.manifest && n.Listed(x.ID) {
 		w.holders[x.ID] = append(w.holders[x.ID], n)
 	}
 }
@@ -191,9 +208,14 @@ func (w *network) withdraw(id manifest.ID, n *node) {
 // setDown changes the routes only once the neighbours have noticed.
 func (r *run) setDown(site int, down bool) {
 	n := r.nodes[site]
-	n.down = down
+	n.down, n.late = down, true
 	for _, id := range n.IDs() {
 		n.Remove(id)
 	}
-	r.at(r.now+deadAfter, func() { r.routes.SetDown(site, n.down) })
+	r.at(r.now+deadAfter, func() {
+		r.routes.SetDown(site, n.down)
+		for _, ingress := range r.ingresses {
+			ingress.pool = nil
+		}
+	})
 }

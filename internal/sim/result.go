@@ -43,6 +43,40 @@ type Result struct {
 	Forwarded, Wrong float64
 	// Expected is the share of the interests for a listed holder that it answered itself.
 	Expected float64
+	// Busiest is the link with the longest queue.
+	Busiest Queue
+}
+
+// Queue is one direction of a link.
+type Queue struct {
+	Link string
+	// Load is the share of its capacity that was asked of it, and Wait the mean time in its queue.
+	Load float64
+	Wait time.Duration
+}
+
+// Saturated reports whether delays tell of the link's queue rather than of caching.
+func (q Queue) Saturated() bool { return q.Load >= 0.95 && q.Wait > 100*time.Millisecond }
+
+func (r *run) busiest() Queue {
+	var busiest Queue
+	seconds := (r.tally.to - r.tally.from).Seconds()
+	var longest time.Duration
+	for i, link := range r.Graph.Links {
+		for side, ends := range [][2]int{{link.B, link.A}, {link.A, link.B}} {
+			w := &r.wires[i][side]
+			wait := w.waited / time.Duration(max(1, w.turns))
+			if w.turns == 0 { // the run ended in its warm-up
+				wait = w.free - r.now
+			}
+			if wait > longest {
+				longest = wait
+				name := "the link from " + r.Graph.Sites[ends[0]].Name + " to " + r.Graph.Sites[ends[1]].Name
+				busiest = Queue{Link: name, Load: ratio(w.measured, seconds*w.capacity), Wait: wait}
+			}
+		}
+	}
+	return busiest
 }
 
 // Delays are counted in buckets that are each half a percent wider.
@@ -126,6 +160,7 @@ func (r *run) result() Result {
 		Distance: ratio(t.distance, chunks), InDomain: 100 * ratio(t.inDomain, chunks-t.chunks[AtEdge]),
 		Forwarded: ratio(t.forwarded, t.requests), Wrong: ratio(t.wrong, t.requests), Expected: 100 * ratio(t.expected, t.listed+t.wrong),
 	}
+	result.Busiest = r.busiest()
 	for tier, n := range t.chunks {
 		result.Hits[tier] = 100 * ratio(n, chunks)
 	}

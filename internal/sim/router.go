@@ -28,6 +28,10 @@ type interest struct {
 	at, dest *node
 	alone    bool
 	path     []hop
+	via      transport.Via
+	// opens says that it is the interest for the manifest too.
+	opens      bool
+	homeFailed bool
 
 	holders         []transport.NodeName
 	beyond, flooded bool
@@ -45,10 +49,13 @@ type interest struct {
 // hop is a node that an interest has left.
 type hop struct {
 	strategy.Hop
-	node *node
-	wire *wire // from upstream
-	fill *fill
-	sent time.Duration
+	node  *node
+	wire  *wire // from upstream
+	fill  *fill
+	sent  time.Duration
+	claim strategy.Claim
+	// keeps is false at routers that only forward.
+	keeps bool
 	// tracked is the destination, while the node's state table counts the pull.
 	tracked transport.NodeName
 	// asked is the node that the interest was last sent to.
@@ -127,11 +134,17 @@ func (r *run) ask(x *interest) {
 		return
 	}
 	h := hop{node: n, alone: x.alone}
-	if n == r.parent && x.dest == n {
-		x.dest = x.request.egress
+	atHome := x.dest == n && n.name == x.via.Home
+	h.keeps = n.Capacity() > 0 && (r.Design == ICN || atHome)
+	if r.pooled && x.Detour == 0 {
+		h.claim = n.strategies.Claim(x.dest.name, x.via)
 	}
-	if n.Capacity() > 0 {
-		if ready, hit := n.Get(x.ID); hit {
+	if atHome {
+		x.dest, x.Dest = x.request.egress, x.request.egress.name
+	}
+	if h.keeps {
+		ready, hit := n.Find(x.ID, h.claim)
+		if r.findManifest(x, n, h.claim) && hit {
 			r.serve(x, n, AtRouter, r.now, ready)
 			return
 		}
@@ -145,6 +158,9 @@ func (r *run) ask(x *interest) {
 	}
 	if !x.manifest {
 		h.Hop, h.detours = n.strategies.Forward(&x.Packet)
+	}
+	if atHome && n.late && x.via.Former != "" && n.strategies.AsksFormer() {
+		h.detours = []strategy.Detour{{Node: x.via.Former, Steps: 1}}
 	}
 	x.path = append(x.path, h)
 	r.forward(x)
@@ -171,9 +187,16 @@ func (r *run) forward(x *interest) {
 
 func (r *run) atEgress(x *interest) {
 	n, q := x.at, x.request
-	ready, hit := n.Get(x.ID)
+	ready, hit := n.Find(x.ID, x.ownClaim(n))
 	if x.Index < 0 {
 		ready, hit = n.manifests.Get(x.ID)
+	}
+	known := true
+	if x.opens && q.opening {
+		_, known = n.manifests.Get(chunkID(q.Object, -1))
+		if known {
+			r.sendManifest(x, r.now)
+		}
 	}
 	if arrives, fetched := n.fetches.Peek(x.ID); !hit && fetched && arrives > r.now {
 		ready, hit = arrives, true
@@ -192,7 +215,10 @@ func (r *run) atEgress(x *interest) {
 	if n.fetches.Put(x.ID, x.tail, 1); x.Index < 0 {
 		q.fresh = n.manifests.Put(x.ID, x.tail, 1)
 	} else {
-		r.keep(n, x)
+		r.keep(n, x, x.ownClaim(n))
+	}
+	if !known {
+		q.fresh = n.manifests.Put(chunkID(q.Object, -1), x.tail, 1)
 	}
 	r.serve(x, n, AtOrigin, x.tail, x.tail)
 }
@@ -233,6 +259,8 @@ func (r *run) transmit(x *interest) {
 	}
 	if x.tail += w.delay; x.request.measured {
 		w.measured += float64(x.Size)
+		w.waited += begins - r.now
+		w.turns++
 	}
 	r.schedule(x, data, begins+w.delay)
 }
@@ -263,8 +291,12 @@ func (r *run) answer(x *interest) {
 		r.forward(x)
 		return
 	}
-	if arrived && (x.manifest || n.strategies.Receive(&x.Packet, h.Hop) == strategy.Keep) {
-		r.keep(n, x)
+	if arrived && h.before != nil && h.claim.Standing == strategy.AtHome {
+		n.strategies.FormerAnswered()
+	}
+	if arrived && (x.manifest || n.strategies.Receive(&x.Packet, h.Hop) == strategy.Keep) && h.keeps {
+		r.keep(n, x, h.claim)
+		r.keepManifest(x, n, h.claim)
 	}
 	if h.fill != nil {
 		delete(n.pending, x.ID)

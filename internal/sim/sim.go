@@ -5,6 +5,7 @@ package sim
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,8 @@ const (
 	Plain
 	// Parent sends every miss through one cache, with all routers' storage, amid the ingresses.
 	Parent
+	// Sharded sends each object through one of the routers' caches, picked by a hash.
+	Sharded
 )
 
 // Failure takes a site's router down, and brings it back empty.
@@ -82,6 +85,9 @@ const (
 // ErrOverloaded says that the queues grew without bound.
 var ErrOverloaded = errors.New("the links can't carry this load: lower the rate or raise the capacity")
 
+// pools reports whether the routers are one pool.
+func (s *Setup) pools() bool { return s.Design == ICN && s.Strategy.Pools() }
+
 // run is the state of one simulation.
 type run struct {
 	Setup
@@ -91,6 +97,7 @@ type run struct {
 	inFlight int
 	tally    tally
 	spare    []*interest
+	pooled   bool
 }
 
 // event is a step of an interest, or else a function.
@@ -114,7 +121,7 @@ func (r *run) advance(until time.Duration) {
 
 // Run simulates a setup. It adds the requests that it has started to progress, which may be nil.
 func Run(s Setup, seed uint64, progress *atomic.Int64) (Result, error) {
-	r := &run{Setup: s}
+	r := &run{Setup: s, pooled: s.pools()}
 	r.network = newNetwork(r, seed)
 	for _, f := range s.Failures {
 		r.at(f.At, func() { r.setDown(f.Site, true) })
@@ -123,7 +130,7 @@ func Run(s Setup, seed uint64, progress *atomic.Int64) (Result, error) {
 	count, warmup := 0, int(s.Warmup*float64(s.Workload.Len()))
 	for asked := range s.Workload.Requests(seed) {
 		if r.advance(asked.At); r.inFlight > maxInFlight {
-			return Result{}, ErrOverloaded
+			return Result{}, fmt.Errorf("%s: %w", r.busiest().Link, ErrOverloaded)
 		}
 		r.now = asked.At
 		r.begin(asked, count >= warmup)

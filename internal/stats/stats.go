@@ -47,7 +47,7 @@ func Of(samples []float64) Estimate {
 // String gives the mean to three digits, or whole, and the margin as exactly.
 func (e Estimate) String() string {
 	decimals := 0
-	for scaled := math.Abs(e.Mean); scaled < 100 && scaled > 0 && decimals < 3; scaled *= 10 {
+	for scaled := math.Abs(e.Mean); scaled < 100 && scaled > 0 && decimals < 9; scaled *= 10 {
 		decimals++
 	}
 	text := strconv.FormatFloat(e.Mean, 'f', decimals, 64)

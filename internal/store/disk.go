@@ -17,6 +17,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -47,6 +48,8 @@ type Disk struct {
 	reads   chan struct{}
 	tasks   *env.Tasks
 	failing atomic.Bool
+	byWorth atomic.Bool
+	crowded atomic.Bool
 	used    atomic.Int64
 	// Records in slabs below this number are about to be evicted.
 	oldBelow atomic.Uint32
@@ -54,7 +57,9 @@ type Disk struct {
 	dropped  prometheus.Counter
 
 	mu      sync.RWMutex
-	index   map[manifest.ID]place
+	index   map[manifest.ID]entry
+	live    int64 // bytes of the records in the index
+	counts  strategy.Counts
 	queued  map[manifest.ID]*blob.Blob
 	waiting int64 // bytes queued
 	changed func(manifest.ID)
@@ -73,7 +78,7 @@ func OpenDisk(node env.Node, dir string, size int64, unusable error) *Disk {
 	d := &Disk{
 		node: node, dir: dir, size: size, opened: time.Now(), loaded: make(chan struct{}), tasks: env.NewTasks(),
 		queue: make(chan write, queueEntries), reads: make(chan struct{}, maxReads),
-		index: make(map[manifest.ID]place), queued: make(map[manifest.ID]*blob.Blob), changed: func(manifest.ID) {},
+		index: make(map[manifest.ID]entry), queued: make(map[manifest.ID]*blob.Blob), changed: func(manifest.ID) {},
 		corrupt: node.Counter("disk_corrupt_total", "Disk entries dropped because they failed their check.").WithLabelValues(),
 		dropped: node.Counter("disk_skipped_total", "Entries not written because the disk was slow or failing.").WithLabelValues(),
 	}
@@ -125,7 +130,7 @@ func (d *Disk) Get(id manifest.ID) *blob.Blob {
 	}
 	d.mu.RUnlock()
 	if b == nil && stored {
-		b = d.read(id, at)
+		b = d.read(id, at.place, at.claim())
 	}
 	if b != nil && b.State().Expired() {
 		b.Release()
@@ -135,7 +140,7 @@ func (d *Disk) Get(id manifest.ID) *blob.Blob {
 	return b
 }
 
-func (d *Disk) read(id manifest.ID, at place) *blob.Blob {
+func (d *Disk) read(id manifest.ID, at place, claim strategy.Claim) *blob.Blob {
 	select {
 	case d.reads <- struct{}{}:
 		defer func() { <-d.reads }()
@@ -149,8 +154,8 @@ func (d *Disk) read(id manifest.ID, at place) *blob.Blob {
 	if err == nil {
 		defer file.Close()
 		var b *blob.Blob
-		if b, err = readRecord(io.NewSectionReader(file, int64(at.offset), int64(at.length)), id, d.node.Buffers); err == nil {
-			if at.slab < d.oldBelow.Load() {
+		if b, err = readRecord(io.NewSectionReader(file, int64(at.offset), int64(at.length)), id, claim, d.node.Buffers); err == nil {
+			if at.slab < d.oldBelow.Load() && !d.byWorth.Load() {
 				d.enqueue(write{id, b}, &at)
 			}
 			return b
@@ -166,19 +171,37 @@ func (d *Disk) read(id manifest.ID, at place) *blob.Blob {
 }
 
 func (d *Disk) forget(id manifest.ID, at place) {
-	if d.index[id] == at {
-		delete(d.index, id)
+	if d.index[id].place == at {
+		d.unlist(id)
 		d.changed(id)
 	}
 }
 
+func (d *Disk) list(id manifest.ID, e entry) {
+	d.live += int64(e.length) - int64(d.index[id].length)
+	d.index[id] = e
+}
+
+func (d *Disk) unlist(id manifest.ID) {
+	d.live -= int64(d.index[id].length)
+	delete(d.index, id)
+}
+
 // Put implements Store.
-func (d *Disk) Put(id manifest.ID, b *blob.Blob) {
+func (d *Disk) Put(id manifest.ID, b *blob.Blob) { d.offer(id, b, queueWait) }
+
+func (d *Disk) offer(id manifest.ID, b *blob.Blob, wait time.Duration) {
 	state := b.State()
-	if state.Transient || len(state.Segments) == 0 || d.hasNewer(id, state.Stamp) || d.enqueue(write{id, b}, nil) {
+	if state.Transient || len(state.Segments) == 0 {
 		return
 	}
-	ctx, cancel := context.WithTimeout(d.tasks.Context(), queueWait)
+	if !d.admits(id, state.Claim) || d.hasNewer(id, state.Stamp) {
+		return
+	}
+	if d.enqueue(write{id, b}, nil) || wait == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(d.tasks.Context(), wait)
 	defer cancel()
 	if d.failing.Load() || d.room.Await(ctx, func() bool { return d.enqueue(write{id, b}, nil) }) != nil {
 		d.dropped.Inc()
@@ -205,7 +228,7 @@ func (d *Disk) enqueue(w write, from *place) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.failing.Load() || len(d.queue) >= queueEntries/2 || d.waiting > queueBytes ||
-		from != nil && (d.index[w.id] != *from || d.queued[w.id] != nil) {
+		from != nil && (d.index[w.id].place != *from || d.queued[w.id] != nil) {
 		return false
 	}
 	w.blob.Retain()
@@ -223,7 +246,7 @@ func (d *Disk) Delete(id manifest.ID) {
 	if _, stored := d.index[id]; !stored && d.queued[id] == nil {
 		return
 	}
-	delete(d.index, id)
+	d.unlist(id)
 	delete(d.queued, id)
 	d.changed(id)
 	if len(d.queue) < queueEntries { // else it is back after a restart, to be judged like any other

@@ -1,84 +1,24 @@
 package store
 
 import (
-	"encoding/binary"
+	"cmp"
 	"sync"
-
-	"github.com/dgraph-io/ristretto/v2"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
-// Popular is ristretto, keyed by ID, with writes that are visible on return.
-// Reads share no exclusive lock, and what is asked for often outlasts a scan.
-type Popular[V any] struct {
-	mu    sync.RWMutex // ristretto must not be used during or after its Close
-	cache *ristretto.Cache[[]byte, V]
-	size  int64
-}
+// unknownSaving stands for the delay that a copy saves, where nobody has said.
+const unknownSaving = 25 * time.Millisecond
 
-// NewPopular returns a cache of size bytes for values of about typical bytes.
-// It calls exit with each value that it lets go of. With size 0 it keeps nothing.
-func NewPopular[V any](size, typical int64, exit func(V)) (*Popular[V], error) {
-	p := &Popular[V]{size: size}
-	if size == 0 {
-		return p, nil
-	}
-	var err error
-	p.cache, err = ristretto.NewCache(&ristretto.Config[[]byte, V]{
-		NumCounters: min(max(10*size/typical, 1<<12), 1<<25), MaxCost: size, BufferItems: 64, OnExit: exit,
-		KeyToHash: func(id []byte) (uint64, uint64) {
-			return binary.LittleEndian.Uint64(id), binary.LittleEndian.Uint64(id[8:]) | 1
-		},
-	})
-	return p, err
+// Hot is a gateway's memory store, which keeps by worth. Parsed values of type
+// T share its bound with the blobs.
+type Hot[T any] struct {
+	mu    sync.Mutex
+	shelf strategy.Shelf[hotItem[T]]
 }
-
-// Get returns the value of id, and whether there is one.
-func (p *Popular[V]) Get(id manifest.ID) (V, bool) {
-	p.mu.RLock()
-	defer p.mu.RUnlock()
-	return p.cache.Get(id[:])
-}
-
-// Set offers a value. If it reports true, exit will be called for the value.
-func (p *Popular[V]) Set(id manifest.ID, value V, cost int64) bool {
-	p.mu.RLock()
-	defer p.mu.RUnlock()
-	taken := p.cache.Set(id[:], value, cost)
-	p.cache.Wait()
-	return taken
-}
-
-// Delete forgets id.
-func (p *Popular[V]) Delete(id manifest.ID) {
-	p.mu.RLock()
-	defer p.mu.RUnlock()
-	p.cache.Del(id[:])
-}
-
-// Usage returns the bytes in use and their bound.
-func (p *Popular[V]) Usage() (used, size int64) {
-	p.mu.RLock()
-	defer p.mu.RUnlock()
-	if p.cache == nil {
-		return 0, p.size
-	}
-	return p.size - p.cache.RemainingCost(), p.size
-}
-
-// Close stops the cache's goroutines.
-func (p *Popular[V]) Close() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.cache.Close()
-	p.cache = nil // ristretto treats a nil cache as an empty one
-}
-
-// Hot is a gateway's memory store. Parsed values of type T share its bound
-// with the blobs.
-type Hot[T any] struct{ *Popular[hotItem[T]] }
 
 type hotItem[T any] struct {
 	blob   *blob.Blob
@@ -86,42 +26,81 @@ type hotItem[T any] struct {
 }
 
 // NewHot returns an empty store. With size 0 it keeps nothing.
-func NewHot[T any](size int64) (Hot[T], error) {
-	p, err := NewPopular(size, 4<<10, func(item hotItem[T]) {
+func NewHot[T any](size int64) *Hot[T] {
+	never := func() time.Duration { return 0 }
+	return &Hot[T]{shelf: strategy.NewShelf(size, strategy.Choice{}, never, func(_ manifest.ID, item hotItem[T]) {
 		if item.blob != nil {
 			item.blob.Release()
 		}
-	})
-	return Hot[T]{p}, err
+	})}
+}
+
+// find counts a request, unless saving is zero.
+func (h *Hot[T]) find(id manifest.ID, saving time.Duration) hotItem[T] {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	item, _ := h.shelf.Find(id, strategy.Claim{Saving: saving})
+	if item.blob != nil && item.blob.State().Expired() {
+		h.shelf.Remove(id)
+		return hotItem[T]{}
+	}
+	return item
+}
+
+func (h *Hot[T]) offer(id manifest.ID, item hotItem[T], cost int64, saving time.Duration) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.shelf.Offer(id, item, cost, strategy.Claim{Saving: cmp.Or(saving, unknownSaving)})
+}
+
+func retained(b *blob.Blob) *blob.Blob {
+	if b == nil || !b.Retain() {
+		return nil
+	}
+	return b
 }
 
 // Get implements Store.
-func (h Hot[T]) Get(id manifest.ID) *blob.Blob {
-	item, _ := h.Popular.Get(id)
-	if item.blob == nil || !item.blob.Retain() {
-		return nil
-	}
-	if item.blob.State().Expired() {
-		item.blob.Release()
-		return nil
-	}
-	return item.blob
-}
+func (h *Hot[T]) Get(id manifest.ID) *blob.Blob { return retained(h.find(id, unknownSaving).blob) }
+
+// Peek is Get for a request that has been counted already.
+func (h *Hot[T]) Peek(id manifest.ID) *blob.Blob { return retained(h.find(id, 0).blob) }
 
 // Put implements Store.
-func (h Hot[T]) Put(id manifest.ID, b *blob.Blob) {
-	if state := b.State(); !state.Transient && b.Retain() && !h.Set(id, hotItem[T]{blob: b}, state.Cost) {
+func (h *Hot[T]) Put(id manifest.ID, b *blob.Blob) {
+	state := b.State()
+	if state.Transient || !b.Retain() {
+		return
+	}
+	if !h.offer(id, hotItem[T]{blob: b}, state.Cost, state.Claim.Saving) {
 		b.Release()
 	}
 }
 
 // GetParsed returns the value of id, or nil.
-func (h Hot[T]) GetParsed(id manifest.ID) *T {
-	item, _ := h.Popular.Get(id)
-	return item.parsed
+func (h *Hot[T]) GetParsed(id manifest.ID) *T { return h.find(id, unknownSaving).parsed }
+
+// PeekParsed is GetParsed without a request to count.
+func (h *Hot[T]) PeekParsed(id manifest.ID) *T { return h.find(id, 0).parsed }
+
+// PutParsed offers a value that takes cost bytes, and saves a delay with each hit.
+func (h *Hot[T]) PutParsed(id manifest.ID, value *T, cost int64, saving time.Duration) {
+	h.offer(id, hotItem[T]{parsed: value}, cost, saving)
 }
 
-// PutParsed offers a value that takes cost bytes.
-func (h Hot[T]) PutParsed(id manifest.ID, value *T, cost int64) {
-	h.Set(id, hotItem[T]{parsed: value}, cost)
+// Delete implements Store.
+func (h *Hot[T]) Delete(id manifest.ID) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.shelf.Remove(id)
 }
+
+// Usage implements Store.
+func (h *Hot[T]) Usage() (used, size int64) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.shelf.Used(), h.shelf.Capacity()
+}
+
+// Close implements Store. Memory holds nothing that needs closing.
+func (h *Hot[T]) Close() {}

@@ -12,7 +12,7 @@ import (
 // Memory is a store whose evictions a strategy decides.
 type Memory struct {
 	mu      sync.Mutex
-	cache   *strategy.Cache[*blob.Blob]
+	cache   strategy.Shelf[*blob.Blob]
 	changed func(manifest.ID)
 }
 
@@ -20,7 +20,7 @@ type Memory struct {
 func NewMemory(size int64, choice strategy.Choice) *Memory {
 	m, began := &Memory{changed: func(manifest.ID) {}}, time.Now()
 	now := func() time.Duration { return time.Since(began) }
-	m.cache = strategy.NewCache(size, choice.NewEviction(size/manifest.MaxInline), now, func(id manifest.ID, b *blob.Blob) {
+	m.cache = strategy.NewShelf(size, choice, now, func(id manifest.ID, b *blob.Blob) {
 		m.changed(id)
 		b.Release()
 	})
@@ -33,10 +33,13 @@ func (m *Memory) lock() (unlock func()) {
 }
 
 // Get implements Store.
-func (m *Memory) Get(id manifest.ID) *blob.Blob {
+func (m *Memory) Get(id manifest.ID) *blob.Blob { return m.Find(id, strategy.Claim{}) }
+
+// Find implements Listed.
+func (m *Memory) Find(id manifest.ID, claim strategy.Claim) *blob.Blob {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	b, found := m.cache.Get(id)
+	b, found := m.cache.Find(id, claim)
 	if !found || b.State().Expired() {
 		m.cache.Remove(id)
 		return nil
@@ -49,8 +52,16 @@ func (m *Memory) Get(id manifest.ID) *blob.Blob {
 func (m *Memory) Put(id manifest.ID, b *blob.Blob) {
 	state := b.State()
 	defer m.lock()()
-	if old, found := m.cache.Peek(id); !state.Transient && (!found || old.State().Stamp <= state.Stamp) && m.cache.Put(id, b, state.Cost) {
-		b.Retain()
+	old, found := m.cache.Peek(id)
+	if state.Transient || found && old.State().Stamp > state.Stamp {
+		return
+	}
+	b.Retain()
+	if !m.cache.Offer(id, b, state.Cost, state.Claim) {
+		b.Release()
+		return
+	}
+	if m.cache.Listed(id) {
 		m.changed(id)
 	}
 }
@@ -102,3 +113,15 @@ func (m *Memory) Capacity() int64 { return m.cache.Capacity() }
 
 // Close implements Store. Memory holds nothing that needs closing.
 func (m *Memory) Close() {}
+
+// Crowded implements Listed.
+func (m *Memory) Crowded() bool {
+	defer m.lock()()
+	return m.cache.Crowded()
+}
+
+// Listed implements Listed.
+func (m *Memory) Listed(id manifest.ID) bool {
+	defer m.lock()()
+	return m.cache.Listed(id)
+}

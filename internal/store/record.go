@@ -11,6 +11,7 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -19,9 +20,12 @@ import (
 //	header:  magic(4) ID(20) length(4) expires(8) stamp(8) CRC of these(4)
 //	segment: content size(4) stored size(4) bytes
 //
-// A record without segments deletes its ID.
+// A record without segments deletes its ID. In version 2, which only routers'
+// manifests need, the header is followed by: stale at(8) first chunk's ID(20).
 const (
 	recordMagic      = "IEr1"
+	extendedMagic    = "IEr2"
+	extensionSize    = 28
 	recordHeaderSize = 48
 	segmentPrefix    = 8
 	tombstoneSize    = recordHeaderSize + crc32.Size
@@ -34,23 +38,49 @@ func checksum(sum uint32, b []byte) uint32 {
 	return crc32.Update(sum, crc32.MakeTable(crc32.Castagnoli), b) // the table is made once
 }
 
-func recordLength(segments []blob.Segment) int {
+func extended(meta blob.Meta) bool { return !meta.StaleAt.IsZero() || meta.FirstChunk != manifest.ID{} }
+
+func recordLength(state blob.State) int {
 	length := tombstoneSize
-	for _, s := range segments {
+	if extended(state.Meta) {
+		length += extensionSize
+	}
+	for _, s := range state.Segments {
 		length += segmentPrefix + len(s.Data)
 	}
 	return length
 }
 
+func appendTime(b []byte, at time.Time) []byte {
+	if at.IsZero() {
+		return binary.BigEndian.AppendUint64(b, 0)
+	}
+	return binary.BigEndian.AppendUint64(b, uint64(at.UnixMilli()))
+}
+
+func parseTime(b []byte) time.Time {
+	if ms := int64(binary.BigEndian.Uint64(b)); ms != 0 {
+		return time.UnixMilli(ms)
+	}
+	return time.Time{}
+}
+
 func appendRecord(b []byte, id manifest.ID, state blob.State) []byte {
 	start, be := len(b), binary.BigEndian
-	b = be.AppendUint32(append(append(b, recordMagic...), id[:]...), uint32(recordLength(state.Segments)))
-	var expires int64
-	if !state.Expires.IsZero() {
-		expires = state.Expires.UnixMilli()
+	magic := recordMagic
+	if extended(state.Meta) {
+		magic = extendedMagic
 	}
-	b = be.AppendUint64(be.AppendUint64(b, uint64(expires)), state.Stamp)
+	b = append(b, magic...)
+	b = append(b, id[:]...)
+	b = be.AppendUint32(b, uint32(recordLength(state)))
+	b = appendTime(b, state.Expires)
+	b = be.AppendUint64(b, state.Stamp)
 	b = be.AppendUint32(b, checksum(0, b[start:]))
+	if extended(state.Meta) {
+		b = appendTime(b, state.StaleAt)
+		b = append(b, state.FirstChunk[:]...)
+	}
 	for _, s := range state.Segments {
 		b = append(be.AppendUint32(be.AppendUint32(b, uint32(s.Size)), uint32(len(s.Data))), s.Data...)
 	}
@@ -60,18 +90,17 @@ func appendRecord(b []byte, id manifest.ID, state blob.State) []byte {
 func parseHeader(h []byte) (id manifest.ID, length int, meta blob.Meta, err error) {
 	be := binary.BigEndian
 	length = int(be.Uint32(h[24:]))
-	if string(h[:4]) != recordMagic || be.Uint32(h[44:]) != checksum(0, h[:44]) || length < tombstoneSize || length > maxRecord {
+	known := string(h[:4]) == recordMagic || string(h[:4]) == extendedMagic
+	if !known || be.Uint32(h[44:]) != checksum(0, h[:44]) || length < tombstoneSize || length > maxRecord {
 		return id, 0, meta, errCorrupt
 	}
-	if expires := int64(be.Uint64(h[28:])); expires != 0 {
-		meta.Expires = time.UnixMilli(expires)
-	}
+	meta.Expires = parseTime(h[28:])
 	meta.Stamp = be.Uint64(h[36:])
 	return manifest.ID(h[4:]), length, meta, nil
 }
 
 // readRecord returns the blob that a record holds for want, if it is whole.
-func readRecord(source io.Reader, want manifest.ID, buffers *buffer.Pool) (_ *blob.Blob, err error) {
+func readRecord(source io.Reader, want manifest.ID, claim strategy.Claim, buffers *buffer.Pool) (_ *blob.Blob, err error) {
 	r, sum := bufio.NewReaderSize(source, 4096), uint32(0)
 	read := func(b []byte) []byte {
 		if err == nil {
@@ -85,6 +114,13 @@ func readRecord(source io.Reader, want manifest.ID, buffers *buffer.Pool) (_ *bl
 	if err != nil || bad != nil || id != want || length == tombstoneSize {
 		return nil, errors.Join(errCorrupt, err)
 	}
+	if string(scratch[:4]) == extendedMagic {
+		extension := read(scratch[:extensionSize])
+		meta.StaleAt, meta.FirstChunk = parseTime(extension), manifest.ID(extension[8:])
+		length -= extensionSize
+	}
+	meta.Claim = claim
+	meta.Claim.Index = meta.FirstChunk != manifest.ID{}
 	b := blob.New()
 	b.Start(meta)
 	for left, offset := length-tombstoneSize, int64(0); left > 0 && err == nil; {

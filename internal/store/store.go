@@ -3,10 +3,13 @@
 package store
 
 import (
+	"slices"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/iecdn/iecdn/internal/blob"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -26,7 +29,13 @@ type Store interface {
 // Listed is a store that can say what it holds, as a router must.
 type Listed interface {
 	Store
+	// Find is Get, with the case for keeping what is asked for.
+	Find(id manifest.ID, claim strategy.Claim) *blob.Blob
 	Has(id manifest.ID) bool
+	// Listed reports whether an ID is here, and needs a record at the NRS.
+	Listed(id manifest.ID) bool
+	// Crowded reports whether the store has ever lacked room.
+	Crowded() bool
 	// IDs returns a snapshot.
 	IDs() []manifest.ID
 	// Watch sets a function to call when an ID comes or goes. It may run under
@@ -45,4 +54,15 @@ func Report(node env.Node, tier string, usage func() (used, size int64)) {
 		_, size := usage()
 		return float64(size)
 	})
+}
+
+// Registered is the part of a store that the NRS is told of.
+type Registered struct{ Listed }
+
+// Has reports whether an ID needs a record.
+func (r Registered) Has(id manifest.ID) bool { return r.Listed.Listed(id) }
+
+// IDs returns those that do.
+func (r Registered) IDs() []manifest.ID {
+	return slices.DeleteFunc(r.Listed.IDs(), func(id manifest.ID) bool { return !r.Has(id) })
 }

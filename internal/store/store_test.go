@@ -49,13 +49,10 @@ func get(s Store, i int) string {
 
 // everyStore runs one part of the contract on each kind of store.
 func everyStore(t *testing.T, contract func(t *testing.T, s Store)) {
-	memory := func() Listed { return NewMemory(size, strategy.Choice{}) }
-	disk := func() Listed { return OpenDisk(testNode(), t.TempDir(), size, nil) }
-	hot, err := NewHot[struct{}](size)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for kind, s := range map[string]Store{"memory": memory(), "hot": hot, "disk": disk(), "tiers": ListedTiers{Tiered[Listed]{memory(), disk()}}} {
+	memory := func() *Memory { return NewMemory(size, strategy.Choice{}.Classic()) }
+	disk := func() *Disk { return OpenDisk(testNode(), t.TempDir(), size, nil) }
+	stores := map[string]Store{"memory": memory(), "hot": NewHot[struct{}](size), "disk": disk(), "tiers": NewListedTiers(memory(), disk())}
+	for kind, s := range stores {
 		t.Run(kind, func(t *testing.T) { contract(t, s) })
 		s.Close()
 	}
@@ -170,7 +167,7 @@ func FuzzRecord(f *testing.F) {
 			binary.BigEndian.PutUint32(b[44:], checksum(0, b[:44]))
 			binary.BigEndian.PutUint32(b[len(b)-4:], checksum(0, b[:len(b)-4]))
 		}
-		if got, err := readRecord(bytes.NewReader(b), name(1), buffers); err == nil && !bytes.HasPrefix(b, appendRecord(nil, name(1), got.State())) {
+		if got, err := readRecord(bytes.NewReader(b), name(1), strategy.Claim{}, buffers); err == nil && !bytes.HasPrefix(b, appendRecord(nil, name(1), got.State())) {
 			t.Errorf("read %+v from %x", got.State(), b)
 		}
 	})

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -43,8 +44,35 @@ func (t Tiered[S]) Close() {
 	t.Large.Close()
 }
 
-// ListedTiers is Tiered for a router.
-type ListedTiers struct{ Tiered[Listed] }
+// ListedTiers is a router's memory over its disk.
+type ListedTiers struct {
+	Tiered[Listed]
+	disk *Disk
+}
+
+// NewListedTiers returns a store that owns both.
+func NewListedTiers(memory *Memory, disk *Disk) ListedTiers {
+	return ListedTiers{Tiered[Listed]{Fast: memory, Large: disk}, disk}
+}
+
+// Find implements Listed. A read from memory counts for the disk too.
+func (t ListedTiers) Find(id manifest.ID, claim strategy.Claim) *blob.Blob {
+	if b := t.Fast.Find(id, claim); b != nil {
+		t.disk.count(id, claim)
+		if !t.disk.Has(id) && t.disk.byWorth.Load() { // it may have earned a place since
+			t.disk.offer(id, b, 0)
+		}
+		return b
+	}
+	b := t.Large.Find(id, claim)
+	if b != nil {
+		t.Fast.Put(id, b)
+	}
+	return b
+}
+
+// Listed implements Listed.
+func (t ListedTiers) Listed(id manifest.ID) bool { return t.Fast.Listed(id) || t.Large.Listed(id) }
 
 // Has implements Listed.
 func (t ListedTiers) Has(id manifest.ID) bool { return t.Fast.Has(id) || t.Large.Has(id) }
@@ -71,3 +99,6 @@ func (ListedTiers) Victims(int64) []manifest.ID { return nil }
 
 // Residence implements strategy.Store.
 func (ListedTiers) Residence() time.Duration { return 0 }
+
+// Crowded implements Listed.
+func (t ListedTiers) Crowded() bool { return t.Large.Crowded() }

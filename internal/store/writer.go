@@ -16,6 +16,8 @@ const (
 	minSlab        = 1 << 20
 	maxSlab        = 256 << 20
 	maxSlabRecords = 1 << 16
+	// recordSlack is the most that a record adds to the footprint, beyond its own bytes.
+	recordSlack = 4 * blockSize
 	// A failing disk is tried again this often.
 	retryEvery = 30 * time.Second
 )
@@ -28,6 +30,9 @@ type writer struct {
 	file    *os.File
 	entries []byte // of the open slab
 	record  []byte
+	// carried is a record on its way out of an old slab, and allowance how many more bytes may follow.
+	carried   []byte
+	allowance int64
 }
 
 func (w *writer) run(ctx context.Context) {
@@ -73,14 +78,18 @@ func (w *writer) load() error {
 		w.mu.Lock()
 		s.each(entries, func(id manifest.ID, at place) {
 			if at.length == tombstoneSize {
-				delete(w.index, id)
+				w.unlist(id)
 			} else {
-				w.index[id] = at
+				w.list(id, entry{place: at})
 			}
 		})
 		w.mu.Unlock()
 	}
-	return errors.Join(err, w.makeRoom(0))
+	w.allowance = w.size
+	if w.used.Load() > w.size { // the tier has been made smaller
+		err = errors.Join(err, w.makeRoom(0, 0))
+	}
+	return err
 }
 
 // probe writes a record as large as a chunk, which nothing refers to.
@@ -98,7 +107,7 @@ func (w *writer) handle(next write) {
 		state = next.blob.State()
 	}
 	at, err := place{}, errSkipped
-	if !w.failing.Load() && int64(recordLength(state.Segments)) <= min(w.size/2, maxRecord) {
+	if !w.failing.Load() && int64(recordLength(state)) <= min(w.size/2, maxRecord) {
 		if at, err = w.append(next.id, state); err != nil {
 			w.fail(err)
 		}
@@ -109,10 +118,13 @@ func (w *writer) handle(next write) {
 		return // deleted or replaced meanwhile
 	}
 	if delete(w.queued, next.id); err == nil {
-		w.index[next.id] = at
+		e := w.index[next.id]
+		e.place = at
+		e.setClaim(state.Claim, w.counts.Now())
+		w.list(next.id, e)
 		return
 	}
-	delete(w.index, next.id)
+	w.unlist(next.id)
 	w.dropped.Inc()
 	w.changed(next.id)
 }
@@ -121,14 +133,23 @@ var errSkipped = errors.New("not written")
 
 func (w *writer) append(id manifest.ID, state blob.State) (place, error) {
 	w.record = appendRecord(w.record[:0], id, state)
+	w.allowance = min(w.size, w.allowance+carriedPerByte*int64(len(w.record)))
+	w.mu.RLock()
+	worth := w.worth(id, state.Claim, w.counts.Now())
+	w.mu.RUnlock()
+	if err := w.makeRoom(int64(len(w.record))+recordSlack, worth); err != nil {
+		return place{}, err
+	}
+	return w.write(id, w.record)
+}
+
+// write adds a record for which there is room.
+func (w *writer) write(id manifest.ID, record []byte) (place, error) {
 	if last := len(w.slabs) - 1; w.file != nil &&
 		(w.slabs[last].bytes >= min(max(w.size/64, minSlab), maxSlab) || w.slabs[last].records == maxSlabRecords) {
 		if err := w.seal(); err != nil {
 			return place{}, err
 		}
-	}
-	if err := w.makeRoom(int64(len(w.record)) + 4*blockSize); err != nil {
-		return place{}, err
 	}
 	if w.file == nil {
 		s := slab{dir: w.dir, number: w.next}
@@ -141,11 +162,11 @@ func (w *writer) append(id manifest.ID, state blob.State) (place, error) {
 		w.used.Add(s.footprint())
 	}
 	s := &w.slabs[len(w.slabs)-1]
-	if _, err := w.file.WriteAt(w.record, s.bytes); err != nil {
+	if _, err := w.file.WriteAt(record, s.bytes); err != nil {
 		return place{}, errors.Join(err, w.file.Truncate(s.bytes))
 	}
-	at, before := place{s.number, uint32(s.bytes), uint32(len(w.record))}, s.footprint()
-	s.bytes, s.records, w.entries = s.bytes+int64(len(w.record)), s.records+1, appendIndexEntry(w.entries, id, at)
+	at, before := place{s.number, uint32(s.bytes), uint32(len(record))}, s.footprint()
+	s.bytes, s.records, w.entries = s.bytes+int64(len(record)), s.records+1, appendIndexEntry(w.entries, id, at)
 	w.used.Add(s.footprint() - before)
 	return at, nil
 }
@@ -159,19 +180,33 @@ func (w *writer) seal() error {
 	return err
 }
 
-// makeRoom evicts the oldest slabs until so many more bytes fit.
-func (w *writer) makeRoom(bytes int64) error {
-	for len(w.slabs) > 0 && w.used.Load()+bytes > w.size {
+// headroom is kept free for carrying over the oldest slab.
+func (w *writer) headroom() int64 {
+	if !w.byWorth.Load() {
+		return 0
+	}
+	return min(w.slabs[0].bytes+recordSlack, w.size/4)
+}
+
+// makeRoom evicts the oldest slabs until so many more bytes fit, which have the given worth.
+func (w *writer) makeRoom(bytes int64, worth float64) error {
+	for len(w.slabs) > 0 && w.used.Load()+bytes+w.headroom() > w.size {
+		w.crowded.Store(true)
 		if len(w.slabs) == 1 {
 			_ = w.seal() // it is evicted next
 		}
 		s := w.slabs[0]
 		entries, fromFile := s.index()
+		if w.byWorth.Load() {
+			if err := w.carryOver(s, entries, worth); err != nil {
+				return err
+			}
+		}
 		w.mu.Lock()
 		if s.each(entries, w.forget); !fromFile {
-			for id, at := range w.index {
-				if at.slab == s.number {
-					w.forget(id, at)
+			for id, e := range w.index {
+				if e.slab == s.number {
+					w.forget(id, e.place)
 				}
 			}
 		}

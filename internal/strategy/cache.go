@@ -119,3 +119,17 @@ func (c *Cache[V]) Victims(bytes int64) (ids []manifest.ID) {
 	}
 	return ids
 }
+
+// Find implements Shelf. An Eviction goes by its own counts, not by claims.
+func (c *Cache[V]) Find(id manifest.ID, _ Claim) (V, bool) { return c.Get(id) }
+
+// Offer implements Shelf.
+func (c *Cache[V]) Offer(id manifest.ID, value V, bytes int64, _ Claim) bool {
+	return c.Put(id, value, bytes)
+}
+
+// Listed implements Shelf.
+func (c *Cache[V]) Listed(id manifest.ID) bool { return c.Has(id) }
+
+// Crowded implements Store.
+func (c *Cache[V]) Crowded() bool { return c.residence > 0 }

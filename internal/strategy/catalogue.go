@@ -42,6 +42,7 @@ func selections() map[SelectionName]func(parts) Selection {
 
 func placements() map[PlacementName]func(parts) Placement {
 	return map[PlacementName]func(parts) Placement{
+		Pooled:        func(parts) Placement { return everywhere{} }, // the store decides
 		"lce":         func(parts) Placement { return everywhere{} },
 		"lcd":         func(parts) Placement { return copyDown{} },
 		"probcache":   func(p parts) Placement { return probCache{view: p, random: p.random} },
@@ -85,13 +86,44 @@ type Choice struct {
 	Judgements []float64 `yaml:"ers_judgements"`
 }
 
-// OrDefaults fills in the empty names.
+// OrDefaults fills in the empty names. The pool brings its own eviction and
+// finds copies through the NRS, so a choice of those implies another placement.
 func (c Choice) OrDefaults() Choice {
-	return Choice{cmp.Or(c.Selection, "nearest"), cmp.Or(c.Placement, "lce"), cmp.Or(c.Discovery, "nrs"), cmp.Or(c.Eviction, "lru"), c.Judgements}
+	c.Selection = cmp.Or(c.Selection, "nearest")
+	c.Discovery = cmp.Or(c.Discovery, "nrs")
+	if c.Placement == "" && c.Eviction == "" && c.Discovery == "nrs" {
+		c.Placement = Pooled
+	}
+	if c.Placement != Pooled {
+		c.Placement = cmp.Or(c.Placement, "lce")
+		c.Eviction = cmp.Or(c.Eviction, "lru")
+	}
+	return c
+}
+
+// String lists the names as the config's keys and values.
+func (c Choice) String() string {
+	text := fmt.Sprintf("selection: %s, placement: %s, discovery: %s", c.Selection, c.Placement, c.Discovery)
+	if c.Eviction != "" {
+		text += ", eviction: " + string(c.Eviction)
+	}
+	return text
+}
+
+// Pools reports whether the choice is the pool.
+func (c Choice) Pools() bool { return c.OrDefaults().Placement == Pooled }
+
+// Classic returns the choice with copies everywhere, unless it names a placement.
+func (c Choice) Classic() Choice {
+	c.Placement = cmp.Or(c.Placement, "lce")
+	return c
 }
 
 // Validate checks the judgements. Names are checked as they are read.
 func (c *Choice) Validate() error {
+	if c.Placement == Pooled && c.Eviction != "" {
+		return errors.New("the placement pool keeps by worth, and takes no eviction")
+	}
 	if len(c.Judgements) > 0 && (len(c.Judgements) != 3 || slices.Min(c.Judgements) < 0.1 || slices.Max(c.Judgements) > 9) {
 		return errors.New("ers_judgements must be three numbers from 0.1 to 9")
 	}
@@ -103,7 +135,7 @@ func (c Choice) Resolves() bool { return c.OrDefaults().Discovery == "nrs" }
 
 // NewEviction returns the eviction for a cache of about so many entries.
 func (c Choice) NewEviction(entries int64) Eviction {
-	return evictions()[c.OrDefaults().Eviction](entries)
+	return evictions()[cmp.Or(c.Eviction, "lru")](entries)
 }
 
 func read[N ~string, S any](name *N, text []byte, table map[N]S) error {

@@ -55,3 +55,6 @@ func (t *tinyLFU) Admits(candidate, victim manifest.ID) bool {
 	_, theirs := t.cells(victim)
 	return ours > theirs
 }
+
+// LeastRecent returns the eviction of a plain LRU cache.
+func LeastRecent() Eviction { return queue{refresh: true} }

@@ -17,9 +17,11 @@ type Node struct {
 	placement Placement
 	discovery Discovery
 	rebinds   bool
+	pools     bool
 
 	mu       sync.Mutex
 	states   stateTable
+	newcomer newcomer
 	replicas []Replica // scratch
 }
 
@@ -28,7 +30,7 @@ func NewNode(choice Choice, view View, random *rand.Rand) *Node {
 	p := parts{view, choice.OrDefaults(), random}
 	return &Node{
 		view: view, selection: selections()[p.Selection](p), placement: placements()[p.Placement](p), discovery: discoveries()[p.Discovery](p),
-		rebinds: p.Selection == "ers", states: make(stateTable),
+		rebinds: p.Selection == "ers", states: make(stateTable), pools: choice.Pools(), newcomer: newcomer{credit: firstCredit},
 	}
 }
 

@@ -17,6 +17,8 @@ type Distance struct {
 	Hops int
 	// Delay is the round trip.
 	Delay time.Duration
+	// Beyond is the round trip from an egress on to its origins.
+	Beyond time.Duration
 }
 
 // View is what a strategy knows of its own node.
@@ -40,6 +42,8 @@ type Store interface {
 	Victims(bytes int64) []manifest.ID
 	// Residence is how long entries lately stayed, or 0 if none has left.
 	Residence() time.Duration
+	// Crowded reports whether the store has ever lacked room.
+	Crowded() bool
 }
 
 // Replica is a node that holds a chunk, as the node state table of the asking node has it.

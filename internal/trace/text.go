@@ -42,20 +42,24 @@ func (r *Report) Text() string {
 		line("manifest", fmt.Sprintf("ready after %.1f ms; version %s from %s; %.0f s old", m.Ready, m.Version, m.Maker, m.Age))
 		line("", fmt.Sprintf("%s, %d chunk(s) of %s; varies on: %s", length, m.Chunks, units.Size(m.ChunkSize), cmp.Or(strings.Join(m.VariesOn, ", "), "nothing")))
 	}
+	if r.Manifest != nil && r.Manifest.Home != "" {
+		line("home", string(r.Manifest.Home))
+	}
 	for _, h := range r.Header {
 		line("header", h)
 	}
 	if len(r.Chunks) > 0 {
 		line()
-		line("chunk", "replicas now", "source", "asked, first and last byte (ms)", "path")
+		line("chunk", "home", "other replicas", "source", "asked, first and last byte (ms)", "path")
 	}
 	for i, c := range r.Chunks {
 		replicas := cmp.Or(join(c.Replicas, ", "), "none")
+		home := cmp.Or(string(c.Home), "none")
 		if len(c.Pulls) == 0 {
-			line(strconv.Itoa(i), replicas, "not pulled", "", "")
+			line(strconv.Itoa(i), home, replicas, "not pulled", "", "")
 		}
 		for _, p := range c.Pulls {
-			line(strconv.Itoa(i), replicas, cmp.Or(p.Error, p.Source), fmt.Sprintf("%.1f, %.1f, %.1f", p.Start, p.FirstByte, p.End), join(p.Path, " > "))
+			line(strconv.Itoa(i), home, replicas, cmp.Or(p.Error, p.Source), fmt.Sprintf("%.1f, %.1f, %.1f", p.Start, p.FirstByte, p.End), join(p.Path, " > "))
 		}
 	}
 	_ = w.Flush() // into memory

@@ -53,20 +53,22 @@ type Report struct {
 
 // Manifest is what describes the object.
 type Manifest struct {
-	Version   string   `json:"version"`
-	Maker     string   `json:"egress"`
-	Length    int64    `json:"length"`
-	ChunkSize int64    `json:"chunk_size"`
-	Chunks    int64    `json:"chunks"`
-	Age       float64  `json:"age_seconds"`
-	Lifetime  float64  `json:"lifetime_seconds"`
-	VariesOn  []string `json:"varies_on"`
-	Ready     float64  `json:"ready_ms"`
+	Version   string             `json:"version"`
+	Maker     string             `json:"egress"`
+	Length    int64              `json:"length"`
+	ChunkSize int64              `json:"chunk_size"`
+	Chunks    int64              `json:"chunks"`
+	Age       float64            `json:"age_seconds"`
+	Lifetime  float64            `json:"lifetime_seconds"`
+	VariesOn  []string           `json:"varies_on"`
+	Ready     float64            `json:"ready_ms"`
+	Home      transport.NodeName `json:"home,omitempty"`
 }
 
 // Chunk has no pulls if the ingress held it, or the fetch ended before it.
 type Chunk struct {
 	ID       string               `json:"id"`
+	Home     transport.NodeName   `json:"home,omitempty"`
 	Replicas []transport.NodeName `json:"replicas"`
 	Pulls    []Pull               `json:"pulls"`
 }
@@ -88,6 +90,8 @@ type Ingress struct {
 	Gateway  *front.Gateway
 	Mesh     *mesh.Mesh
 	Resolver *domain.Resolver
+	// Home names the home of one chunk of a URL.
+	Home func(url string, index int64) transport.NodeName
 }
 
 // Run sends a GET as a client would, so it may fill the caches.
@@ -127,14 +131,15 @@ func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, pat
 	report.Cacheable, report.Why = true, strings.TrimPrefix(report.Why+"; "+o.Policy.Explain(o.HasLifetime), "; ")
 	report.Manifest = &Manifest{
 		Version: o.Version.String(), Maker: o.Maker, Length: o.Length, ChunkSize: o.ChunkSize, Chunks: o.Chunks(),
-		Age: o.Age(time.Now()).Seconds(), Lifetime: o.Policy.Lifetime.Seconds(), Ready: r.ms(r.found),
+		Age: o.Age(time.Now()).Seconds(), Lifetime: o.Policy.Lifetime.Seconds(), Ready: r.ms(r.found), Home: in.Home(o.URL, 0),
 	}
 	for _, f := range o.Selecting {
 		report.Manifest.VariesOn = append(report.Manifest.VariesOn, f.Name)
 	}
 	var ids []manifest.ID
 	for i := range min(maxListed, cmp.Or(o.Chunks(), (r.bytes-int64(len(o.Inline))+o.ChunkSize-1)/o.ChunkSize)) {
-		ids, report.Chunks = append(ids, o.ChunkID(i)), append(report.Chunks, Chunk{o.ChunkID(i).String(), []transport.NodeName{}, []Pull{}})
+		ids = append(ids, o.ChunkID(i))
+		report.Chunks = append(report.Chunks, Chunk{ids[i].String(), in.Home(o.URL, i), []transport.NodeName{}, []Pull{}})
 	}
 	if in.Resolver != nil {
 		for i, found := range in.Resolver.Resolve(ctx, ids) {
@@ -144,7 +149,7 @@ func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, pat
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, p := range r.pulls {
-		pull := Pull{Path: paths.to(p.Dest, p.Server), Source: p.Source.String(), Start: r.ms(p.Began), FirstByte: r.ms(p.FirstByte), End: r.ms(p.Ended)}
+		pull := Pull{Path: paths.of(p), Source: p.Source.String(), Start: r.ms(p.Began), FirstByte: r.ms(p.FirstByte), End: r.ms(p.Ended)}
 		if p.Err != nil {
 			pull.Error, pull.Source = p.Err.Error(), ""
 		}
@@ -167,6 +172,17 @@ func newPaths(from transport.NodeName, states []*routing.State) *paths {
 		p.states[s.Node] = s
 	}
 	return p
+}
+
+// of follows a pull to its home, and from there on if the home did not answer.
+func (p *paths) of(pull message.Pull) []transport.NodeName {
+	out := p.to(pull.Dest, pull.Server)
+	answered := pull.Server != "" && !slices.Contains(out, "…")
+	if pull.Onward == "" || answered || pull.Err != nil {
+		return out
+	}
+	fromHome := paths{pull.Dest, p.states, p.tables}
+	return append(p.to(pull.Dest, ""), fromHome.to(pull.Onward, pull.Server)[1:]...)
 }
 
 // to ends at the server if that is on the way, and adds it if it was found by a detour.

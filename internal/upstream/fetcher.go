@@ -53,6 +53,8 @@ type Options struct {
 	Sequential bool
 	// Stamp, if not nil, returns headers to add to each request as it is sent.
 	Stamp func(*message.Request) manifest.Header
+	// Answered, if not nil, is told the upstream's usual round trip after each cacheable request.
+	Answered func(time.Duration)
 }
 
 // Fetcher is safe for concurrent use.
@@ -72,6 +74,8 @@ type Fetcher struct {
 	twins *recent.Map[manifest.ID, []*twin]
 	// unwanted counts the chunks that are being cut for clients who have left.
 	unwanted atomic.Int64
+	// roundTrip is the smoothed time to a response's head.
+	roundTrip atomic.Int64
 
 	requests *prometheus.CounterVec
 	received prometheus.Counter
@@ -95,7 +99,7 @@ func New(node env.Node, options Options) *Fetcher {
 	options.ChunkSize = cmp.Or(options.ChunkSize, manifest.DefaultChunkSize)
 	f := &Fetcher{
 		Options: options, node: node, tasks: env.NewTasks(), fills: make(map[manifest.Version]*fill),
-		handover: store.NewMemory(HandoverBytes, strategy.Choice{}), made: recent.New[manifest.ID, variants](knownURLs),
+		handover: store.NewMemory(HandoverBytes, strategy.Choice{}.Classic()), made: recent.New[manifest.ID, variants](knownURLs),
 		requests: node.Counter("origin_requests_total", "Requests sent upstream, by status class or \"failed\".", "code"),
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}
@@ -154,7 +158,13 @@ func (f *Fetcher) askShared(
 	ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn,
 ) (*message.Response, error) {
 	header := message.ForSharing(req.Header, pool.Site.CacheKey.Headers)
-	return f.ask(ctx, pool, req.WithHeader(header), turn)
+	began := time.Now()
+	resp, err := f.ask(ctx, pool, req.WithHeader(header), turn)
+	if err == nil && f.Answered != nil {
+		change := (int64(time.Since(began)) - f.roundTrip.Load()) / 32
+		f.Answered(time.Duration(f.roundTrip.Add(change)))
+	}
+	return resp, err
 }
 
 // ask sends one request, and counts it.

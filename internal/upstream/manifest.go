@@ -90,7 +90,16 @@ func (a *asking) lookup() (hit message.Answer, ok bool) {
 	if (o == nil || a.judge(o) == httpcache.Unusable) && a.Stale != nil && a.Stale.URL == a.URL {
 		o = catalog.NewObject(a.Stale)
 	}
-	if a.stale = nil; o != nil && a.judge(o) != httpcache.Unusable && !o.Provisional() {
+	// A router's copy may have another egress's times, so it is never a hit.
+	if a.Offered != nil && a.Offered.URL == a.URL && httpcache.Matches(a.Request.Header, a.Offered) {
+		offered := catalog.NewObject(a.Offered)
+		better := o == nil || a.judge(o) == httpcache.Unusable || offered.Stamp() > o.Stamp()
+		if better && a.judge(offered) != httpcache.Unusable {
+			o = offered
+		}
+	}
+	a.stale = nil
+	if o != nil && a.judge(o) != httpcache.Unusable && !o.Provisional() {
 		a.stale = o
 	}
 	return message.Answer{}, false

@@ -2,6 +2,7 @@
 package workload
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
@@ -49,6 +50,8 @@ type Zipf struct {
 	// Surge, if above 1, multiplies the rate from 70% to 80% of the requests.
 	// The additional ones are for a few objects that nobody has asked for before.
 	Surge float64
+	// Churn is the share of the requests that are for a new object, which takes over the rank that was drawn.
+	Churn float64
 }
 
 // Validate names the first value that is out of range.
@@ -66,6 +69,8 @@ func (z Zipf) Validate() error {
 		return fmt.Errorf("size must be from 1 byte to %s", MaxSize)
 	case z.Pareto != 0 && !(z.Pareto > 0.5):
 		return errors.New("pareto must be above 0.5, or 0 for one size")
+	case !(z.Churn >= 0 && z.Churn <= 1):
+		return errors.New("churn must be from 0 to 1")
 	case !(z.Surge >= 0 && z.Surge <= 1000):
 		return errors.New("surge must be from 1 to 1000, or 0 for none")
 	}
@@ -93,6 +98,7 @@ func (z Zipf) Requests(seed uint64) iter.Seq[Request] {
 			sums[rank] = total
 		}
 		random, seconds := rand.New(rand.NewPCG(seed, 1<<63)), 0.0
+		successors := make(map[int]uint64)
 		for i := range z.Count {
 			rank, _ := slices.BinarySearch(sums, random.Float64()*total)
 			rate := z.Rate
@@ -102,7 +108,11 @@ func (z Zipf) Requests(seed uint64) iter.Seq[Request] {
 				}
 			}
 			seconds += random.ExpFloat64() / rate
-			if !yield(Request{time.Duration(seconds * 1e9), random.Uint64(), uint64(rank), z.SizeOf(uint64(rank), seed)}) {
+			if z.Churn > 0 && random.Float64() < z.Churn {
+				successors[rank] = uint64(z.Objects + surgeObjects + i)
+			}
+			object := cmp.Or(successors[rank], uint64(rank))
+			if !yield(Request{time.Duration(seconds * 1e9), random.Uint64(), object, z.SizeOf(object, seed)}) {
 				return
 			}
 		}

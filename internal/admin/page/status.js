@@ -69,6 +69,8 @@ function show(s) {
   drawNetwork(nodes, s.links ?? []);
   drawBars("sources", ["edge", "ingress", "router", "egress", "origin"].filter(name => name in s.sent).map(name => [name, s.sent[name], sent, size(s.sent[name])]));
   drawBars("caches", (s.caches ?? []).map(c => [c.name, c.used, c.size, `${size(c.used)} of ${size(c.size)}`]));
+  drawBars("shares", nodes.filter(n => n.share).map(n =>
+    [n.pool ? `${n.name} (${n.pool})` : n.name, n.share, 1, `${(100 * n.share).toFixed(1)}%, ${size(n.storage)}`]));
   const errors = (s.errors ?? []).reverse().map(e => [new Date(e.time).toLocaleTimeString(), e.node, e.message, e.peer, e.host, e.error].filter(Boolean).join(" · "));
   $("errors").replaceChildren(...(errors.length ? errors : ["None."]).map(text => make("li", {}, text)));
 }

@@ -1,0 +1,111 @@
+package ingress
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/blob"
+	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// attempt sends one interest, and appends each segment once it is verified.
+func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Query, progress func(transport.Source)) (err error) {
+	traced := message.Pull{Index: x.piece.Index, Dest: dest, Began: time.Now()}
+	if x.req.Tracer != nil {
+		defer func() {
+			if traced.Ended = time.Now(); err != nil {
+				traced.Err = cmp.Or(context.Cause(ctx), err)
+			}
+			if x.behind == nil || !traced.FirstByte.IsZero() { // else no chunk followed the manifest
+				x.req.Tracer.Pulled(traced)
+			}
+		}()
+	}
+	id, end := x.m.ChunkID(x.piece.Index), x.piece.First+x.piece.Limit
+	in := &transport.Interest{Kind: transport.KindChunk, ID: id, First: x.next, Dest: dest, RequestID: x.req.ID, Suspect: x.suspect, Via: x.via}
+	if in.ToHome() {
+		traced.Onward = in.Via.Egress
+	}
+	if x.piece.Limit > 0 {
+		in.Limit = end - x.next
+	}
+	p := x.issue(in)
+	up := x.behind
+	if up == nil {
+		up, err = x.g.send(in, q)
+	}
+	var head transport.Head
+	if err == nil {
+		defer up.Abort()
+		defer context.AfterFunc(ctx, up.Abort)()
+		head, err = transport.ReceiveHead(up)
+	}
+	p.Fields = strategy.Decode(head.Fields)
+	if x.g.replicas.strategies.Settle(p, err == nil); err != nil {
+		return err
+	}
+	traced.Server, traced.Source, traced.FirstByte = p.Server, head.Source, time.Now()
+	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
+		defer up.Close() // an abort could overtake the verdict
+	}
+	meta := blob.Meta{Source: head.Source, Claim: strategy.Claim{Saving: x.g.saving(in)}}
+	opener, pulled := x.g.codec.Opener(chunker.ForChunk, id, x.next), x.g.pulled.WithLabelValues(head.Source.String())
+	for {
+		s, err := x.receive(up, opener)
+		if err != nil {
+			return err
+		}
+		meta.Transient = s.End() == 0
+		x.into.Start(meta)
+		x.into.Append(s)
+		pulled.Add(float64(s.Size))
+		progress(head.Source)
+		if x.next = s.End(); s.Last || x.piece.Limit > 0 && x.next >= end {
+			return nil
+		}
+	}
+}
+
+// issue gives an interest its strategy fields.
+func (x *pull) issue(in *transport.Interest) *strategy.Packet {
+	first, size := x.m.ChunkID(0), x.m.ChunkLength(x.piece.Index)
+	if size < 0 {
+		size = x.m.ChunkSize
+	}
+	p := strategy.PacketOf(in)
+	p.Object, p.Index, p.Count, p.Size = binary.BigEndian.Uint64(first[:]), x.piece.Index, max(x.m.Chunks(), x.piece.Index+1), size
+	x.g.replicas.strategies.Issue(p, x.others)
+	in.Fields = p.Encode()
+	return p
+}
+
+// receive returns the next segment, less the bytes that are here already.
+func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segment, error) {
+	f, err := receiveSegment(up)
+	if err != nil {
+		return blob.Segment{}, err
+	}
+	defer f.Buffer.Release()
+	span, err := chunker.Inspect(f.Payload)
+	if err != nil {
+		return blob.Segment{}, err
+	}
+	plain := x.g.node.Buffers.Get(span.Size)
+	content, _, err := opener.Open(plain.B[:0], f.Payload)
+	if length := x.m.ChunkLength(x.piece.Index); err == nil && (span.End() > x.m.ChunkSize || length >= 0 && span.Last && span.End() != length) {
+		err = fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
+	}
+	if err != nil {
+		plain.Release()
+		return blob.Segment{}, err
+	}
+	content = content[x.next-span.Offset:]
+	return blob.Segment{Span: chunker.Span{Offset: x.next, Size: len(content), Last: span.Last}, Data: content, Buffer: plain}, nil
+}

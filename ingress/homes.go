@@ -1,0 +1,81 @@
+package ingress
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// members is the pool as one routing table has it.
+type members struct {
+	table *routing.Table
+	pool  strategy.Pool
+}
+
+func (g *Ingress) pool() *members {
+	table := g.mesh.Table()
+	if known := g.members.Load(); known != nil && known.table == table {
+		return known
+	}
+	current := &members{table: table}
+	if g.replicas.strategies.Pools() {
+		for _, route := range table.Members(g.poolName) {
+			current.pool = append(current.pool, strategy.NewMember(route.Node, route.Storage, route.Delay))
+		}
+	}
+	g.members.Store(current)
+	return current
+}
+
+// via returns the way through the pool for one chunk of a URL, or for its
+// manifests with index 0. Egress is empty if none can be reached.
+func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) transport.Via {
+	current := g.pool()
+	toOrigin := time.Duration(math.MaxInt64)
+	if route, reachable := current.table.Routes[egress]; reachable {
+		toOrigin = strategy.Distance{Delay: route.Delay, Beyond: route.Beyond}.ToOrigin()
+	}
+	homes := current.pool.Homes(url, index, toOrigin)
+	if g.replicas.benched(homes.First) {
+		others := slices.DeleteFunc(slices.Clone(current.pool), func(m strategy.Member) bool {
+			return g.replicas.benched(m.Node)
+		})
+		homes = strategy.Homes{First: others.Homes(url, index, toOrigin).First}
+	}
+	if homes.First == "" {
+		return transport.Via{}
+	}
+	return transport.Via{Home: homes.First, Egress: egress, Former: homes.Second}
+}
+
+// Home returns the home of one chunk of a URL, or "" if it has none. Manifests share that of chunk 0.
+func (g *Ingress) Home(url string, index int64) transport.NodeName {
+	tries := attempts{g: g}
+	egress, _ := tries.egress(url)
+	return g.via(manifest.URLID(url), index, egress).Home
+}
+
+// aim addresses an interest to its home, or else to the egress. After a failure
+// the two take turns, since either may be at fault. It reports false if there is neither.
+func (a *attempts) aim(in *transport.Interest, via transport.Via, egress transport.NodeName) bool {
+	in.Via, in.Dest = via, egress
+	homesTurn := len(a.failed)%2 == 0 || egress == "" || in.Suspect
+	if via.Home != "" && homesTurn {
+		in.Dest = via.Home
+	}
+	return in.Dest != ""
+}
+
+// saving is the delay that a hit in this node's own store saves.
+func (g *Ingress) saving(in *transport.Interest) time.Duration {
+	routes := g.mesh.Table().Routes
+	if in.Via.Home != "" {
+		return routes[in.Via.Home].Delay
+	}
+	return strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin()
+}

@@ -1,0 +1,90 @@
+package mesh
+
+import (
+	"context"
+	"net"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/env"
+)
+
+const (
+	// A neighbour's name is looked up again this often, or each lastRetry while it has no face.
+	lookupEvery   = 5 * time.Second
+	lookupTimeout = 5 * time.Second
+	// maxAddresses bounds the neighbours that one name stands for.
+	maxAddresses = 256
+)
+
+// named is what the diallers of one name's addresses share.
+type named struct {
+	address string
+	faces   atomic.Int64
+	several atomic.Bool
+}
+
+// followName keeps a link to each address of a neighbour's name, until ctx ends.
+func (m *Mesh) followName(ctx context.Context, n Neighbour) {
+	name := &named{address: n.Address}
+	diallers := make(map[string]context.CancelFunc)
+	var reported time.Time
+	for ctx.Err() == nil {
+		addresses, err := m.lookUp(ctx, n.Address)
+		if err == nil { // else the links stay as they are
+			name.several.Store(len(addresses) > 1)
+			m.dialEach(ctx, n, name, addresses, diallers)
+		} else if ctx.Err() == nil && time.Since(reported) > time.Minute {
+			reported = time.Now()
+			m.node.Log.Warn().Str("address", n.Address).Err(err).Msg("can't reach a neighbour; still trying")
+		}
+		for began := time.Now(); env.Sleep(ctx, lastRetry); {
+			if name.faces.Load() == 0 || time.Since(began) >= lookupEvery {
+				break
+			}
+		}
+	}
+}
+
+func (m *Mesh) lookUp(ctx context.Context, address string) ([]string, error) {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	lookup := m.options.Lookup
+	if lookup == nil {
+		lookup = net.DefaultResolver.LookupHost
+	}
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	addresses, err := lookup(ctx, host)
+	for i, ip := range addresses {
+		addresses[i] = net.JoinHostPort(ip, port)
+	}
+	slices.Sort(addresses)
+	return addresses[:min(len(addresses), maxAddresses)], err
+}
+
+func (m *Mesh) dialEach(
+	ctx context.Context, n Neighbour, name *named, addresses []string, diallers map[string]context.CancelFunc,
+) {
+	for address, stop := range diallers {
+		if !slices.Contains(addresses, address) {
+			stop()
+			delete(diallers, address)
+		}
+	}
+	for _, address := range addresses {
+		if diallers[address] != nil {
+			continue
+		}
+		one := n
+		one.Address = address
+		wanted, stop := context.WithCancel(ctx)
+		diallers[address] = stop
+		for range max(n.Connections, 1) {
+			m.tasks.Go(func(context.Context) { m.keepDialled(wanted, one, name) })
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package strategy
+
+import (
+	"encoding/binary"
+	"hash/fnv"
+	"math"
+	"time"
+
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// leastOriginDelay is the least that an origin counts as lying beyond its
+// egress. However near it is, a request to it costs more than its delay.
+const leastOriginDelay = 25 * time.Millisecond
+
+// ToOrigin returns the round trip to the origins behind an egress.
+func (egress Distance) ToOrigin() time.Duration {
+	return egress.Delay + max(egress.Beyond, leastOriginDelay)
+}
+
+// Member is a router that offers its storage to the pool.
+type Member struct {
+	Node    transport.NodeName
+	Storage int64
+	// Delay is the round trip from the ingress.
+	Delay time.Duration
+	seed  uint64
+}
+
+// NewMember returns a member whose share depends only on its name and storage.
+func NewMember(node transport.NodeName, storage int64, delay time.Duration) Member {
+	name := fnv.New64a()
+	_, _ = name.Write([]byte(node)) // a hash takes every write
+	return Member{Node: node, Storage: storage, Delay: delay, seed: Mix(name.Sum64())}
+}
+
+// Pool is the members that one ingress can use.
+type Pool []Member
+
+// Homes are a chunk's home, and the router that would be its home without that one.
+type Homes struct{ First, Second transport.NodeName }
+
+// Homes picks by weighted rendezvous hash, so that a member who comes or goes
+// moves only its own chunks. It leaves out those that are farther than the origin.
+func (pool Pool) Homes(url manifest.ID, index int64, toOrigin time.Duration) Homes {
+	key := Mix(binary.LittleEndian.Uint64(url[:]) + Mix(uint64(index)))
+	var homes Homes
+	var best, second float64
+	for i := range pool {
+		member := &pool[i]
+		uniform := (float64(Mix(key^member.seed)>>11) + 0.5) / (1 << 53)
+		weight := float64(member.Storage)
+		// The score is below weight/(1-uniform), which spares most logarithms.
+		if member.Delay > toOrigin || weight <= second*(1-uniform) {
+			continue
+		}
+		score := weight / -math.Log(uniform)
+		switch {
+		case score > best:
+			homes = Homes{First: member.Node, Second: homes.First}
+			best, second = score, best
+		case score > second:
+			homes.Second, second = member.Node, score
+		}
+	}
+	return homes
+}

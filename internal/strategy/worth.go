@@ -1,0 +1,209 @@
+package strategy
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/iecdn/iecdn/manifest"
+)
+
+const (
+	// VictimSample is how many entries are looked at to find the least worthy.
+	VictimSample = 16
+	// Manifests of chunked objects take up to one part in so many of a store.
+	indexShare = 32
+)
+
+// Shelf holds values within a bound in bytes. It is not safe for concurrent use.
+type Shelf[V any] interface {
+	Store
+	// Find is a lookup that counts for eviction, and Peek one that does not.
+	Find(id manifest.ID, claim Claim) (V, bool)
+	Peek(id manifest.ID) (V, bool)
+	// Offer replaces or offers an entry, and reports whether it was kept.
+	Offer(id manifest.ID, value V, bytes int64, claim Claim) bool
+	Remove(id manifest.ID) bool
+	// Listed reports whether an entry is there, and can only be found through the NRS.
+	Listed(id manifest.ID) bool
+	IDs() []manifest.ID
+	Used() int64
+}
+
+// NewShelf returns the store of a choice. It calls removed for each entry that leaves.
+func NewShelf[V any](size int64, choice Choice, now func() time.Duration, removed func(manifest.ID, V)) Shelf[V] {
+	if !choice.Pools() {
+		return NewCache(size, choice.NewEviction(size/manifest.MaxInline), now, removed)
+	}
+	return &worthy[V]{
+		size: size, removed: removed, places: make(map[manifest.ID]int), random: rand.New(rand.NewPCG(0, 0)),
+		index: NewCache(size/indexShare, LeastRecent(), now, removed),
+	}
+}
+
+// worthy keeps the copies that are worth most.
+type worthy[V any] struct {
+	counts  Counts
+	copies  []keptCopy[V]
+	places  map[manifest.ID]int
+	index   *Cache[V]
+	random  *rand.Rand
+	removed func(manifest.ID, V)
+	// used is the bytes of the copies, without those of the index.
+	used, size int64
+	crowded    bool
+}
+
+type keptCopy[V any] struct {
+	id    manifest.ID
+	value V
+	bytes int64
+	claim Claim
+	seen  Tick
+}
+
+func (w *worthy[V]) Find(id manifest.ID, claim Claim) (V, bool) {
+	if claim.Saving == 0 || w.size == 0 {
+		return w.Peek(id)
+	}
+	if value, found := w.index.Get(id); found {
+		return value, true
+	}
+	w.counts.Add(id, len(w.copies))
+	at, found := w.places[id]
+	if !found {
+		var none V
+		return none, false
+	}
+	kept := &w.copies[at]
+	kept.seen = w.counts.Now()
+	if claim.Standing != Own { // homes move, and so do routes
+		kept.claim = claim
+	}
+	return kept.value, true
+}
+
+func (w *worthy[V]) Peek(id manifest.ID) (V, bool) {
+	if at, found := w.places[id]; found {
+		return w.copies[at].value, true
+	}
+	return w.index.Peek(id)
+}
+
+func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) bool {
+	if at, found := w.places[id]; found && claim.Saving == 0 {
+		claim.Saving, claim.Standing = w.copies[at].claim.Saving, w.copies[at].claim.Standing
+	}
+	replaces := w.Remove(id)
+	if claim.Index && bytes <= w.index.Capacity() {
+		w.index.Put(id, value, bytes)
+		w.makeRoom(0, always)
+		return true
+	}
+	worth := w.counts.Worth(id, claim, w.counts.Now())
+	if replaces || claim.Index {
+		worth = always
+	}
+	pointless := worth == 0 && (claim.Standing == Away || claim.Saving == 0)
+	if pointless || !w.makeRoom(bytes, worth) {
+		return false
+	}
+	w.places[id] = len(w.copies)
+	w.copies = append(w.copies, keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, seen: w.counts.Now()})
+	w.used += bytes
+	return true
+}
+
+// always is more than any copy is worth.
+const always = 1e30
+
+// makeRoom evicts for so many more bytes, if those are worth more than the victims' are on average.
+func (w *worthy[V]) makeRoom(bytes int64, worth float64) bool {
+	if bytes > w.size-w.index.Used() {
+		return false
+	}
+	lacking := w.Used() + bytes - w.size
+	if lacking <= 0 {
+		return true
+	}
+	w.crowded = true
+	// Victims gather at the end of the slice.
+	spared := len(w.copies)
+	var freed int64
+	var lost float64
+	for freed < lacking {
+		victim, its := w.leastWorthy(spared)
+		spared--
+		w.swap(victim, spared)
+		freed += w.copies[spared].bytes
+		lost += its * float64(w.copies[spared].bytes)
+		if lost >= worth*float64(max(freed, lacking)) {
+			return false
+		}
+	}
+	for len(w.copies) > spared {
+		w.Remove(w.copies[len(w.copies)-1].id)
+	}
+	return true
+}
+
+// leastWorthy samples the first so many copies.
+func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
+	for i := range min(among, VictimSample) {
+		at := i
+		if among > VictimSample {
+			at = w.random.IntN(among)
+		}
+		kept := &w.copies[at]
+		worth := w.counts.Worth(kept.id, kept.claim, kept.seen)
+		if i == 0 || worth < least {
+			victim, least = at, worth
+		}
+	}
+	return victim, least
+}
+
+func (w *worthy[V]) swap(a, b int) {
+	w.copies[a], w.copies[b] = w.copies[b], w.copies[a]
+	w.places[w.copies[a].id] = a
+	w.places[w.copies[b].id] = b
+}
+
+func (w *worthy[V]) Remove(id manifest.ID) bool {
+	at, found := w.places[id]
+	if !found {
+		return w.index.Remove(id)
+	}
+	last := len(w.copies) - 1
+	w.swap(at, last)
+	gone := w.copies[last]
+	w.copies[last] = keptCopy[V]{}
+	w.copies = w.copies[:last]
+	delete(w.places, id)
+	w.used -= gone.bytes
+	w.removed(id, gone.value)
+	return true
+}
+
+func (w *worthy[V]) Has(id manifest.ID) bool {
+	_, found := w.Peek(id)
+	return found
+}
+
+func (w *worthy[V]) Listed(id manifest.ID) bool {
+	at, found := w.places[id]
+	return found && w.copies[at].claim.Standing != AtHome
+}
+
+func (w *worthy[V]) IDs() []manifest.ID {
+	ids := w.index.IDs()
+	for i := range w.copies {
+		ids = append(ids, w.copies[i].id)
+	}
+	return ids
+}
+
+func (w *worthy[V]) Used() int64               { return w.used + w.index.Used() }
+func (w *worthy[V]) Capacity() int64           { return w.size }
+func (w *worthy[V]) Crowded() bool             { return w.crowded }
+func (*worthy[V]) Victims(int64) []manifest.ID { return nil }
+func (*worthy[V]) Residence() time.Duration    { return 0 }
