@@ -32,7 +32,7 @@ func TestFloodingPeerIsHeldToItsLimits(t *testing.T) {
 					scene.Must(t, s.Send(greedy.Frame()))
 				}
 			}
-			scene.Equal(t, "streams are bounded", opened <= 16384, true)
+			scene.Equal(t, "streams are bounded", opened <= 16384+20, true) // those that were answered may have ended
 			net.Get("/film").IsFile(4 * MiB)
 			net.Get("/new").IsFile(3 * MiB)
 

@@ -32,14 +32,18 @@ type Question struct {
 // Plan is the setup that did best, beside the one that the paper's rule gives.
 type Plan struct {
 	Proposed, Baseline sim.Setup
-	memory             units.Size
+	// peer has the plan's sites, with the whole budget at the routers.
+	peer   sim.Setup
+	memory units.Size
 }
 
 // candidate is one answer to each question.
 type candidate struct {
 	ingresses, egresses []int
 	spread              spread
-	strategy            strategy.Choice
+	// atIngresses is the share of the budget that goes to the ingresses' own caches.
+	atIngresses float64
+	strategy    strategy.Choice
 }
 
 // spread weighs a site for its share of the storage.
@@ -55,8 +59,11 @@ func (q *Question) setup(c candidate) sim.Setup {
 		weights[site] = c.spread(&c, site)
 	}
 	total := stats.Sum(weights)
+	each := units.Size(c.atIngresses*float64(q.Budget/units.MiB)/float64(len(c.ingresses))) * units.MiB
+	s.EdgeCache += each
+	rest := q.Budget - each*units.Size(len(c.ingresses))
 	for site, weight := range weights {
-		g.Sites[site].Storage = new(units.Size(float64(q.Budget/units.MiB)*weight/total) * units.MiB)
+		g.Sites[site].Storage = new(units.Size(float64(rest/units.MiB)*weight/total) * units.MiB)
 	}
 	s.Graph, s.Strategy = &g, c.strategy
 	return s
@@ -80,7 +87,7 @@ func Make(q Question, batch sim.Batch) (Plan, error) {
 		return plan, err
 	}
 	record, moves := results[0], q.moves()
-	for _, options := range append(moves, moves[1], moves[2]) { // sites again, for what has changed since
+	for _, options := range append(moves, moves[1], moves[2], moves[3]) { // sites again, for what has changed since
 		from := best
 		for _, change := range options {
 			c := from
@@ -95,6 +102,8 @@ func Make(q Question, batch sim.Batch) (Plan, error) {
 			}
 		}
 	}
+	best.atIngresses = 0
+	plan.peer = q.setup(best)
 	return plan, nil
 }
 
@@ -107,7 +116,7 @@ func (q *Question) beats(runs, record sim.Runs) bool {
 	return true
 }
 
-// moves lists the options for ingresses, egresses, storage, placement, eviction and discovery.
+// moves lists the options for ingresses, egresses, storage at routers and at ingresses, placement, eviction and discovery.
 func (q *Question) moves() [][]func(*candidate) {
 	routes := q.Graph.Routes()
 	nearest := func(to int) []int {
@@ -134,6 +143,13 @@ func (q *Question) moves() [][]func(*candidate) {
 	place := func(name strategy.PlacementName) func(*candidate) {
 		return func(c *candidate) { c.strategy.Placement = name }
 	}
+	// Routers at one site are one pool without detours, which leaves the ingresses' caches to be near.
+	atIngresses := func(share float64) func(*candidate) {
+		return func(c *candidate) {
+			where(func(c *candidate, site int) bool { return site == routes.Centre(c.ingresses) })(c)
+			c.atIngresses = share
+		}
+	}
 	return [][]func(*candidate){
 		{func(c *candidate) { c.ingresses = medians(routes, len(q.Graph.Sites), q.Ingresses) }},
 		{func(c *candidate) { c.egresses = nearest(*q.Origin) }, func(c *candidate) { c.egresses = nearest(routes.Centre(c.ingresses)) }},
@@ -143,6 +159,7 @@ func (q *Question) moves() [][]func(*candidate) {
 			where(func(c *candidate, site int) bool { return slices.Contains(c.egresses, site) }),
 			where(func(c *candidate, site int) bool { return site == routes.Centre(c.ingresses) }),
 		},
+		{atIngresses(0.1), atIngresses(0.25), atIngresses(0.4), atIngresses(0.6)},
 		{place("lce"), place("lcd"), place("probcache"), place("betweenness"), place("plabc")},
 		{func(c *candidate) { c.strategy.Eviction = "tinylfu" }},
 		{func(c *candidate) { c.strategy.Discovery = "onpath" }},
@@ -173,7 +190,7 @@ func medians(routes *topology.Routes, sites, n int) (chosen []int) {
 
 // Predict compares the plan with the paper's rule and, on the plan's own sites, with a plain CDN and a parent tier.
 func (p Plan) Predict(batch sim.Batch) (report.Table, error) {
-	plain, parent := p.Proposed, p.Proposed
+	plain, parent := p.peer, p.peer
 	plain.Strategy, parent.Strategy = strategy.Choice{}, strategy.Choice{}
 	plain.Design, parent.Design = sim.Plain, sim.Parent
 	results, err := batch.Run(p.Proposed, p.Baseline, plain, parent)
@@ -193,7 +210,8 @@ func (p Plan) Describe() []string {
 		storage = append(storage[:16], fmt.Sprint("and ", len(storage)-16, " more"))
 	}
 	return []string{
-		"plan: ingresses at " + g.List(g.Ingresses), "plan: egresses at " + g.List(g.Egresses), "plan: storage at " + strings.Join(storage, "; "),
+		fmt.Sprintf("plan: ingresses at %s, with %s each", g.List(g.Ingresses), p.Proposed.EdgeCache),
+		"plan: egresses at " + g.List(g.Egresses), "plan: storage at " + strings.Join(storage, "; "),
 		"plan: " + strings.ReplaceAll(c.String(), ":", ""),
 	}
 }
