@@ -7,25 +7,31 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"io"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/iecdn/iecdn/internal/demo"
+	"github.com/iecdn/iecdn/internal/units"
 )
 
 func (l *lab) up(name string, flags ...string) *server {
 	s := l.prepare(name)
-	return l.start(s, l.binary, append([]string{"up", "--origin", "http://" + l.origin.addr, "--listen", s.addr, "--admin", "127.0.0.1:0"}, flags...)...)
+	s.admin = l.freeAddr()
+	common := []string{"up", "--origin", "http://" + l.origin.addr, "--listen", s.addr, "--admin", s.admin, "--transport", l.transport}
+	return l.start(s, l.binary, append(common, flags...)...)
 }
 
 // node starts one role with some lines of config. It listens on every address of s's port if wide.
 func (l *lab) node(role string, wide bool, lines ...string) *server {
 	s := l.prepare(role)
+	s.admin = l.freeAddr()
 	listen := s.addr
 	if wide {
 		listen = strings.TrimPrefix(listen, "127.0.0.1")
 	}
-	lines = append(lines, fmt.Sprintf("name: %s%d\nlisten: '%s'\nadmin: 127.0.0.1:0\nnetwork_key_file: ../network.key", role, l.ports, listen))
+	lines = append(lines, fmt.Sprintf("name: %s%d\nlisten: '%s'\nadmin: %s\nnetwork_key_file: ../network.key", role, l.ports, listen, s.admin))
 	if strings.HasSuffix(role, "gress") {
 		lines = append(lines, "content_key_file: ../content.key\nsites: [{hosts: '*', origins: 'http://"+l.origin.addr+"'}]")
 	}
@@ -62,13 +68,7 @@ func (l *lab) nginxSlice() *server {
 // nginxTiers is an nginx without a cache, before an nginx parent cache over TLS 1.3.
 func (l *lab) nginxTiers() *server {
 	parent, s := l.freeAddr(), l.prepare("nginx before nginx")
-	certificate, err := demo.Certificate("parent")
-	key, other := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
-	if l.err = errors.Join(l.err, err, other); l.err != nil {
-		return s
-	}
-	l.write(s, "cert", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})))
-	l.write(s, "key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+	l.certify(s)
 	return l.nginxWith(s, `upstream parent { server `+parent+`; keepalive 128; keepalive_requests 100000000; }
   server { listen LISTEN; location / {
     proxy_pass https://parent; proxy_set_header Connection ""; proxy_ssl_protocols TLSv1.3;
@@ -83,4 +83,55 @@ func (l *lab) varnish() *server {
 	work, err := os.MkdirTemp("", "iecdn-bench-varnish")
 	l.err, s.dir = errors.Join(l.err, err), work
 	return l.start(s, "varnishd", "-F", "-j", "none", "-n", work, "-a", s.addr, "-b", l.origin.addr, "-s", "malloc,1g")
+}
+
+// certify writes the files cert and key.
+func (l *lab) certify(s *server) {
+	certificate, err := demo.Certificate("parent")
+	key, other := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
+	if l.err = errors.Join(l.err, err, other); l.err != nil {
+		return
+	}
+	l.write(s, "cert", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})))
+	l.write(s, "key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+}
+
+// nginxSecure is a cache that speaks HTTP/1.1 and HTTP/2 over TLS 1.3.
+func (l *lab) nginxSecure() *server {
+	s := l.prepare("nginx")
+	s.secure = true
+	l.certify(s)
+	return l.nginxWith(s, `server { listen LISTEN ssl http2; ssl_certificate cert; ssl_certificate_key key;
+    ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; location / { `+nginxCache+` } }`)
+}
+
+// nginxShards is an nginx without a cache, which hashes URLs over some parent caches.
+func (l *lab) nginxShards(shards int, each units.Size) *server {
+	var upstream, parents string
+	for i := range shards {
+		address := l.freeAddr()
+		upstream += "server " + address + "; "
+		parents += fmt.Sprintf(`proxy_cache_path shard%[1]d keys_zone=shard%[1]d:4m max_size=%[2]d use_temp_path=off manager_sleep=1ms;
+  server { listen %[3]s; location / { proxy_pass http://origin; proxy_set_header Connection ""; proxy_cache shard%[1]d; } }
+`, i, each, address)
+	}
+	return l.nginxWith(l.prepare("nginx, hash consistent"), parents+`upstream shards { hash $request_uri consistent; `+upstream+`keepalive 64; }
+  server { listen LISTEN; location / { proxy_pass http://shards; proxy_set_header Connection ""; proxy_max_temp_file_size 0; } }`)
+}
+
+// nginxOrigin serves one file of each size whatever the query is, and so takes little of the two cores.
+// A query that starts with "private" is not to be stored.
+func (l *lab) nginxOrigin(sizes ...units.Size) (restore func()) {
+	s := l.prepare("origin")
+	for _, size := range sizes {
+		o := object{size: size, seed: 1}
+		content, err := io.ReadAll(o.content())
+		l.err = errors.Join(l.err, err, os.MkdirAll(filepath.Join(s.dir, filepath.Dir(o.path())), 0o755))
+		l.write(s, o.path(), string(content))
+	}
+	l.nginxWith(s, `map $args $control { default max-age=86400; ~^private no-store; }
+  server { listen LISTEN; root .; default_type application/octet-stream; add_header Cache-Control $control; }`)
+	own := l.origin.addr
+	l.origin.addr = s.addr
+	return func() { l.origin.addr = own }
 }

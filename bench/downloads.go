@@ -18,7 +18,7 @@ func coldObject(l *lab) error {
 	var fetched series
 	speeds, err := l.interleave(2, func(i, run int) (float64, error) {
 		before := l.origin.sent.Load()
-		figure, err := speed(servers[i], object{size, run, true})
+		figure, err := speed(servers[i], object{size: size, seed: run, slow: true})
 		if i == 0 {
 			fetched = append(fetched, float64(l.origin.sent.Load()-before)/float64(size))
 		}
@@ -36,7 +36,7 @@ func firstByte(l *lab) error {
 	times, err := l.interleave(2, func(i, run int) (float64, error) {
 		var samples series
 		for sample := range 5 {
-			took, err := fetch(servers[i], object{256 * units.MiB, 100 + 5*run + sample, true}, 1)
+			took, err := fetch(servers[i], object{size: 256 * units.MiB, seed: 100 + 5*run + sample, slow: true}, 1)
 			if samples = append(samples, took.firstByte.Seconds()*1000); err != nil {
 				return 0, err
 			}
@@ -59,7 +59,7 @@ func (l *lab) warmRouters(n int, o object) (routers []*server, nrs string) {
 	nrs = "nrs: " + l.node("nrs", false).addr
 	egress := l.node("egress", false, nrs)
 	for range n {
-		router := l.node("router", l.isolated, nrs, "transport: tls", "neighbours: "+egress.addr)
+		router := l.node("router", l.isolated, nrs, "transport: tls", "strategy: {placement: lce}", "neighbours: "+egress.addr)
 		if loader := l.node("ingress", false, nrs, "cache: 0", "transport: tls", "neighbours: "+router.addr); l.err == nil {
 			_, l.err = fetch(loader, o, o.size)
 		}
@@ -80,22 +80,21 @@ func threeReplicas(l *lab) error {
 		defer link.Close()
 		links = append(links, link.Addr())
 	}
-	for _, face := range []string{"QUIC", "TLS"} {
-		var ingresses []*server
-		for _, n := range []int{3, 1} {
-			ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+face, "neighbours: ["+strings.Join(links[:n], ", ")+"]"))
-		}
-		time.Sleep(time.Second) // for the links to be measured
-		sent := l.origin.sent.Load()
-		speeds, err := l.interleave(2, func(i, _ int) (float64, error) { return speed(ingresses[i], o) })
-		if l.origin.sent.Load() != sent {
-			err = errors.New("the routers were not warm")
-		}
-		if err != nil {
-			return err
-		}
-		compare("warm 256MiB from three routers, "+face, "MB/s", speeds[0], "one router", speeds[1], target{least: 2.5})
+	face := l.transport
+	var ingresses []*server
+	for _, n := range []int{3, 1} {
+		ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+face, "neighbours: ["+strings.Join(links[:n], ", ")+"]"))
 	}
+	time.Sleep(time.Second) // for the links to be measured
+	sent := l.origin.sent.Load()
+	speeds, err := l.interleave(2, func(i, _ int) (float64, error) { return speed(ingresses[i], o) })
+	if l.origin.sent.Load() != sent {
+		err = errors.New("the routers were not warm")
+	}
+	if err != nil {
+		return err
+	}
+	compare("warm 256MiB from three routers", "MB/s", speeds[0], "one router", speeds[1], target{least: 2.5})
 	return nil
 }
 
@@ -103,7 +102,7 @@ func objectSize(l *lab) error {
 	var peaks [2]series
 	speeds, err := l.interleave(2, func(i, run int) (float64, error) {
 		defer l.stopAll()
-		s := l.up("IECDN", "--cache", "64MiB", "--router-cache", "64MiB", "--egress-cache", "64MiB", "--transport", "tls")
+		s := l.up("IECDN", "--cache", "64MiB", "--router-cache", "64MiB", "--egress-cache", "64MiB")
 		if l.err != nil {
 			return 0, l.err
 		}
@@ -113,8 +112,8 @@ func objectSize(l *lab) error {
 		return figure, err
 	})
 	if err == nil {
-		compare("cold 5GiB through caches of 64MiB, TLS", "MB/s", speeds[0], "500MiB", speeds[1], target{})
-		compare("its peak memory", "MiB", peaks[0], "500MiB", peaks[1], target{})
+		compare("cold 5GiB through caches of 64MiB", "MB/s", speeds[0], "500MiB", speeds[1], target{})
+		compare("its peak memory", "MiB", peaks[0], "500MiB", peaks[1], target{most: 1.1})
 	}
 	return err
 }

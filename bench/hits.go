@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os/exec"
 	"strings"
 	"time"
 
@@ -19,20 +18,30 @@ import (
 type workload struct {
 	size                 units.Size
 	connections, objects int
+	// query, if not empty, makes each request a new URL for object 1.
+	query string
+	http2 bool
 }
 
 func workloadOf(size units.Size) workload {
 	if size >= units.MiB {
-		return workload{size, 32, 192}
+		return workload{size: size, connections: 32, objects: 192}
 	}
-	return workload{size, 64, 1024}
+	return workload{size: size, connections: 64, objects: 1024}
 }
 
 const wrkScript = `
 local requests = {}
 function init() for i = 1, %d do requests[i] = wrk.format("GET", "/%d/" .. i .. "/false") end end
 function request() return requests[math.random(#requests)] end
-function done(s, latency)
+` + wrkResult
+
+const wrkNewURLs = `
+local count = 0
+function request() count = count + 1; return wrk.format("GET", "/%d/1/false?%s%d-" .. count) end
+` + wrkResult
+
+const wrkResult = `function done(s, latency)
   local e = s.errors
   print("RESULT", s.requests, s.bytes, s.duration, latency:percentile(99), e.connect + e.read + e.write + e.status)
 end`
@@ -52,12 +61,18 @@ func (c *loaded) String() string {
 func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error) {
 	for _, s := range servers {
 		results = append(results, &loaded{server: s})
-		for seed := 1; seed <= 2*w.objects && l.err == nil; seed++ {
+		for seed := 1; seed <= 2*w.objects && w.query == "" && l.err == nil; seed++ {
 			_, l.err = fetch(s, object{size: w.size, seed: seed%w.objects + 1}, w.size)
 		}
 	}
-	script := l.write(servers[0], "load.lua", fmt.Sprintf(wrkScript, w.objects, w.size))
-	_, err = l.interleave(len(servers), func(i, _ int) (float64, error) { return 0, l.wrk(results[i], w, script) })
+	_, err = l.interleave(len(servers), func(i, run int) (float64, error) {
+		script := fmt.Sprintf(wrkScript, w.objects, w.size)
+		if w.query != "" {
+			script = fmt.Sprintf(wrkNewURLs, w.size, w.query, run)
+		}
+		defer l.profile(servers[i], w)()
+		return 0, l.wrk(results[i], w, l.write(servers[0], "load.lua", script))
+	})
 	return results, err
 }
 
@@ -68,13 +83,17 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 	go func() {
 		var err error
 		for err == nil && env.Sleep(ctx, 100*time.Millisecond) {
-			_, err = fetch(c.server, object{size: w.size, seed: 1 + rand.IntN(w.objects)}, w.size)
+			o := object{size: w.size, seed: 1 + rand.IntN(w.objects)}
+			if w.query != "" {
+				o = object{size: w.size, seed: 1, query: fmt.Sprint(w.query, rand.Uint64())}
+			}
+			_, err = fetch(c.server, o, w.size)
 		}
 		checked <- err
 	}()
 	before, _ := c.usage()
 	sent := l.origin.sent.Load()
-	out, err := exec.Command("wrk", "-t1", fmt.Sprint("-c", w.connections), fmt.Sprint("-d", l.seconds), "--timeout=30", "-H", "Host: "+host, "-s", script, "http://"+c.addr).Output()
+	out, err := l.drive(c.server, w, script)
 	after, _ := c.usage()
 	if stop(); l.origin.sent.Load() != sent {
 		err = errors.Join(err, fmt.Errorf("it asked the origin for %d bytes", l.origin.sent.Load()-sent))
@@ -91,39 +110,96 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 
 func ingressHits(l *lab) error {
 	for _, size := range []units.Size{4 * units.KiB, 128 * units.KiB, 2 * units.MiB} {
-		results, err := l.load(workloadOf(size), l.up("IECDN", "--cache", "1GiB", "--routers", "0", "--egress-cache", "0"), l.nginx(), l.varnish())
+		ingress := l.up("IECDN", "--cache", "1GiB", "--routers", "0", "--egress-cache", "0")
+		results, err := l.load(workloadOf(size), ingress, l.nginx(), l.varnish())
 		if err != nil {
 			return err
 		}
-		ours, faster, slower := results[0], results[1], results[2]
-		if slower.rate.median() > faster.rate.median() {
-			faster, slower = slower, faster
+		ours, faster := results[0], results[1]
+		if results[2].rate.median() > faster.rate.median() {
+			faster = results[2]
 		}
-		report(fmt.Sprint("ingress hits, ", size), ours.String(), fmt.Sprintf("%s: %s (%s: %s)", faster.name, faster, slower.name, slower), ours.rate.over(faster.rate), target{least: 1})
+		reportRates(fmt.Sprint("ingress hits, ", size), ours, faster, 1.1)
 		compare("their p99", "ms", ours.p99, faster.name, faster.p99, target{most: 1.5})
 		l.stopAll()
 	}
 	return nil
 }
 
+func reportRates(work string, ours, peer *loaded, least float64) {
+	report(work, ours.String(), fmt.Sprintf("%s: %s", peer.name, peer), ours.rate.over(peer.rate), target{least: least})
+}
+
+// duel loads two servers, reports their ratio, and stops all servers.
+func (l *lab) duel(work string, w workload, least float64, ours, peer *server) error {
+	defer l.stopAll()
+	results, err := l.load(w, ours, peer)
+	if err == nil {
+		reportRates(fmt.Sprint(work, ", ", w.size), results[0], results[1], least)
+	}
+	return err
+}
+
+// goal is the least ratio for objects of one size.
+type goal struct {
+	size  units.Size
+	least float64
+}
+
 func routerHits(l *lab) error {
-	for _, c := range []struct {
-		size  units.Size
-		least [2]float64
-	}{{4 * units.KiB, [2]float64{1.2, 1.2}}, {2 * units.MiB, [2]float64{2, 0.8}}} {
-		face := func(name string) *server {
-			return l.up(name, "--cache", "0", "--routers", "1", "--router-cache", "1GiB", "--egress-cache", "0", "--transport", strings.ToLower(name))
-		}
-		results, err := l.load(workloadOf(c.size), face("TLS"), face("QUIC"), l.nginxTiers())
-		if err != nil {
+	for _, g := range []goal{{4 * units.KiB, 1.2}, {2 * units.MiB, 2}} {
+		ours := l.up("IECDN", "--cache", "0", "--routers", "1", "--router-cache", "1GiB", "--egress-cache", "0")
+		if err := l.duel("router hits", workloadOf(g.size), g.least, ours, l.nginxTiers()); err != nil {
 			return err
 		}
-		for i, ours := range results[:2] {
-			peer := results[2]
-			report(fmt.Sprintf("router hits, %s, %s", c.size, ours.name), fmt.Sprintf("%s, p99 %.3g ms", ours, ours.p99.median()),
-				fmt.Sprintf("%s: %s, p99 %.3g ms", peer.name, peer, peer.p99.median()), ours.rate.over(peer.rate), target{least: c.least[i]})
+	}
+	return nil
+}
+
+func misses(l *lab) error {
+	return l.newURLs("misses", "new", goal{4 * units.KiB, 0.8}, goal{256 * units.KiB, 0.8})
+}
+
+func uncached(l *lab) error {
+	return l.newURLs("uncached exchanges", "private", goal{4 * units.KiB, 0.7}, goal{2 * units.MiB, 1})
+}
+
+func (l *lab) newURLs(work, query string, goals ...goal) error {
+	for _, g := range goals {
+		w := workloadOf(g.size)
+		w.query = query
+		restore := l.nginxOrigin(g.size)
+		ours, peer := l.up("IECDN", "--routers", "1"), l.nginxTiers()
+		restore()
+		if err := l.duel(work, w, g.least, ours, peer); err != nil {
+			return err
 		}
-		l.stopAll()
+	}
+	return nil
+}
+
+func diskHits(l *lab) error {
+	for _, size := range []units.Size{4 * units.KiB, 128 * units.KiB} {
+		egress := l.node("egress", false, "cache: 0")
+		ours := l.node("ingress", false, "cache: 0", "data_dir: data", "disk: 1GiB", "neighbours: "+egress.addr)
+		if err := l.duel("hits from disk", workloadOf(size), 1, ours, l.nginx()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func edgeHits(l *lab) error {
+	for _, version := range []string{"HTTP/1.1", "HTTP/2"} {
+		address := l.freeAddr()
+		ours := l.up("IECDN", "--routers", "0", "--edge", address)
+		ours.addr, ours.secure = address, true
+		l.awaitListener(ours)
+		w := workloadOf(16 * units.KiB)
+		w.http2 = version == "HTTP/2"
+		if err := l.duel("edge hits over HTTPS, "+version, w, 1, ours, l.nginxSecure()); err != nil {
+			return err
+		}
 	}
 	return nil
 }

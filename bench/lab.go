@@ -20,14 +20,16 @@ import (
 
 // lab is the origin, a scratch directory, and the servers that are running.
 type lab struct {
-	runs, seconds int
-	binary        string
-	isolated      bool
+	runs, seconds       int
+	binary              string
+	transport, profiles string
+	isolated            bool
 
 	dir     string
 	origin  *origin
 	servers []*server
 	ports   int
+	row     string
 	// err is the first failure to start a server. Later steps then do nothing.
 	err error
 }
@@ -77,7 +79,10 @@ func (l *lab) freeAddr() string {
 // server is one contender: a process and its children.
 type server struct {
 	name, addr, dir string
-	cmd             *exec.Cmd
+	// admin is empty for peers.
+	admin  string
+	secure bool
+	cmd    *exec.Cmd
 }
 
 func (l *lab) prepare(name string) *server {
@@ -105,20 +110,27 @@ func (l *lab) start(s *server, program string, args ...string) *server {
 	defer log.Close()
 	s.cmd = exec.Command(program, args...)
 	s.cmd.Env, s.cmd.Stderr = append(os.Environ(), "IECDN_LOG_ACCESS=off", "IECDN_LOG_LEVEL=warn"), log
+	if l.profiles != "" {
+		s.cmd.Env = append(s.cmd.Env, "IECDN_PPROF=true")
+	}
 	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
 	if l.err = s.cmd.Start(); l.err != nil {
 		return s
 	}
 	l.servers = append(l.servers, s)
+	l.awaitListener(s)
+	return s
+}
+
+func (l *lab) awaitListener(s *server) {
 	for range 500 {
 		if conn, err := net.Dial("tcp", s.addr); err == nil && conn.Close() == nil {
-			return s
+			return
 		}
 		time.Sleep(20 * time.Millisecond)
 	}
 	l.err = fmt.Errorf("%s did not start: %s", s.name, s.log())
 	l.stopAll()
-	return s
 }
 
 func (s *server) log() []byte {

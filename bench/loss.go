@@ -39,10 +39,11 @@ func lossyLink(l *lab) error {
 	o := object{size: 8 * units.MiB}
 	routers, nrs := l.warmRouters(1, o)
 	for _, face := range []struct {
-		name        string
-		connections int
-	}{{"QUIC", 1}, {"QUIC", 8}, {"TLS", 1}} {
-		neighbour := fmt.Sprintf("neighbours: [{address: '%s', transport: %s, connections: %d}]", strings.Replace(routers[0].addr, "127.0.0.1", farAddr, 1), face.name, face.connections)
+		name  string
+		least float64
+	}{{"auto", 0.85}, {"quic", 0.3}} {
+		address := strings.Replace(routers[0].addr, "127.0.0.1", farAddr, 1)
+		neighbour := fmt.Sprintf("neighbours: [{address: '%s', transport: %s}]", address, face.name)
 		speeds, err := l.interleave(2, func(i, _ int) (float64, error) {
 			link.Set(wideLink(0))
 			ingress := l.node("ingress", false, nrs, "cache: 0", neighbour) // new, so that no loss is remembered
@@ -53,7 +54,7 @@ func lossyLink(l *lab) error {
 		if err != nil {
 			return err
 		}
-		compare(fmt.Sprintf("warm 8MiB at 1%% loss, %s, %d connection(s)", face.name, face.connections), "MB/s", speeds[0], "no loss", speeds[1], target{})
+		compare("warm 8MiB at 1% loss, "+face.name, "MB/s", speeds[0], "no loss", speeds[1], target{least: face.least})
 	}
 	return nil
 }

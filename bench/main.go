@@ -20,17 +20,21 @@ type row struct {
 
 func rows() []row {
 	return []row{
-		{"ingress", ingressHits}, {"router", routerHits}, {"cold", coldObject}, {"first-byte", firstByte},
+		{"router", routerHits}, {"miss", misses}, {"uncached", uncached}, {"ingress", ingressHits}, {"disk", diskHits},
+		{"edge", edgeHits}, {"pool", poolAgainstShards}, {"cold", coldObject}, {"first-byte", firstByte},
 		{"replicas", threeReplicas}, {"crowd", idleAndSlowClients}, {"size", objectSize}, {"loss", lossyLink},
 	}
 }
 
 func main() {
 	l := new(lab)
-	only := flag.String("rows", "", "run only the rows that match this `regexp`: ingress, router, cold, first-byte, replicas, crowd, size, loss")
+	only := flag.String("rows", "", "run only the rows that match this `regexp`: "+
+		"router, miss, uncached, ingress, disk, edge, pool, cold, first-byte, replicas, crowd, size, loss")
 	flag.IntVar(&l.runs, "runs", 5, "interleaved runs of each contender")
 	flag.IntVar(&l.seconds, "seconds", 4, "length of each run under load")
 	flag.StringVar(&l.binary, "iecdn", "", "`file` to measure, instead of a fresh build")
+	flag.StringVar(&l.transport, "transport", "auto", "of the faces; quic is what remains if only UDP is open")
+	flag.StringVar(&l.profiles, "profiles", "", "write a CPU profile of each loaded row into this `dir`")
 	flag.BoolVar(&l.isolated, "isolated", false, "used by the loss row, in a network namespace of its own")
 	flag.Parse()
 	if err := run(l, *only); err != nil {
@@ -53,6 +57,7 @@ func run(l *lab, only string) error {
 	}
 	for _, r := range rows() {
 		if wanted.MatchString(r.name) {
+			l.row = r.name
 			if err := r.measure(l); err != nil {
 				return fmt.Errorf("%s: %w", r.name, err)
 			}

@@ -5,6 +5,7 @@ package main
 import (
 	"bytes"
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -26,9 +27,10 @@ const (
 
 // object is named by its size and a seed. A slow one comes from the slow origin.
 type object struct {
-	size units.Size
-	seed int
-	slow bool
+	size  units.Size
+	seed  int
+	slow  bool
+	query string
 }
 
 func (o object) path() string               { return fmt.Sprintf("/%d/%d/%t", o.size, o.seed, o.slow) }
@@ -90,8 +92,16 @@ type timing struct{ firstByte, whole time.Duration }
 // fetch downloads at most limit bytes of an object, and checks each of them.
 func fetch(s *server, o object, limit units.Size) (took timing, err error) {
 	began := time.Now()
-	req := &http.Request{URL: &url.URL{Scheme: "http", Host: s.addr, Path: o.path()}, Host: host}
-	resp, err := (&http.Client{Timeout: 10 * time.Minute, Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true}}).Do(req)
+	address, err := url.Parse(s.url() + o.path())
+	if err != nil {
+		return took, err
+	}
+	address.RawQuery = o.query
+	client := &http.Client{Timeout: 10 * time.Minute, Transport: &http.Transport{
+		DisableKeepAlives: true, DisableCompression: true,
+		TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, // the certificates were just made up
+	}}
+	resp, err := client.Do(&http.Request{URL: address, Host: host})
 	if err != nil {
 		return took, err
 	}

@@ -148,7 +148,7 @@ func TestSlowAnswerIsStoredThoughItsClientsLeave(t *testing.T) {
 			socket.Reset(conn)
 			client.Get("/other") // it follows the news of the reset to the egress
 		}
-		answer.open()
+		time.AfterFunc(600*time.Millisecond, answer.open) // the origin is slower than the news that all have left
 		scene.Eventually(t, "the body is read", func() bool { return origin.Sent() >= 3*C })
 		client.Get("/slow").IsFile(3 * C)
 		scene.Equal(t, "fetches", requestsFor(origin, "/slow"), 1)

@@ -28,6 +28,7 @@ type batchedConn struct {
 }
 
 func newBatchedConn(conn net.Conn) *batchedConn {
+	socket.UseBBR(conn)
 	socket.LimitUnsent(conn, outboxLimit) // or one stream would queue ahead of all others
 	c := &batchedConn{Conn: conn, reader: bufio.NewReaderSize(conn, outboxLimit), ready: make(chan struct{}, 1)}
 	c.room.L = &c.mu

@@ -62,6 +62,7 @@ const (
 	FrameLinkState FrameType = 19
 	FrameRetire    FrameType = 20
 	FramePadding   FrameType = 21
+	FrameHeldBack  FrameType = 22
 	FrameCall      FrameType = 32
 	FrameReply     FrameType = 33
 )

@@ -127,6 +127,12 @@ func (f *quicFace) Protocol() Protocol       { return QUIC }
 func (f *quicFace) RemoteAddr() net.Addr     { return f.conn.RemoteAddr() }
 func (f *quicFace) KeyID() KeyID             { return keyIDOf(f.conn.ConnectionState().TLS) }
 
+// Losses counts the packets that this end has sent, and those of them that were lost.
+func (f *quicFace) Losses() (sent, lost uint64) {
+	stats := f.conn.ConnectionStats()
+	return stats.PacketsSent, stats.PacketsLost
+}
+
 type quicStream struct {
 	stream  *quic.Stream
 	buffers *buffer.Pool

@@ -12,6 +12,7 @@ import (
 	"github.com/iecdn/iecdn/internal/http1"
 	"github.com/iecdn/iecdn/internal/keyfile"
 	"github.com/iecdn/iecdn/internal/logs"
+	"github.com/iecdn/iecdn/internal/mesh"
 	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/site"
 	"github.com/iecdn/iecdn/internal/strategy"
@@ -48,9 +49,9 @@ func oneOf[T ~string](into *T, text []byte, allowed ...T) error {
 // Transport is the protocol of a face.
 type Transport transport.Protocol
 
-// UnmarshalText accepts quic and tls.
+// UnmarshalText accepts auto, quic and tls.
 func (t *Transport) UnmarshalText(text []byte) error {
-	return oneOf(t, text, Transport(transport.QUIC), Transport(transport.TLS))
+	return oneOf(t, text, Transport(mesh.Auto), Transport(transport.QUIC), Transport(transport.TLS))
 }
 
 // Set reads a flag.
@@ -58,7 +59,7 @@ func (t *Transport) Set(text string) error { return t.UnmarshalText([]byte(text)
 func (t *Transport) String() string        { return string(*t) }
 
 // Type names the kind of flag in help texts.
-func (*Transport) Type() string { return "quic|tls" }
+func (*Transport) Type() string { return "auto|quic|tls" }
 
 // Config is one node's settings, or those of "up". The tag "for" lists the
 // roles that take a key, and "restart" marks what a reload can't change.
@@ -163,7 +164,7 @@ const MaxRouters = 32
 // Default returns the settings of a role before any file or flag.
 func Default(role Role) *Config {
 	c := &Config{
-		Role: role, Admin: "127.0.0.1:9080", DrainTimeout: 30 * time.Second, Transport: Transport(transport.QUIC),
+		Role: role, Admin: "127.0.0.1:9080", DrainTimeout: 30 * time.Second, Transport: Transport(mesh.Auto),
 		LinkCapacity: 10 * units.Gbit, Cache: 512 * units.MiB, Disk: 10 * units.GiB, ChunkSize: manifest.DefaultChunkSize, ResponseMemory: 256 * units.MiB,
 	}
 	switch role {

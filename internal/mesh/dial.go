@@ -20,6 +20,10 @@ const (
 	lastUpgrade = 5 * time.Minute
 )
 
+// Auto is both protocols at once. Data takes TLS while that face is up, and
+// pings and link state have QUIC to themselves.
+const Auto transport.Protocol = "auto"
+
 // Neighbour is a node to dial.
 type Neighbour struct {
 	Address string
@@ -27,6 +31,9 @@ type Neighbour struct {
 	Protocol    transport.Protocol
 	Connections int
 	Capacity    units.Rate
+
+	// strict faces never fall back, since another dialler has the other protocol.
+	strict bool
 }
 
 // SetNeighbours dials the new neighbours, and hangs up on those no longer listed.
@@ -46,6 +53,17 @@ func (m *Mesh) SetNeighbours(neighbours []Neighbour) {
 			m.tasks.Go(func(context.Context) { m.followName(ctx, n) })
 		}
 	}
+}
+
+// faces returns what to dial for a neighbour.
+func (n Neighbour) faces() []Neighbour {
+	if n.Protocol != Auto {
+		return slices.Repeat([]Neighbour{n}, max(n.Connections, 1))
+	}
+	n.strict = true
+	overUDP := n
+	n.Protocol, overUDP.Protocol = transport.TLS, transport.QUIC
+	return append(n.faces(), overUDP)
 }
 
 // keepDialled holds one face to a neighbour until ctx ends.
@@ -72,7 +90,11 @@ func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, name *named) {
 }
 
 func (m *Mesh) connect(ctx context.Context, n Neighbour) (*link, error) {
-	face, err := Dial(ctx, m.endpoint, n.Protocol, n.Address)
+	dial := Dial
+	if n.strict {
+		dial = dialStrictly
+	}
+	face, err := dial(ctx, m.endpoint, n.Protocol, n.Address)
 	if err != nil {
 		return nil, err
 	}
@@ -82,12 +104,18 @@ func (m *Mesh) connect(ctx context.Context, n Neighbour) (*link, error) {
 	return m.adopt(m.tasks.Context(), face, &n)
 }
 
-// Dial connects with the wanted protocol, or with TLS if QUIC gets no answer.
+func dialStrictly(
+	ctx context.Context, e transport.Endpoint, wanted transport.Protocol, address string,
+) (transport.Face, error) {
+	return e.Dial(ctx, wanted, address)
+}
+
+// Dial makes one face: with QUIC if that is allowed and gets an answer, and else with TLS.
 func Dial(ctx context.Context, e transport.Endpoint, wanted transport.Protocol, address string) (transport.Face, error) {
-	if wanted == transport.QUIC {
+	if wanted != transport.TLS {
 		attempt, cancel := context.WithTimeout(ctx, fallbackAfter)
 		defer cancel()
-		face, err := e.Dial(attempt, wanted, address)
+		face, err := e.Dial(attempt, transport.QUIC, address)
 		if err == nil || errors.Is(err, transport.ErrWrongKey) || errors.Is(err, transport.ErrWrongVersion) {
 			return face, err
 		}
@@ -107,6 +135,8 @@ func (m *Mesh) hold(ctx context.Context, l *link, n Neighbour) {
 			return
 		case <-l.retiring:
 			return
+		case <-l.held:
+			m.widen(ctx, l, n)
 		case <-ctx.Done():
 			m.phaseOut(l)
 			return

@@ -83,6 +83,9 @@ func (m *Mesh) recompute(refresh bool) {
 	}
 	states := maps.Clone(m.states)
 	m.mu.Unlock()
+	for peer, links := range current {
+		current[peer] = fastest(links)
+	}
 	next := &view{states: states, links: current}
 	if last := m.view.Load(); last != nil && maps.EqualFunc(last.states, states, (*routing.State).SameRoutes) {
 		next.table = last.table // and with it what strategies have worked out from it
@@ -91,6 +94,15 @@ func (m *Mesh) recompute(refresh bool) {
 	}
 	m.view.Store(next)
 	m.changed.Fire()
+}
+
+// fastest returns the faces that should carry data: those on TCP, if there are any.
+func fastest(links []*link) []*link {
+	overUDP := func(l *link) bool { return l.face.Protocol() == transport.QUIC }
+	if overTCP := slices.DeleteFunc(slices.Clone(links), overUDP); len(overTCP) > 0 {
+		return overTCP
+	}
+	return links
 }
 
 // spread records a state and queues it on every link but the one it came from.

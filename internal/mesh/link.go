@@ -16,8 +16,10 @@ import (
 )
 
 const (
-	pingEvery    = 250 * time.Millisecond
-	helloTimeout = 5 * time.Second
+	// A face is pinged so many times in the silence that ends it, but at least each slowestPing.
+	pingsPerSilence = 6
+	slowestPing     = 250 * time.Millisecond
+	helloTimeout    = 5 * time.Second
 	// A face that is being replaced has this long to finish its streams.
 	retiredGrace = 30 * time.Second
 	maxFaces     = 4 * routing.MaxLinks
@@ -43,28 +45,31 @@ type link struct {
 	due   chan struct{}
 	// retiring is closed when the face should get no new streams.
 	retiring chan struct{}
+	// held tells the dialler that loss holds the face back. Only the dialler uses widened.
+	held    chan struct{}
+	widened bool
 
 	// Guarded by the mesh's lock.
 	meter     routing.Meter
 	unsent    map[transport.NodeName]struct{}
 	pong      []byte
 	announced units.Rate
+	heldBack  bool // the peer is to be told
 	retired   bool
 	told      bool // the peer knows that it is retired
 }
 
-func (l *link) wake() {
-	select {
-	case l.due <- struct{}{}:
-	default:
-	}
+func (l *link) wake() { signal(l.due) }
+
+func (m *Mesh) pingEvery() time.Duration {
+	return min(slowestPing, m.options.DeadAfter/pingsPerSilence)
 }
 
 // adopt exchanges hellos on a new face, and then serves it until it or ctx ends.
 func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled *Neighbour) (*link, error) {
 	l := &link{
 		face: face, began: time.Now(), due: make(chan struct{}, 1), retiring: make(chan struct{}),
-		unsent: make(map[transport.NodeName]struct{}),
+		unsent: make(map[transport.NodeName]struct{}), held: make(chan struct{}, 1),
 	}
 	stop := context.AfterFunc(ctx, face.Close)
 	err := m.greet(l, dialled)
@@ -163,7 +168,7 @@ func (l *link) ping(n int) []transport.Frame {
 // speak is the only sender on the control stream.
 func (m *Mesh) speak(l *link) {
 	defer l.face.Close()
-	ticker := time.NewTicker(pingEvery)
+	ticker := time.NewTicker(m.pingEvery())
 	defer ticker.Stop()
 	for ping, pings := true, 0; ; {
 		var frames []transport.Frame
@@ -177,6 +182,10 @@ func (m *Mesh) speak(l *link) {
 		}
 		if l.retired && !l.told {
 			frames, l.told = append(frames, transport.Frame{Type: transport.FrameRetire}), true
+		}
+		if l.heldBack {
+			frames = append(frames, transport.Frame{Type: transport.FrameHeldBack})
+			l.heldBack = false
 		}
 		for name := range l.unsent {
 			if state := m.states[name]; state != nil && state.Role != "" {
@@ -212,6 +221,8 @@ func (m *Mesh) listen(l *link) error {
 				return err
 			}
 			m.learn(state, l)
+		case f.Type == transport.FrameHeldBack:
+			signal(l.held)
 		case f.Type == transport.FrameRetire:
 			m.retire(l)
 		case f.Type == transport.FramePing && len(f.Payload) == 8:
@@ -234,15 +245,22 @@ func (m *Mesh) listen(l *link) error {
 // watch closes a face that is silent, or that answers but moves no data. It counts its
 // own wake-ups, not the clock, so that a node which was itself paused does not blame its neighbours.
 func (m *Mesh) watch(l *link) {
-	var bytes, pongs progress
-	for tick := 1; env.Sleep(l.face.Context(), pingEvery); tick++ {
+	bytes := progress{period: m.pingEvery()}
+	pongs := bytes
+	var lost losses
+	for tick := 1; env.Sleep(l.face.Context(), bytes.period); tick++ {
+		if lost.heldBack(l.face) {
+			m.noteHeldBack(l)
+		}
 		m.measure(l, bytes.note(l.face.Received()), tick)
 		pongs.note(l.pongs.Load())
 		m.mu.Lock()
-		stuckAfter := m.options.DeadAfter + time.Second + 4*l.meter.Delay()
+		// A lost packet is sent again after about a round trip.
+		silentAfter := m.options.DeadAfter + 2*l.meter.Delay()
+		stuckAfter := max(m.options.DeadAfter, 2*time.Second) + time.Second + 4*l.meter.Delay()
 		m.mu.Unlock()
 		switch {
-		case bytes.stalled >= m.options.DeadAfter:
+		case bytes.stalled >= silentAfter:
 			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", bytes.stalled).Msg("neighbour is silent")
 			l.face.Close()
 		case l.face.Protocol() == transport.QUIC && pongs.stalled >= stuckAfter:
@@ -255,14 +273,14 @@ func (m *Mesh) watch(l *link) {
 
 // progress follows a counter from one tick to the next.
 type progress struct {
-	count   uint64
-	stalled time.Duration
+	count           uint64
+	period, stalled time.Duration
 }
 
 func (p *progress) note(count uint64) (growth uint64) {
 	growth = count - p.count
 	p.count = count
-	p.stalled += pingEvery
+	p.stalled += p.period
 	if growth > 0 {
 		p.stalled = 0
 	}
@@ -272,7 +290,7 @@ func (p *progress) note(count uint64) (growth uint64) {
 // measure smooths the rate of a link over about a second. It has the rate
 // announced at most every two seconds, and only if it has changed markedly.
 func (m *Mesh) measure(l *link, bytes uint64, tick int) {
-	const ticksPerSecond = int64(time.Second / pingEvery)
+	ticksPerSecond := int64(time.Second / m.pingEvery())
 	rate := units.Rate(l.rate.Add((int64(bytes)*ticksPerSecond - l.rate.Load()) / ticksPerSecond))
 	m.mu.Lock()
 	defer m.mu.Unlock()

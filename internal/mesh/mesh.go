@@ -6,7 +6,6 @@ package mesh
 import (
 	"cmp"
 	"context"
-	"math/rand/v2"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -30,7 +29,7 @@ type Options struct {
 	Keys *transport.Keyring
 	// Listen is the address for neighbours to dial. Empty means none.
 	Listen string
-	// DeadAfter is how long a face may be silent. Zero means 2 s.
+	// DeadAfter is how long a face may be silent. Zero means 750 ms.
 	DeadAfter time.Duration
 	// Capacity is that of a link for which the dialler states none.
 	Capacity units.Rate
@@ -56,6 +55,7 @@ type Mesh struct {
 	changed env.Event
 	dirty   chan struct{}
 	serving atomic.Int64
+	turn    atomic.Uint64
 	hushed  atomic.Bool
 	warm    atomic.Bool
 	beyond  atomic.Int64
@@ -79,7 +79,7 @@ type view struct {
 
 // New binds the listening address. Nothing is served until Start.
 func New(node env.Node, options Options) (*Mesh, error) {
-	options.DeadAfter = cmp.Or(options.DeadAfter, 2*time.Second)
+	options.DeadAfter = max(cmp.Or(options.DeadAfter, 750*time.Millisecond), 10*time.Millisecond)
 	m := &Mesh{
 		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
 		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
@@ -148,7 +148,7 @@ func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
 	if len(links) == 0 {
 		return nil, transport.NackNoRoute
 	}
-	up, err := links[rand.IntN(len(links))].face.Open()
+	up, err := links[m.turn.Add(1)%uint64(len(links))].face.Open()
 	if err != nil {
 		return nil, err
 	}

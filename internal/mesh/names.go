@@ -83,8 +83,8 @@ func (m *Mesh) dialEach(
 		one.Address = address
 		wanted, stop := context.WithCancel(ctx)
 		diallers[address] = stop
-		for range max(n.Connections, 1) {
-			m.tasks.Go(func(context.Context) { m.keepDialled(wanted, one, name) })
+		for _, face := range one.faces() {
+			m.tasks.Go(func(context.Context) { m.keepDialled(wanted, face, name) })
 		}
 	}
 }

@@ -28,6 +28,7 @@ import (
 	"github.com/iecdn/iecdn/internal/router"
 	"github.com/iecdn/iecdn/internal/routing"
 	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/socket"
 	"github.com/iecdn/iecdn/internal/store"
 	"github.com/iecdn/iecdn/internal/strategy"
 	"github.com/iecdn/iecdn/internal/trace"
@@ -238,6 +239,10 @@ func (n *Node) dialNRS(c *config.Config) {
 func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
 	options := mesh.Options{
 		Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter, Capacity: c.LinkCapacity, Pool: c.Pool,
+	}
+	if transport.Protocol(c.Transport) != transport.QUIC && !socket.HasBBR() {
+		n.env.Log.Info().Msg("the kernel offers no BBR, so lossy links will be slow; " +
+			"load tcp_bbr, and add bbr to net.ipv4.tcp_allowed_congestion_control")
 	}
 	if role == routing.Router && c.Strategy.Pools() {
 		_, options.Storage = n.Store.Usage()
