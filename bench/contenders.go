@@ -105,15 +105,16 @@ func (l *lab) nginxSecure() *server {
     ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; location / { `+nginxCache+` } }`)
 }
 
-// nginxShards is an nginx without a cache, which hashes URLs over some parent caches.
-func (l *lab) nginxShards(shards int, each units.Size) *server {
+// nginxShards is an nginx without a cache, which hashes URLs over some parent caches. Their
+// zones bound them: max_size is enforced only every 10 s, and a quick replay would overrun it.
+func (l *lab) nginxShards(shards int) *server {
 	var upstream, parents string
 	for i := range shards {
 		address := l.freeAddr()
 		upstream += "server " + address + "; "
-		parents += fmt.Sprintf(`proxy_cache_path shard%[1]d keys_zone=shard%[1]d:4m max_size=%[2]d use_temp_path=off manager_sleep=1ms;
-  server { listen %[3]s; location / { proxy_pass http://origin; proxy_set_header Connection ""; proxy_cache shard%[1]d; } }
-`, i, each, address)
+		parents += fmt.Sprintf(`proxy_cache_path shard%[1]d keys_zone=shard%[1]d:64k use_temp_path=off;
+  server { listen %[2]s; location / { proxy_pass http://origin; proxy_set_header Connection ""; proxy_cache shard%[1]d; } }
+`, i, address)
 	}
 	return l.nginxWith(l.prepare("nginx, hash consistent"), parents+`upstream shards { hash $request_uri consistent; `+upstream+`keepalive 64; }
   server { listen LISTEN; location / { proxy_pass http://shards; proxy_set_header Connection ""; proxy_max_temp_file_size 0; } }`)

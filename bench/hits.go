@@ -65,6 +65,10 @@ func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error
 			_, l.err = fetch(s, object{size: w.size, seed: seed%w.objects + 1}, w.size)
 		}
 	}
+	for i := 0; i < len(servers) && w.query == "new" && l.err == nil; i++ { // until the caches are full, as they mostly are
+		script := l.write(servers[0], "load.lua", fmt.Sprintf(wrkNewURLs, w.size, w.query, -1))
+		_, l.err = l.drive(servers[i], w, script)
+	}
 	_, err = l.interleave(len(servers), func(i, run int) (float64, error) {
 		script := fmt.Sprintf(wrkScript, w.objects, w.size)
 		if w.query != "" {
@@ -95,7 +99,8 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 	sent := l.origin.sent.Load()
 	out, err := l.drive(c.server, w, script)
 	after, _ := c.usage()
-	if stop(); l.origin.sent.Load() != sent {
+	stop()
+	if l.origin.sent.Load() != sent {
 		err = errors.Join(err, fmt.Errorf("it asked the origin for %d bytes", l.origin.sent.Load()-sent))
 	}
 	var requests, bytes, micros, p99, failed float64

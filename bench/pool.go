@@ -3,44 +3,66 @@
 package main
 
 import (
-	"time"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strings"
 
 	"github.com/iecdn/iecdn/internal/units"
 	requests "github.com/iecdn/iecdn/internal/workload"
 )
 
-// poolAgainstShards replays one trace through four routers, and through as many nginx caches of their size.
+// poolAgainstShards replays one trace through four nginx caches, and then
+// through four routers with as much storage as those have used.
 func poolAgainstShards(l *lab) error {
-	const size, each = 256 * units.KiB, 32 * units.MiB
-	trace := requests.Zipf{Objects: 2000, Count: 8000, Skew: 0.8, Rate: 1, Size: size}
-	offloads, err := l.interleave(2, func(i, run int) (float64, error) {
-		defer l.stopAll()
-		if i == 0 {
-			return l.offload(l.up("IECDN", "--routers", "4", "--router-cache", each.String(), "--cache", "0", "--egress-cache", "0"), trace, run)
+	trace := requests.Zipf{Objects: 8000, Count: 24000, Skew: 0.8, Rate: 1, Size: 128 * units.KiB}
+	var ours, theirs series
+	var each units.Size
+	for run := range l.runs {
+		peer := l.nginxShards(4)
+		offload, err := l.offload(peer, trace, run)
+		if err != nil {
+			return err
 		}
-		return l.offload(l.nginxShards(4, each), trace, run)
-	})
-	if err == nil {
-		compare("origin offload of four caches of 32MiB", "%", offloads[0], "nginx, hash consistent", offloads[1], target{least: 1})
+		theirs = append(theirs, offload)
+		each = stored(peer) / 4 / units.MiB * units.MiB
+		pool := l.up("IECDN", "--routers", "4", "--router-cache", each.String(), "--cache", "0", "--egress-cache", "0")
+		offload, err = l.offload(pool, trace, run)
+		if err != nil {
+			return err
+		}
+		ours = append(ours, offload)
+		l.stopAll()
 	}
-	return err
+	compare(fmt.Sprint("origin offload of four caches of ", each), "%", ours, "nginx, hash consistent", theirs, target{least: 1})
+	return nil
 }
 
-// offload measures the second half of a trace. nginx evicts in the background, up to 10 s
-// after a cache has filled, so the first half is followed by that pause.
+// stored returns the bytes in the caches of nginxShards.
+func stored(s *server) (total units.Size) {
+	_ = filepath.Walk(s.dir, func(path string, info fs.FileInfo, err error) error {
+		if err == nil && !info.IsDir() && strings.Contains(path, "/shard") { // else it was just evicted
+			total += units.Size(info.Size())
+		}
+		return nil
+	})
+	return total
+}
+
+// offload measures the second half of a trace.
 func (l *lab) offload(s *server, trace requests.Zipf, seed int) (float64, error) {
 	var sent int64
 	done := 0
 	for r := range trace.Requests(uint64(seed)) {
 		if done == trace.Count/2 {
-			time.Sleep(11 * time.Second)
 			sent = l.origin.sent.Load()
 		}
 		done++
 		if _, err := fetch(s, object{size: trace.Size, seed: int(r.Object)}, trace.Size); err != nil {
-			return 0, err
+			return 0, errors.Join(l.err, err)
 		}
 	}
 	wanted := float64(trace.Count/2) * float64(trace.Size)
-	return 100 - 100*float64(l.origin.sent.Load()-sent)/wanted, l.err
+	return 100 - 100*float64(l.origin.sent.Load()-sent)/wanted, nil
 }

@@ -45,6 +45,8 @@ type responder struct {
 	control *http.ResponseController
 	options http1.Options
 	aborted bool
+	// left is what is still to come of a body with a length.
+	left int64
 }
 
 func (w *responder) read(r *http.Request, req *message.Request) error {
@@ -102,6 +104,7 @@ func (w *responder) Head(status int, length int64, headers ...manifest.Header) {
 	if h.Add("Alt-Svc", w.options.AltSvc); length >= 0 && status != 204 {
 		h.Set("Content-Length", strconv.FormatInt(length, 10))
 	}
+	w.left = length
 	w.WriteHeader(status)
 }
 
@@ -111,7 +114,8 @@ func (w *responder) Write(p []byte) (int, error) {
 	_ = w.control.SetWriteDeadline(time.Now().Add(w.options.Timeouts.Stall))
 	defer func() { _ = w.control.SetWriteDeadline(time.Time{}) }()
 	n, err := w.ResponseWriter.Write(p)
-	if err == nil {
+	w.left -= int64(n)
+	if err == nil && w.left != 0 { // the last bytes go out with the stream's end
 		err = w.Flush()
 	}
 	return n, err

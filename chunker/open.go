@@ -78,3 +78,15 @@ func (o *Opener) admit(span Span, sealed []byte) error {
 	}
 	return fmt.Errorf("sealed with content key %x, which this node does not have", sealed[keyAt:saltAt])
 }
+
+// OpenInPlace is Open into the segment's own memory, if its content fits there, and else into room().
+func (o *Opener) OpenInPlace(sealed []byte, room func(size int) []byte) ([]byte, Span, error) {
+	span, err := Inspect(sealed)
+	if err != nil {
+		return nil, span, err
+	}
+	if sealed[1]&flagCompressed != 0 {
+		return o.Open(room(span.Size)[:0], sealed)
+	}
+	return o.Open(sealed[headerSize:headerSize], sealed)
+}

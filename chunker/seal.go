@@ -15,6 +15,9 @@ const (
 	skipAfterFailure = 15
 )
 
+// ContentAt is where a segment's content starts. Content that lies there in dst is sealed in place.
+const ContentAt = headerSize
+
 // Sealer seals the segments of one chunk, manifest or stream, in order.
 type Sealer struct {
 	codec    *Codec

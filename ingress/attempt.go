@@ -92,13 +92,14 @@ func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segmen
 	if err != nil {
 		return blob.Segment{}, err
 	}
-	defer f.Buffer.Release()
-	span, err := chunker.Inspect(f.Payload)
-	if err != nil {
-		return blob.Segment{}, err
+	plain := f.Buffer
+	content, span, err := opener.OpenInPlace(f.Payload, func(size int) []byte {
+		plain = x.g.node.Buffers.Get(size)
+		return plain.B
+	})
+	if plain != f.Buffer {
+		f.Buffer.Release()
 	}
-	plain := x.g.node.Buffers.Get(span.Size)
-	content, _, err := opener.Open(plain.B[:0], f.Payload)
 	if length := x.m.ChunkLength(x.piece.Index); err == nil && (span.End() > x.m.ChunkSize || length >= 0 && span.Last && span.End() != length) {
 		err = fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
 	}

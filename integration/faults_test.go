@@ -133,7 +133,7 @@ func (f *fleet) download() (end func()) {
 		wg.Wait()
 		limit, longest := scene.Patience/2, time.Duration(f.stall.Load())
 		if os.Getenv("IECDN_TEST_QUIET") != "" { // only an idle machine can be held to the real bound
-			limit = 3 * time.Second
+			limit = 1200 * time.Millisecond
 		}
 		if f.t.Logf("%d downloads, longest stall %s", f.downloads.Load(), longest); longest > limit {
 			f.t.Errorf("a download stalled for more than %s", limit)

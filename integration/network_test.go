@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -21,12 +22,44 @@ import (
 func TestLinkFallsBackToTLSWhenUDPIsBlocked(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 3*C)
-	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress")
+	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress", overQUIC)
 	net.Link("paris", "core").Set(shaper.Shape{Loss: 1})
 	net.Nodes["paris"].Close()
 	net.Start("paris")
 	net.Nodes["paris"].Log.Says(t, "no answer over UDP")
 	net.At("paris").Get("/film").IsFile(3 * C)
+}
+
+func overQUIC(c *config.Config) { c.Transport = "quic" }
+
+func TestEitherProtocolAloneCarriesEverything(t *testing.T) {
+	t.Parallel()
+	for blocked, shape := range map[string]shaper.Shape{"UDP": {Loss: 1}, "TCP": {NoTCP: true}} {
+		t.Run(blocked, func(t *testing.T) {
+			origin := scene.NewOrigin(t).File("/film", 3*C)
+			net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress")
+			net.Nodes["paris"].Close()
+			net.Link("paris", "core").Set(shape)
+			net.Start("paris")
+			net.At("paris").Get("/film").IsFile(3 * C)
+		})
+	}
+}
+
+func TestLossWidensAQUICLinkAndMakesNoRouteFlap(t *testing.T) {
+	slow(t)
+	origin := scene.NewOrigin(t).File("/film", 16*C)
+	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress", overQUIC, scene.NoCache(config.Ingress),
+		func(c *config.Config) { c.DeadAfter = 0 })
+	net.Nodes["paris"].Close()
+	net.Link("paris", "core").Set(shaper.Shape{Delay: 10 * time.Millisecond, Loss: 0.02})
+	net.Start("paris")
+	for range 3 {
+		net.At("paris").Get("/film").IsFile(16 * C)
+	}
+	net.Nodes["paris"].Log.Says(t, "adding connections")
+	scene.Equal(t, "retries", net.Nodes["paris"].Metric("pull_retries_total", "broken"), 0)
+	scene.Equal(t, "a face fell silent", strings.Contains(net.Nodes["paris"].Log.String(), "is silent"), false)
 }
 
 func TestRoutesFollowMeasuredDelay(t *testing.T) {

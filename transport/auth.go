@@ -28,6 +28,7 @@ type KeyID string
 // listener that shares none picks a refusal, so that both ends can say why.
 const (
 	alpnPrefix         = "iecdn/1/"
+	alpnPrefix2        = "iecdn/2/" // as version 1, but TCP carries our own records after the handshake
 	alpnRefusedKey     = "iecdn/refused/key"
 	alpnRefusedVersion = "iecdn/refused/version"
 )
@@ -96,7 +97,18 @@ func (i identity) verify(state tls.ConnectionState) error {
 }
 
 func keyIDOf(state tls.ConnectionState) KeyID {
-	return KeyID(strings.TrimPrefix(state.NegotiatedProtocol, alpnPrefix))
+	id, _ := offeredKey(state.NegotiatedProtocol)
+	return id
+}
+
+// offeredKey returns the key that an ALPN names, if it is of a known version.
+func offeredKey(protocol string) (id KeyID, known bool) {
+	for _, prefix := range []string{alpnPrefix2, alpnPrefix} {
+		if text, found := strings.CutPrefix(protocol, prefix); found {
+			return KeyID(text), true
+		}
+	}
+	return "", false
 }
 
 // clientConfig is for one handshake.
@@ -104,7 +116,7 @@ func (k *Keyring) clientConfig() *tls.Config {
 	identities := *k.identities.Load()
 	var offered []string
 	for _, i := range identities {
-		offered = append(offered, alpnPrefix+string(i.id))
+		offered = append(offered, alpnPrefix2+string(i.id), alpnPrefix+string(i.id))
 	}
 	var chosen identity
 	return &tls.Config{
@@ -114,7 +126,7 @@ func (k *Keyring) clientConfig() *tls.Config {
 		InsecureSkipVerify:          true, // VerifyConnection pins the key instead
 		VerifyConnection: func(state tls.ConnectionState) error {
 			if at := slices.Index(offered, state.NegotiatedProtocol); at >= 0 {
-				chosen = identities[at]
+				chosen = identities[at/2]
 				return chosen.verify(state)
 			}
 			if state.NegotiatedProtocol == alpnRefusedKey {
@@ -131,12 +143,12 @@ func (k *Keyring) serverConfig(refused func(net.Addr, error)) *tls.Config {
 		identities := *k.identities.Load()
 		chosen, protocol, refusal := identities[0], alpnRefusedVersion, ErrWrongVersion
 		for _, offer := range hello.SupportedProtos {
-			id, sameVersion := strings.CutPrefix(offer, alpnPrefix)
+			id, sameVersion := offeredKey(offer)
 			if !sameVersion {
 				continue
 			}
 			protocol, refusal = alpnRefusedKey, ErrWrongKey
-			if at := slices.IndexFunc(identities, func(i identity) bool { return i.id == KeyID(id) }); at >= 0 {
+			if at := slices.IndexFunc(identities, func(i identity) bool { return i.id == id }); at >= 0 {
 				chosen, protocol, refusal = identities[at], offer, nil
 				break
 			}

@@ -2,7 +2,10 @@ package transport
 
 import (
 	"bufio"
+	"bytes"
 	"context"
+	"encoding/binary"
+	"io"
 	"net"
 	"runtime"
 	"sync"
@@ -19,7 +22,9 @@ type batchedConn struct {
 	reader   *bufio.Reader
 	received atomic.Uint64
 	batching bool // false during the handshake
-	ready    chan struct{}
+	// unread is what is left of the handshake's current record.
+	unread []byte
+	ready  chan struct{}
 
 	mu     sync.Mutex
 	room   sync.Cond
@@ -29,16 +34,46 @@ type batchedConn struct {
 
 func newBatchedConn(conn net.Conn) *batchedConn {
 	socket.UseBBR(conn)
-	socket.LimitUnsent(conn, outboxLimit) // or one stream would queue ahead of all others
-	c := &batchedConn{Conn: conn, reader: bufio.NewReaderSize(conn, outboxLimit), ready: make(chan struct{}, 1)}
+	socket.LimitUnsent(conn, outboxLimit/2) // or one stream would queue ahead of all others
+	c := &batchedConn{Conn: conn, ready: make(chan struct{}, 1)}
 	c.room.L = &c.mu
 	return c
 }
 
+func (c *batchedConn) startBatching() {
+	c.batching = true
+	c.reader = bufio.NewReaderSize(io.MultiReader(bytes.NewReader(c.unread), c.Conn), outboxLimit)
+}
+
 func (c *batchedConn) Read(p []byte) (int, error) {
+	if !c.batching {
+		return c.readHandshake(p)
+	}
 	n, err := c.reader.Read(p)
 	c.received.Add(uint64(n))
 	return n, err
+}
+
+// readHandshake takes one TLS record at a time from the socket, since what follows the handshake may not be TLS.
+func (c *batchedConn) readHandshake(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		const headerSize = 5
+		record := make([]byte, headerSize)
+		if _, err := io.ReadFull(c.Conn, record); err != nil {
+			return 0, err
+		}
+		// For anything but TLS 1.x, the header is enough to be refused.
+		if record[1] == 3 {
+			record = append(record, make([]byte, binary.BigEndian.Uint16(record[3:]))...)
+		}
+		if _, err := io.ReadFull(c.Conn, record[headerSize:]); err != nil {
+			return 0, err
+		}
+		c.unread = record
+	}
+	n := copy(p, c.unread)
+	c.unread = c.unread[n:]
+	return n, nil
 }
 
 func (c *batchedConn) Write(p []byte) (int, error) {

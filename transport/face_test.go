@@ -141,7 +141,7 @@ func TestBothEndsLearnWhyAPeerIsRefused(t *testing.T) {
 		}
 	}
 	later := server.Keys.clientConfig()
-	later.NextProtos = []string{"iecdn/2/00000000", alpnRefusedKey, alpnRefusedVersion}
+	later.NextProtos = []string{"iecdn/3/00000000", alpnRefusedKey, alpnRefusedVersion}
 	if _, err := tls.Dial("tcp", listener.Addr(), later); !errors.Is(err, ErrWrongVersion) || !errors.Is(<-refusals, ErrWrongVersion) {
 		t.Errorf("another version: %v", err)
 	}
@@ -182,7 +182,7 @@ func FuzzFrames(f *testing.F) {
 	buffers := new(buffer.Pool)
 	f.Fuzz(func(t *testing.T, b []byte) {
 		face := &tlsFace{buffers: buffers, nextID: 2, streams: make(map[uint64]*tlsStream), accepted: make(chan *tlsStream, 8), cancel: func(error) {}}
-		if err := face.read(bytes.NewReader(b)); err == nil || len(face.streams) > 8 || face.open[0] != 0 || face.open[1] != len(face.streams) {
+		if err := (&tlsRecords{buffers: face.buffers}).readFrom(face.dispatch, bytes.NewReader(b)); err == nil || len(face.streams) > 8 || face.open[0] != 0 || face.open[1] != len(face.streams) {
 			t.Errorf("%d streams, counted as %v: %v", len(face.streams), face.open, err)
 		}
 	})

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"time"
 
@@ -49,8 +50,15 @@ type tlsFace struct {
 	notices  []byte // steering frames not yet written
 	noticing chan struct{}
 
-	sending sync.Mutex // one frame at a time goes through TLS
-	scratch []byte
+	sender sender
+}
+
+// sender is the way of a face's frames onto the wire, which differs between versions.
+type sender interface {
+	send(id uint64, announce bool, frames []Frame) error
+	sendNotices(notices []byte) error
+	// turnSize is how many bytes a stream may send before others take their turns.
+	turnSize() int
 }
 
 func (e Endpoint) handshake(ctx context.Context, raw net.Conn, dialler bool, config *tls.Config) (Face, error) {
@@ -67,12 +75,45 @@ func (e Endpoint) handshake(ctx context.Context, raw net.Conn, dialler bool, con
 		_ = raw.Close()
 		return nil, err
 	}
-	f.socket.batching = true
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())
-	f.wg.Go(func() { f.fail(f.read(f.conn)) })
-	f.wg.Go(func() { f.fail(f.socket.flush(f.ctx)) })
+	state := f.conn.ConnectionState()
+	if !strings.HasPrefix(state.NegotiatedProtocol, alpnPrefix2) {
+		f.startVersion1()
+	} else if err := f.startVersion2(raw, &state, dialler); err != nil {
+		f.fail(err)
+		return nil, err
+	}
 	f.wg.Go(func() { f.fail(f.notify()) })
 	return f, nil
+}
+
+func (f *tlsFace) startVersion1() {
+	f.socket.startBatching()
+	records := &tlsRecords{conn: f.conn, socket: f.socket, buffers: f.buffers}
+	f.sender = records
+	f.wg.Go(func() { f.fail(records.readFrom(f.dispatch, f.conn)) })
+	f.wg.Go(func() { f.fail(f.socket.flush(f.ctx)) })
+}
+
+func (f *tlsFace) startVersion2(raw net.Conn, state *tls.ConnectionState, dialler bool) error {
+	tcp, ok := raw.(*net.TCPConn)
+	if !ok {
+		return errors.New("a face needs TCP")
+	}
+	socket, socketErr := tcp.SyscallConn()
+	outward, outwardErr := exportKey(state, dialler)
+	inward, inwardErr := exportKey(state, !dialler)
+	if err := errors.Join(socketErr, outwardErr, inwardErr); err != nil {
+		return err
+	}
+	writer := newRecordWriter(raw, outward)
+	reader := &recordReader{
+		socket: socket, key: inward, buffers: f.buffers, received: &f.socket.received, room: make([]byte, readAhead),
+	}
+	f.sender = writer
+	f.wg.Go(func() { f.fail(reader.run(f.dispatch)) })
+	f.wg.Go(func() { f.fail(writer.run(f.ctx)) })
+	return nil
 }
 
 func (f *tlsFace) Context() context.Context { return f.ctx }
@@ -141,30 +182,6 @@ func (f *tlsFace) Accept() (Stream, error) {
 		return s, nil
 	case <-f.ctx.Done():
 		return nil, context.Cause(f.ctx)
-	}
-}
-
-func (f *tlsFace) read(from io.Reader) error {
-	var header [muxHeaderSize]byte
-	for {
-		if _, err := io.ReadFull(from, header[:]); err != nil {
-			return err
-		}
-		t, length, err := parseFrameHeader(header[8:])
-		if err != nil {
-			return err
-		}
-		frame := Frame{Type: t}
-		if length > 0 {
-			frame.Buffer = f.buffers.Get(length)
-			frame.Payload = frame.Buffer.B
-			if _, err := io.ReadFull(from, frame.Payload); err != nil {
-				return err
-			}
-		}
-		if err := f.dispatch(binary.BigEndian.Uint64(header[:]), frame); err != nil {
-			return err
-		}
 	}
 }
 
@@ -246,42 +263,11 @@ func (f *tlsFace) notify() error {
 			f.mu.Lock()
 			spare, f.notices = f.notices, spare[:0]
 			f.mu.Unlock()
-			f.sending.Lock()
-			_, err := f.conn.Write(spare)
-			f.sending.Unlock()
-			if err != nil {
-				return err
-			}
-			signal(f.socket.ready)
-		}
-	}
-}
-
-// write encrypts frames of one stream into the outbox.
-func (f *tlsFace) write(id uint64, announce bool, frames []Frame) error {
-	f.sending.Lock()
-	defer f.sending.Unlock()
-	defer signal(f.socket.ready)
-	gathered := f.scratch[:0]
-	if announce {
-		gathered = appendMuxHeader(gathered, id, muxOpen, 0)
-	}
-	for _, frame := range frames {
-		gathered = appendMuxHeader(gathered, id, frame.Type, len(frame.Payload))
-		if len(gathered)+len(frame.Payload) <= gatherLimit {
-			gathered = append(gathered, frame.Payload...)
-			continue
-		}
-		for _, b := range [][]byte{gathered, frame.Payload} {
-			if _, err := f.conn.Write(b); err != nil {
+			if err := f.sender.sendNotices(spare); err != nil {
 				return err
 			}
 		}
-		gathered = gathered[:0]
 	}
-	f.scratch = gathered
-	_, err := f.conn.Write(gathered)
-	return err
 }
 
 func signal(c chan struct{}) {

@@ -33,7 +33,7 @@ func (s *tlsStream) Send(frames ...Frame) error {
 	for len(frames) > 0 {
 		// A batch is small enough for other streams to take their turns.
 		n, cost := 0, 0
-		for ; n < len(frames) && cost < gatherLimit; n++ {
+		for ; n < len(frames) && cost < s.face.sender.turnSize(); n++ {
 			if err := checkFrameLength(len(frames[n].Payload)); err != nil {
 				return err
 			}
@@ -42,7 +42,7 @@ func (s *tlsStream) Send(frames ...Frame) error {
 		if err := s.spend(cost); err != nil {
 			return err
 		}
-		if err := s.face.write(s.id, s.unannounced, frames[:n]); err != nil {
+		if err := s.face.sender.send(s.id, s.unannounced, frames[:n]); err != nil {
 			return err
 		}
 		frames = frames[n:]

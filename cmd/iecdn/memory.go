@@ -1,11 +1,16 @@
 package main
 
 import (
+	"context"
 	"os"
+	"runtime"
 	"runtime/debug"
+	"runtime/metrics"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/cgroup"
 	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/units"
 )
 
@@ -17,11 +22,10 @@ const (
 )
 
 // tuneRuntime lets the heap grow to what the config's budgets add up to, and
-// little more. Left alone, Go would double a heap that is mostly cache. The
-// caller must keep the ballast alive.
-func tuneRuntime(c *config.Config) (ballast []byte) {
+// little more. Left alone, Go would double a heap that is mostly cache.
+func tuneRuntime(c *config.Config) (stop func()) {
 	if os.Getenv("GOMEMLIMIT") != "" || os.Getenv("GOGC") != "" {
-		return nil
+		return func() {}
 	}
 	limit := memoryLimit(c)
 	allowed := units.Size(cgroup.MemoryLimit(os.DirFS("/")) / 10 * 9)
@@ -32,7 +36,13 @@ func tuneRuntime(c *config.Config) (ballast []byte) {
 		debug.SetMemoryLimit(int64(limit + ballastSize))
 	}
 	debug.SetGCPercent(gcPercent)
-	return make([]byte, ballastSize)
+	ballast := make([]byte, ballastSize)
+	ctx, cancel := context.WithCancel(context.Background())
+	go sweepEarly(ctx)
+	return func() {
+		cancel()
+		runtime.KeepAlive(ballast)
+	}
 }
 
 // memoryLimit returns the sum of the budgets, with room for the collector. An
@@ -58,4 +68,34 @@ func memoryLimit(c *config.Config) units.Size {
 		limit += disks * (c.Disk/64 + 32*units.MiB) // an index of 4 KiB objects, and the write queue
 	}
 	return limit
+}
+
+const (
+	// A heap is swept once it has so much garbage, if that takes at most one part in sweepShare of the time.
+	sweepAfter = 8 << 20
+	sweepShare = 30
+	sweepLook  = 50 * time.Millisecond
+)
+
+// sweepEarly collects garbage that piles up slowly, as in one long download,
+// long before the runtime would. So the peak does not grow with an object's size.
+func sweepEarly(ctx context.Context) {
+	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/cycles/total:gc-cycles"}}
+	var swept, cycles uint64
+	for rest := sweepLook; env.Sleep(ctx, rest); {
+		rest = sweepLook
+		metrics.Read(samples)
+		allocated := samples[0].Value.Uint64()
+		if now := samples[1].Value.Uint64(); now != cycles { // the runtime keeps up by itself
+			swept, cycles = allocated, now
+			rest = time.Second
+			continue
+		}
+		if allocated-swept >= sweepAfter {
+			began := time.Now()
+			runtime.GC()
+			swept, cycles = allocated, cycles+1
+			rest = max(sweepLook, sweepShare*time.Since(began))
+		}
+	}
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime"
 	"syscall"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -61,7 +60,7 @@ func run(ctx context.Context, source config.Source, start starter) error {
 	signal.Ignore(syscall.SIGPIPE) // a closed log must not stop the traffic
 	log := logs.Open(os.Stderr, c.Log)
 	defer log.Close()
-	defer runtime.KeepAlive(tuneRuntime(c))
+	defer tuneRuntime(c)()
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	server, err := admin.Listen(c.Admin, c.Secrets.AdminToken)

@@ -8,14 +8,18 @@ import (
 	"sync/atomic"
 )
 
-// Size is the capacity of the largest pooled buffer: one sealed segment.
-const Size = 64 << 10
+const (
+	// Size is room for one sealed segment.
+	Size = 64 << 10
+	// Largest is the capacity of the largest pooled buffer.
+	Largest = 4 * Size
+)
 
 // Caches keep buffers for long, so capacities rise in steps of an eighth of a
 // power of two. The smallest are cheap enough to allocate.
 const (
 	minPooled = 1 << 10
-	classes   = 6 * 8
+	classes   = 8 * 8
 )
 
 // class returns the index and capacity of the buffers for n bytes.
@@ -39,7 +43,7 @@ type Buffer struct {
 // Get returns a buffer of length n with one reference. Its content is undefined.
 func (p *Pool) Get(n int) *Buffer {
 	var b *Buffer
-	if n <= minPooled || n > Size {
+	if n <= minPooled || n > Largest {
 		b = &Buffer{B: make([]byte, n)}
 	} else {
 		index, capacity := class(n)

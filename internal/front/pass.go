@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/buffer"
 	"github.com/iecdn/iecdn/internal/httpcache"
@@ -69,22 +71,40 @@ func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 	if x.w.Head(resp.Status, resp.Length, header, own); message.Bodiless(x.req.Method, resp.Status) {
 		return nil
 	}
-	if err := x.w.Flush(); err != nil {
-		return err
+	if arriving, ok := resp.Body.(arrivingBody); !ok || !arriving.Await(bodyWait) {
+		if err := x.w.Flush(); err != nil {
+			return err
+		}
 	}
 	return x.copy(resp.Body, resp.Length)
 }
 
+// A head waits this long for the start of its body, so that the two share a packet.
+const bodyWait = time.Millisecond
+
+// arrivingBody is a body that comes in buffers of its own.
+type arrivingBody interface {
+	Await(limit time.Duration) bool
+	Pass(w io.Writer, limit int64) (int64, error)
+}
+
 // copy sends a body that must have the given length, if that is known.
-func (x *call) copy(body io.Reader, length int64) error {
-	scratch := x.g.node.Buffers.Get(buffer.Size)
-	defer scratch.Release()
-	if length >= 0 {
-		body = io.LimitReader(body, length)
+func (x *call) copy(body io.Reader, length int64) (err error) {
+	limit := length
+	if length < 0 {
+		limit = math.MaxInt64
 	}
-	n, err := io.CopyBuffer(x.w, struct{ io.Reader }{body}, scratch.B)
-	if x.Bytes += n; err == nil && n < length {
-		err = io.ErrUnexpectedEOF
+	var n int64
+	if arriving, ok := body.(arrivingBody); ok {
+		n, err = arriving.Pass(x.w, limit)
+	} else {
+		scratch := x.g.node.Buffers.Get(buffer.Size)
+		defer scratch.Release()
+		n, err = io.CopyBuffer(x.w, io.LimitReader(body, limit), scratch.B)
+	}
+	x.Bytes += n
+	if err == nil && n < length {
+		return io.ErrUnexpectedEOF
 	}
 	return err
 }

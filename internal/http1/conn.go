@@ -37,6 +37,7 @@ type conn struct {
 	server *Server
 	socket net.Conn
 	stream net.Conn // socket, or TLS over it
+	corked *corked  // between the two
 	scheme string
 	peer   netip.Addr
 	idle   atomic.Bool
@@ -105,13 +106,15 @@ func (c *conn) handshake(ctx context.Context) bool {
 	if options.TLS == nil || options.AlsoPlain && !c.startsWithTLS() {
 		return true
 	}
-	secure := tls.Server(c.socket, options.TLS)
+	c.corked = &corked{Conn: c.socket, spare: &c.server.corks}
+	secure := tls.Server(c.corked, options.TLS)
 	ctx, cancel := context.WithTimeout(ctx, options.Timeouts.Head)
 	defer cancel()
 	if secure.HandshakeContext(ctx) != nil {
 		return false
 	}
 	if c.stream, c.scheme = secure, "https"; secure.ConnectionState().NegotiatedProtocol == "h2" {
+		c.corked.lazy = newLazyWriter(c.socket, options.Timeouts.Stall, &c.server.corks)
 		options.H2(secure)
 		return false
 	}

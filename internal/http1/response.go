@@ -157,6 +157,9 @@ func (w *response) Write(p []byte) (int, error) {
 
 // send writes all, for as long as the client takes anything at all.
 func (w *response) send(parts ...[]byte) error {
+	if w.conn.corked != nil {
+		return w.sendCorked(parts)
+	}
 	stream := w.conn.stream
 	defer func() { _ = stream.SetWriteDeadline(time.Time{}) }()
 	for rest := net.Buffers(parts); len(rest) > 0; {
@@ -177,6 +180,15 @@ func (w *response) send(parts ...[]byte) error {
 		rest[0] = rest[0][taken:]
 	}
 	return nil
+}
+
+func (w *response) sendCorked(parts net.Buffers) error {
+	c := w.conn
+	_ = c.stream.SetWriteDeadline(time.Now().Add(c.server.options.Timeouts.Stall))
+	defer func() { _ = c.stream.SetWriteDeadline(time.Time{}) }()
+	c.corked.cork()
+	_, err := parts.WriteTo(c.stream)
+	return errors.Join(err, c.corked.uncork())
 }
 
 // Flush implements front.Responder.

@@ -60,6 +60,7 @@ type Server struct {
 	listener net.Listener
 	tasks    *env.Tasks
 	parsers  sync.Pool
+	corks    sync.Pool
 	draining atomic.Bool
 	emptied  env.Event
 

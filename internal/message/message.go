@@ -77,6 +77,8 @@ type Response struct {
 	Body io.ReadCloser
 	// Opening is a copy of the first bytes of a large Body, if they came with the head.
 	Opening []byte
+	// Arrived says that all of Body came with the head, so reading it never waits.
+	Arrived bool
 	// Upgrade and Upload are set on a 101. Closing Upload ends that direction.
 	Upgrade string
 	Upload  io.WriteCloser

@@ -102,12 +102,8 @@ func (p *Pool) Origins() int { return len(p.servers) }
 // Do sends a request to the first origin that answers. The context governs the
 // wait for the response's head; after that, closing the body ends the request.
 func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*message.Response, error) {
-	select {
-	case p.slots <- struct{}{}:
-	case <-time.After(p.connectTimeout):
-		return nil, message.Fail(503, message.ConnectionLimit, "the site's limit of connections to its origin is reached")
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+	if err := p.takeSlot(ctx); err != nil {
+		return nil, err
 	}
 	public := site.PublicOf(req)
 	edited := req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
@@ -122,6 +118,22 @@ func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*messag
 	b.onDone(func() { <-p.slots })
 	b.response.Header = p.Site.ResponseHeaders.Apply(p.Site.Rewrite(b.response.Header, public))
 	return &b.response, nil
+}
+
+func (p *Pool) takeSlot(ctx context.Context) error {
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	default: // only a wait is worth a timer
+	}
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	case <-time.After(p.connectTimeout):
+		return message.Fail(503, message.ConnectionLimit, "the site's limit of connections to its origin is reached")
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*body, error) {

@@ -45,7 +45,7 @@ func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request,
 	}
 	_ = c.SetReadDeadline(time.Time{})
 	out := deadlineWriter{c, timeout}
-	if _, err := out.Write(appendHead(nil, host, req)); err != nil || req.Body == nil {
+	if _, err := out.Write(appendHead(make([]byte, 0, 512), host, req)); err != nil || req.Body == nil {
 		startClock(err)
 	} else {
 		go func() { startClock(c.upload(out, req)) }() // ends with the connection or the client's body
@@ -198,6 +198,8 @@ func (b *body) frame(req *message.Request, status int, header manifest.Header) e
 		b.source, b.chunked = httputil.NewChunkedReader(b.conn.reader), true
 	case r.Length == manifest.UnknownLength:
 		b.keepAlive = false
+	case r.Length <= int64(b.conn.reader.Buffered()):
+		r.Arrived = true
 	case r.Length > manifest.MaxInline:
 		ready, _ := b.conn.reader.Peek(min(maxOpening, b.conn.reader.Buffered()))
 		r.Opening = bytes.Clone(ready)

@@ -7,6 +7,7 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/buffer"
@@ -95,17 +96,25 @@ func (ts *Tunnels) open(stream transport.Stream, nonce manifest.ID, out, in chun
 }
 
 func (t *Tunnel) send(kind byte, payload []byte) error {
-	plain, sealed := t.owner.Buffers.Get(1+len(payload)), t.owner.Buffers.Get(1+len(payload)+chunker.Overhead)
-	defer plain.Release()
-	defer sealed.Release()
-	plain.B[0] = kind
-	copy(plain.B[1:], payload)
+	room := t.owner.Buffers.Get(1 + len(payload) + chunker.Overhead)
+	defer room.Release()
+	copy(room.B[payloadAt:], payload)
+	return t.sendInPlace(kind, room.B, len(payload))
+}
+
+// payloadAt is where a message's payload lies in its segment.
+const payloadAt = chunker.ContentAt + 1
+
+// sendInPlace seals and sends the payload of so many bytes that lies in room.
+func (t *Tunnel) sendInPlace(kind byte, room []byte, size int) error {
+	room[chunker.ContentAt] = kind
 	t.sending.Lock()
 	defer t.sending.Unlock()
 	if t.sealer == nil {
 		t.sealer = t.owner.Codec.Sealer(t.out, t.nonce, false)
 	}
-	return t.stream.Send(transport.Frame{Type: transport.FramePrivate, Payload: t.sealer.Seal(sealed.B[:0], plain.B, false)})
+	segment := t.sealer.Seal(room[:0], room[chunker.ContentAt:payloadAt+size], false)
+	return t.stream.Send(transport.Frame{Type: transport.FramePrivate, Payload: segment})
 }
 
 // Unshare tells the routers that the rest is for this request alone.
@@ -128,12 +137,11 @@ func (t *Tunnel) Reply(reply *Reply) error {
 
 // Take opens a private frame, and returns the reply that it completes, if any.
 func (t *Tunnel) Take(f transport.Frame) (reply *Reply, err error) {
-	defer f.Buffer.Release()
 	if t.opener == nil {
 		t.opener = t.owner.Codec.Opener(t.in, t.nonce, 0)
 	}
-	plain := t.owner.Buffers.Get(len(f.Payload))
-	b, _, err := t.opener.Open(plain.B[:0], f.Payload)
+	plain := f.Buffer
+	b, _, err := t.opener.OpenInPlace(f.Payload, func(size int) []byte { return make([]byte, size) })
 	if err != nil || len(b) == 0 {
 		return nil, errors.Join(chunker.ErrBadSegment, err)
 	}
@@ -188,56 +196,103 @@ func (t *Tunnel) Listen() {
 
 // Read reads the peer's body. It ends with io.EOF only if the peer says so.
 func (t *Tunnel) Read(p []byte) (int, error) {
+	next, err := t.next(len(p))
+	defer next.buffer.Release()
+	return copy(p, next.rest), err
+}
+
+// Pass writes up to limit bytes of the peer's body from where they have arrived.
+func (t *Tunnel) Pass(w io.Writer, limit int64) (written int64, err error) {
+	for written < limit {
+		next, err := t.next(int(min(limit-written, maxPayload)))
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
+			return written, err
+		}
+		n, err := w.Write(next.rest)
+		next.buffer.Release()
+		written += int64(n)
+		if err != nil {
+			return written, err
+		}
+	}
+	return written, nil
+}
+
+// Await waits briefly for the first bytes of the peer's body, and reports whether they have come.
+func (t *Tunnel) Await(limit time.Duration) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	late := false
+	defer time.AfterFunc(limit, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		late = true
+		t.changed.Broadcast()
+	}).Stop()
+	for t.empty() && !late {
+		t.changed.Wait()
+	}
+	return len(t.queue) > 0
+}
+
+// empty reports whether a reader must wait.
+func (t *Tunnel) empty() bool { return len(t.queue) == 0 && !t.ended && t.err == nil && !t.closed }
+
+// next takes up to limit bytes, with a reference to their buffer.
+func (t *Tunnel) next(limit int) (piece, error) {
 	t.mu.Lock()
 	starved := len(t.queue) == 0
-	for len(t.queue) == 0 && !t.ended && t.err == nil && !t.closed {
+	for t.empty() {
 		t.changed.Wait()
 	}
 	if len(t.queue) == 0 || t.closed {
 		defer t.mu.Unlock()
 		switch {
 		case t.closed:
-			return 0, errClosed
+			return piece{}, errClosed
 		case t.ended:
-			return 0, io.EOF
+			return piece{}, io.EOF
 		}
-		return 0, t.err
+		return piece{}, t.err
 	}
 	head := &t.queue[0]
-	n := copy(p, head.rest)
-	if head.rest = head.rest[n:]; len(head.rest) == 0 {
+	n := min(limit, len(head.rest))
+	taken := piece{rest: head.rest[:n], buffer: head.buffer}
+	head.rest = head.rest[n:]
+	if len(head.rest) > 0 {
+		head.buffer.Retain()
+	} else {
 		t.consumed, t.queued = t.consumed+head.cost, t.queued-head.cost
-		head.buffer.Release()
 		t.queue[0], t.queue = piece{}, t.queue[1:]
 	}
-	if starved && n > firstWindow/16 && t.window < lastWindow && t.owner.grown.Load() < GrowthBytes {
-		t.owner.grown.Add(firstWindow)
-		t.window, t.consumed = t.window+firstWindow, t.consumed+firstWindow
-	}
-	granted := 0
-	if t.consumed >= t.window/4 && !t.ended {
-		granted, t.consumed = t.consumed, 0
-	}
+	granted := t.grant(starved && n > firstWindow/16)
 	t.mu.Unlock()
 	if granted > 0 {
 		_ = t.send(credit, binary.BigEndian.AppendUint32(nil, uint32(granted))) // the peer may be done
 	}
-	return n, nil
+	return taken, nil
+}
+
+// grant returns the credit that is due to the peer. The window grows while its reader waits for more.
+func (t *Tunnel) grant(readerWaits bool) (granted int) {
+	if readerWaits && t.window < lastWindow && t.owner.grown.Load() < GrowthBytes {
+		t.owner.grown.Add(firstWindow)
+		t.window, t.consumed = t.window+firstWindow, t.consumed+firstWindow
+	}
+	if t.consumed >= t.window/4 && !t.ended {
+		granted, t.consumed = t.consumed, 0
+	}
+	return granted
 }
 
 // Write sends body bytes, as fast as the peer reads them.
 func (t *Tunnel) Write(p []byte) (written int, err error) {
 	for len(p) > 0 {
 		n := min(len(p), maxPayload)
-		t.mu.Lock()
-		for t.credit < n+messageCost && t.err == nil && !t.closed {
-			t.changed.Wait()
-		}
-		t.credit -= n + messageCost
-		if err = t.err; t.closed {
-			err = errClosed
-		}
-		t.mu.Unlock()
+		err = t.spend(n)
 		if err == nil {
 			err = t.send(data, p[:n])
 		}
@@ -249,14 +304,41 @@ func (t *Tunnel) Write(p []byte) (written int, err error) {
 	return written, nil
 }
 
+// spend waits for the credit to send so many bytes.
+func (t *Tunnel) spend(size int) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for t.credit < size+messageCost && t.err == nil && !t.closed {
+		t.changed.Wait()
+	}
+	t.credit -= size + messageCost
+	if t.closed {
+		return errClosed
+	}
+	return t.err
+}
+
 // Pour sends all of body, and then its end if it was whole.
 func (t *Tunnel) Pour(body io.Reader) error {
-	scratch := t.owner.Buffers.Get(maxPayload)
-	defer scratch.Release()
-	if _, err := io.CopyBuffer(t, struct{ io.Reader }{body}, scratch.B); err != nil {
-		return err
+	room := t.owner.Buffers.Get(buffer.Size)
+	defer room.Release()
+	for {
+		n, readErr := body.Read(room.B[payloadAt : payloadAt+maxPayload])
+		if n > 0 {
+			if err := t.spend(n); err != nil {
+				return err
+			}
+			if err := t.sendInPlace(data, room.B, n); err != nil {
+				return err
+			}
+		}
+		if readErr == io.EOF { //nolint:errorlint // a wrapped one is no clean end
+			return t.CloseWrite()
+		}
+		if readErr != nil {
+			return readErr
+		}
 	}
-	return t.CloseWrite()
 }
 
 // CloseWrite says that this side's body is whole.

@@ -35,6 +35,8 @@ type Shape struct {
 	Loss float64
 	// MaxDatagram, if not zero, drops larger datagrams without a word, as a tunnel may.
 	MaxDatagram int
+	// NoTCP closes every new TCP connection.
+	NoTCP bool
 	// Cut holds back everything, as a pulled cable does.
 	Cut bool
 }
@@ -139,6 +141,10 @@ func (l *Link) relayStreams(ctx context.Context) {
 		near, err := l.tcp.Accept()
 		if err != nil {
 			return
+		}
+		if l.shape.Load().NoTCP {
+			_ = near.Close()
+			continue
 		}
 		far, err := new(net.Dialer).DialContext(ctx, "tcp", l.target)
 		if err != nil {

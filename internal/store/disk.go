@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"sync"
@@ -46,6 +47,7 @@ type Disk struct {
 	queue   chan write
 	room    env.Event
 	reads   chan struct{}
+	files   slabFiles
 	tasks   *env.Tasks
 	failing atomic.Bool
 	byWorth atomic.Bool
@@ -141,33 +143,55 @@ func (d *Disk) Get(id manifest.ID) *blob.Blob {
 }
 
 func (d *Disk) read(id manifest.ID, at place, claim strategy.Claim) *blob.Blob {
-	select {
-	case d.reads <- struct{}{}:
-		defer func() { <-d.reads }()
-	case <-time.After(queueWait):
+	if !d.takeRead() {
 		return nil
 	}
-	file, err := os.Open(slab{dir: d.dir, number: at.slab}.path())
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil // perhaps out of descriptors: the entry itself may be sound
+	defer func() { <-d.reads }()
+	b, err := d.readAt(id, at, claim)
+	if errors.Is(err, os.ErrClosed) { // to make room for another
+		b, err = d.readAt(id, at, claim)
 	}
-	if err == nil {
-		defer file.Close()
-		var b *blob.Blob
-		if b, err = readRecord(io.NewSectionReader(file, int64(at.offset), int64(at.length)), id, claim, d.node.Buffers); err == nil {
-			if at.slab < d.oldBelow.Load() && !d.byWorth.Load() {
-				d.enqueue(write{id, b}, &at)
-			}
-			return b
+	switch {
+	case err == nil:
+		if at.slab < d.oldBelow.Load() && !d.byWorth.Load() {
+			d.enqueue(write{id, b}, &at)
 		}
-		if d.corrupt.Inc(); errors.Is(err, syscall.EIO) {
-			d.fail(err)
-		}
+		return b
+	case errors.Is(err, fs.ErrNotExist):
+	case errors.Is(err, os.ErrClosed) || !errors.Is(err, errCorrupt):
+		return nil // perhaps out of descriptors: the entry itself may be sound
+	default:
+		d.corrupt.Inc()
+	}
+	if errors.Is(err, syscall.EIO) {
+		d.fail(err)
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.forget(id, at)
 	return nil
+}
+
+func (d *Disk) takeRead() bool {
+	select {
+	case d.reads <- struct{}{}:
+		return true
+	default:
+	}
+	select {
+	case d.reads <- struct{}{}:
+		return true
+	case <-time.After(queueWait):
+		return false
+	}
+}
+
+func (d *Disk) readAt(id manifest.ID, at place, claim strategy.Claim) (*blob.Blob, error) {
+	file, err := d.files.get(slab{dir: d.dir, number: at.slab})
+	if err != nil {
+		return nil, err
+	}
+	return readRecord(io.NewSectionReader(file, int64(at.offset), int64(at.length)), id, claim, d.node.Buffers)
 }
 
 func (d *Disk) forget(id manifest.ID, at place) {
@@ -287,4 +311,7 @@ func (d *Disk) Watch(changed func(manifest.ID)) {
 func (d *Disk) Usage() (used, size int64) { return d.used.Load(), d.size }
 
 // Close writes what is queued.
-func (d *Disk) Close() { d.tasks.Close() }
+func (d *Disk) Close() {
+	d.tasks.Close()
+	d.files.closeBelow(math.MaxUint32)
+}

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bufio"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -99,23 +98,67 @@ func parseHeader(h []byte) (id manifest.ID, length int, meta blob.Meta, err erro
 	return manifest.ID(h[4:]), length, meta, nil
 }
 
+// sizedReader is a record in its slab.
+type sizedReader interface {
+	io.ReaderAt
+	Size() int64
+}
+
+// recordBlocks reads a record in few system calls, into buffers that its segments then share.
+type recordBlocks struct {
+	source  sizedReader
+	buffers *buffer.Pool
+	block   *buffer.Buffer
+	// rest is what is unused of the block, and lies at offset in the record.
+	rest   []byte
+	offset int64
+	sum    uint32
+	err    error
+}
+
+// take returns the next n bytes. After an error they are zero.
+func (r *recordBlocks) take(n int) []byte {
+	if len(r.rest) < n && r.err == nil {
+		r.refill(n)
+	}
+	if r.err != nil {
+		return make([]byte, n)
+	}
+	b := r.rest[:n:n]
+	r.rest, r.offset = r.rest[n:], r.offset+int64(n)
+	r.sum = checksum(r.sum, b)
+	return b
+}
+
+// refill reads a small record whole. Of a large one it reads what is needed, and the next prefix.
+func (r *recordBlocks) refill(n int) {
+	size := r.source.Size() - r.offset
+	if r.source.Size() > buffer.Largest {
+		size = min(size, int64(n+segmentPrefix))
+	}
+	if size < int64(n) {
+		r.err = io.ErrUnexpectedEOF
+		return
+	}
+	r.block.Release()
+	r.block = r.buffers.Get(int(size))
+	r.rest = r.block.B
+	if read, err := r.source.ReadAt(r.rest, r.offset); read < len(r.rest) {
+		r.err = err
+	}
+}
+
 // readRecord returns the blob that a record holds for want, if it is whole.
-func readRecord(source io.Reader, want manifest.ID, claim strategy.Claim, buffers *buffer.Pool) (_ *blob.Blob, err error) {
-	r, sum := bufio.NewReaderSize(source, 4096), uint32(0)
-	read := func(b []byte) []byte {
-		if err == nil {
-			_, err = io.ReadFull(r, b)
-			sum = checksum(sum, b)
-		}
-		return b
+func readRecord(source sizedReader, want manifest.ID, claim strategy.Claim, buffers *buffer.Pool) (*blob.Blob, error) {
+	r := recordBlocks{source: source, buffers: buffers}
+	defer func() { r.block.Release() }()
+	header := r.take(recordHeaderSize)
+	id, length, meta, bad := parseHeader(header)
+	if bad != nil || id != want || length == tombstoneSize {
+		return nil, errors.Join(errCorrupt, r.err)
 	}
-	var scratch [recordHeaderSize]byte
-	id, length, meta, bad := parseHeader(read(scratch[:]))
-	if err != nil || bad != nil || id != want || length == tombstoneSize {
-		return nil, errors.Join(errCorrupt, err)
-	}
-	if string(scratch[:4]) == extendedMagic {
-		extension := read(scratch[:extensionSize])
+	if string(header[:4]) == extendedMagic {
+		extension := r.take(extensionSize)
 		meta.StaleAt, meta.FirstChunk = parseTime(extension), manifest.ID(extension[8:])
 		length -= extensionSize
 	}
@@ -123,20 +166,24 @@ func readRecord(source io.Reader, want manifest.ID, claim strategy.Claim, buffer
 	meta.Claim.Index = meta.FirstChunk != manifest.ID{}
 	b := blob.New()
 	b.Start(meta)
-	for left, offset := length-tombstoneSize, int64(0); left > 0 && err == nil; {
-		prefix := read(scratch[:segmentPrefix])
+	var offset int64
+	for left := length - tombstoneSize; left > 0 && r.err == nil; {
+		prefix := r.take(segmentPrefix)
 		size, stored := int(binary.BigEndian.Uint32(prefix)), int(binary.BigEndian.Uint32(prefix[4:]))
-		if left -= segmentPrefix + stored; left < 0 || stored > manifest.MaxEncoded {
-			err = errCorrupt
+		left -= segmentPrefix + stored
+		if left < 0 || stored > manifest.MaxEncoded {
+			r.err = errCorrupt
 			break
 		}
-		data := buffers.Get(stored)
-		b.Append(blob.Segment{Span: chunker.Span{Offset: offset, Size: size, Last: left == 0}, Data: read(data.B), Buffer: data})
+		data := r.take(stored)
+		r.block.Retain()
+		b.Append(blob.Segment{Span: chunker.Span{Offset: offset, Size: size, Last: left == 0}, Data: data, Buffer: r.block})
 		offset += int64(size)
 	}
-	if expected := sum; binary.BigEndian.Uint32(read(scratch[:crc32.Size])) != expected || err != nil {
+	expected := r.sum
+	if binary.BigEndian.Uint32(r.take(crc32.Size)) != expected || r.err != nil {
 		b.Release()
-		return nil, errors.Join(errCorrupt, err)
+		return nil, errors.Join(errCorrupt, r.err)
 	}
 	b.Finish()
 	return b, nil

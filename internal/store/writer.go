@@ -216,6 +216,7 @@ func (w *writer) makeRoom(bytes int64, worth float64) error {
 				return err
 			}
 		}
+		w.files.closeBelow(s.number + 1)
 		w.slabs = w.slabs[1:]
 		w.used.Add(-s.footprint())
 		if len(w.slabs) > 0 {

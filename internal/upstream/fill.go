@@ -73,7 +73,14 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 	if limit <= manifest.MaxInline && part.Length() == m.Length {
 		var whole []byte
 		var ok bool
-		if whole, ok, body = glanceAt(body, int(limit), inlineWait); ok && (m.Length < 0 || m.Length == int64(len(whole))) || m.Length == 0 {
+		if resp.Arrived {
+			whole = make([]byte, m.Length)
+			_, err := io.ReadFull(body, whole)
+			ok = err == nil // after an error, the body fails its cursor too
+		} else {
+			whole, ok, body = glanceAt(body, int(limit), inlineWait)
+		}
+		if ok && (m.Length < 0 || m.Length == int64(len(whole))) || m.Length == 0 {
 			_ = body.Close()
 			m.Inline, m.Length, m.Finished = whole, int64(len(whole)), true
 		}

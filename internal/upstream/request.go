@@ -128,6 +128,7 @@ func (c changes) undo(client *message.Request, resp *message.Response, chunkSize
 	if !ok || len(wanted) != 1 || wanted[0].Start < part.Start || wanted[0].End > part.End || resp.Length >= 0 && resp.Length != part.Length() {
 		return false
 	}
+	resp.Arrived = false
 	resp.Status, resp.Length = 206, wanted[0].Length()
 	resp.Header = httpcache.ForOtherBytes(resp.Header).With("Content-Range", wanted[0].ContentRange(total))
 	resp.Body = &trimmedBody{resp.Body, wanted[0].Start - part.Start, resp.Length}
