@@ -12,8 +12,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/iecdn/iecdn/internal/demo"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/ops/demo"
 )
 
 func (l *lab) up(name string, flags ...string) *server {

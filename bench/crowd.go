@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/units"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/shaper"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
 )
 
 func coldObject(l *lab) error {

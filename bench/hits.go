@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/units"
 )
 
 // workload is connections that each ask for objects of one size, at random.

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/transport"
 )
 

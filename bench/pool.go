@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/iecdn/iecdn/internal/units"
-	requests "github.com/iecdn/iecdn/internal/workload"
+	"github.com/iecdn/iecdn/internal/base/units"
+	requests "github.com/iecdn/iecdn/internal/lab/workload"
 )
 
 // poolAgainstShards replays one trace through four nginx caches, and then

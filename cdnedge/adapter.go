@@ -10,9 +10,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/front"
-	"github.com/iecdn/iecdn/internal/http1"
-	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/web/front"
+	"github.com/iecdn/iecdn/internal/web/http1"
+	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

@@ -16,9 +16,9 @@ import (
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 
-	"github.com/iecdn/iecdn/internal/front"
-	"github.com/iecdn/iecdn/internal/http1"
-	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/web/front"
+	"github.com/iecdn/iecdn/internal/web/http1"
+	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/transport"
 )
 

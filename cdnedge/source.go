@@ -11,14 +11,14 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/blob"
-	"github.com/iecdn/iecdn/internal/catalog"
+	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/front"
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/origin"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/upstream"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/front"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/internal/web/upstream"
 	"github.com/iecdn/iecdn/manifest"
 )
 

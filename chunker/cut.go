@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 const (

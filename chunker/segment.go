@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // A sealed segment is a header in the clear, the ciphertext and a GCM tag:

@@ -5,11 +5,11 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/catalog"
-	"github.com/iecdn/iecdn/internal/httpcache"
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/sealed"
-	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/sealed"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

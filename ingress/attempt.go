@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/blob"
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/sealed"
-	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/sealed"
 	"github.com/iecdn/iecdn/transport"
 )
 

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/routing"
-	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/sealed"
 	"github.com/iecdn/iecdn/transport"
 )
 

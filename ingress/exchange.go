@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/sealed"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/sealed"
 	"github.com/iecdn/iecdn/transport"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/routing"
-	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/domain"
-	"github.com/iecdn/iecdn/internal/routing"
-	"github.com/iecdn/iecdn/internal/strategy"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/names/domain"
 	"github.com/iecdn/iecdn/transport"
 )
 

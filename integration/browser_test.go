@@ -12,9 +12,9 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/quic-go/quic-go/http3"
 
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/demo"
-	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/ops/demo"
 	"github.com/iecdn/iecdn/internal/scene"
 	"github.com/iecdn/iecdn/transport"
 )

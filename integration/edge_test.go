@@ -11,8 +11,8 @@ import (
 
 	"github.com/quic-go/quic-go/http3"
 
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/demo"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/ops/demo"
 	"github.com/iecdn/iecdn/internal/scene"
 )
 

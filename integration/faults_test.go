@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/lab/shaper"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
 )
 
 // fleet is an ingress, three routers, two egresses and the NRS, each in a

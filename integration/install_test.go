@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/demo"
+	"github.com/iecdn/iecdn/internal/ops/demo"
 	"github.com/iecdn/iecdn/internal/scene"
 )
 

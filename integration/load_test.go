@@ -13,10 +13,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 // inTwoParts sends the start of a cacheable body at once, and the rest when the gate opens.

@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
 )
 

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/httpcache"
-	"github.com/iecdn/iecdn/internal/purge"
+	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/scene"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/manifest"
 )
 

@@ -8,14 +8,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/buffer"
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/keyfile"
-	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/keyfile"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/transport"
 )
 

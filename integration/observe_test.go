@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/iecdn/iecdn/internal/ops/trace"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/trace"
 )
 
 func TestTraceSaysWhyAndWhereFrom(t *testing.T) {

@@ -14,12 +14,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/keyfile"
+	"github.com/iecdn/iecdn/internal/base/keyfile"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 func TestLinkThatDropsLargePacketsIsMadeAnew(t *testing.T) {

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/nrswire"
-	"github.com/iecdn/iecdn/internal/routing"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/names/nrswire"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
 	"github.com/iecdn/iecdn/transport"
 )

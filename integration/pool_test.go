@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
-	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

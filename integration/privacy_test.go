@@ -7,9 +7,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/site"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 // echo answers with a request header.

@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/demo"
+	"github.com/iecdn/iecdn/internal/ops/demo"
 	"github.com/iecdn/iecdn/internal/scene"
 )
 

@@ -21,13 +21,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/nrs"
-	"github.com/iecdn/iecdn/internal/purge"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
+	"github.com/iecdn/iecdn/internal/names/nrs"
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
-	"github.com/iecdn/iecdn/internal/units"
 )
 
 func onRedis(addresses ...string) scene.Adjust {

@@ -5,10 +5,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/blob"
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

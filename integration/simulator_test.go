@@ -12,12 +12,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/report"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/lab/report"
+	"github.com/iecdn/iecdn/internal/lab/sim"
+	"github.com/iecdn/iecdn/internal/lab/topology"
+	"github.com/iecdn/iecdn/internal/lab/workload"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/sim"
-	"github.com/iecdn/iecdn/internal/topology"
-	"github.com/iecdn/iecdn/internal/units"
-	"github.com/iecdn/iecdn/internal/workload"
 )
 
 func TestSimulatorPredictsLiveOffload(t *testing.T) {

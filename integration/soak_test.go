@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/lab/stats"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/stats"
 )
 
 // TestSoak runs for as long as IECDN_TEST_SOAK says, such as 20m.

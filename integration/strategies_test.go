@@ -11,13 +11,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/domain"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
+	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/shaper"
-	"github.com/iecdn/iecdn/internal/store"
-	"github.com/iecdn/iecdn/internal/strategy"
-	"github.com/iecdn/iecdn/internal/units"
 	"github.com/iecdn/iecdn/manifest"
 )
 

@@ -13,10 +13,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/purge"
+	"github.com/iecdn/iecdn/internal/base/socket"
+	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/scene"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/socket"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 func TestOriginsOwnAddressIsRewritten(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/iecdn/iecdn/internal/tlv"
+	"github.com/iecdn/iecdn/internal/base/tlv"
 )
 
 // FormatVersion is the first byte of an encoded manifest.

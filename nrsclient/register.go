@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/nrswire"
+	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

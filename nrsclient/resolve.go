@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/nrswire"
+	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )

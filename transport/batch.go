@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/socket"
+	"github.com/iecdn/iecdn/internal/base/socket"
 )
 
 // batchedConn lies under TLS. It gathers records from many streams into one

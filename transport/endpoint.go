@@ -14,7 +14,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // maxHandshakes bounds the TCP peers that have not proved a key yet.

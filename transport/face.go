@@ -10,7 +10,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // Protocol is what a face runs on.

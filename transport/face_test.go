@@ -8,7 +8,7 @@ import (
 	"net"
 	"testing"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 func must(t testing.TB, err error) {

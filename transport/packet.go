@@ -9,7 +9,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/tlv"
+	"github.com/iecdn/iecdn/internal/base/tlv"
 	"github.com/iecdn/iecdn/manifest"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // Frames up to this size are gathered into one write.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // tape is a socket that only remembers what was written.

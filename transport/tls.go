@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // On TLS, every frame is preceded by the 64-bit ID of its stream. The dialler's

@@ -6,7 +6,7 @@ import (
 	"io"
 	"sync"
 
-	"github.com/iecdn/iecdn/internal/buffer"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 )
 
 // tlsRecords carries the frames of version 1, which all pass through TLS.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/ops/config"
 )
 
 // release is set by the linker in release builds, and never changes.

@@ -8,10 +8,10 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/cgroup"
-	"github.com/iecdn/iecdn/internal/config"
+	"github.com/iecdn/iecdn/internal/base/cgroup"
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/ops/config"
 )
 
 // Garbage may grow to gcPercent of the heap. The ballast counts as heap, but is

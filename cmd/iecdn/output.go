@@ -12,8 +12,8 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/spf13/pflag"
 
-	"github.com/iecdn/iecdn/internal/report"
-	"github.com/iecdn/iecdn/internal/sim"
+	"github.com/iecdn/iecdn/internal/lab/report"
+	"github.com/iecdn/iecdn/internal/lab/sim"
 )
 
 // bar shows progress on a terminal, and elsewhere as a line every few seconds.

@@ -9,10 +9,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/iecdn/iecdn/internal/mcf"
-	"github.com/iecdn/iecdn/internal/papers"
-	"github.com/iecdn/iecdn/internal/sim"
-	"github.com/iecdn/iecdn/internal/topology"
+	"github.com/iecdn/iecdn/internal/lab/mcf"
+	"github.com/iecdn/iecdn/internal/lab/papers"
+	"github.com/iecdn/iecdn/internal/lab/sim"
+	"github.com/iecdn/iecdn/internal/lab/topology"
 )
 
 // solverFlag picks the solver of the flow model.

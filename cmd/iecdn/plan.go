@@ -9,13 +9,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/plan"
-	"github.com/iecdn/iecdn/internal/report"
-	"github.com/iecdn/iecdn/internal/sim"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/store"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/lab/plan"
+	"github.com/iecdn/iecdn/internal/lab/report"
+	"github.com/iecdn/iecdn/internal/lab/sim"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 // planningSeeds are the seeds after those that the prediction uses.

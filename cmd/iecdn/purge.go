@@ -13,11 +13,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/iecdn/iecdn/internal/admin"
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/node"
-	"github.com/iecdn/iecdn/internal/purgefeed"
-	"github.com/iecdn/iecdn/internal/units"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/names/purgefeed"
+	"github.com/iecdn/iecdn/internal/ops/admin"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/ops/node"
 )
 
 // adminClient calls a node's admin routes.

@@ -11,10 +11,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/spf13/cobra"
 
-	"github.com/iecdn/iecdn/internal/admin"
-	"github.com/iecdn/iecdn/internal/config"
-	"github.com/iecdn/iecdn/internal/logs"
-	"github.com/iecdn/iecdn/internal/node"
+	"github.com/iecdn/iecdn/internal/ops/admin"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/ops/logs"
+	"github.com/iecdn/iecdn/internal/ops/node"
 )
 
 // running is a node, or the network of "up".

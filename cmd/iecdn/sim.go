@@ -10,11 +10,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/iecdn/iecdn/internal/report"
-	"github.com/iecdn/iecdn/internal/sim"
-	"github.com/iecdn/iecdn/internal/topology"
-	"github.com/iecdn/iecdn/internal/units"
-	"github.com/iecdn/iecdn/internal/workload"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/lab/report"
+	"github.com/iecdn/iecdn/internal/lab/sim"
+	"github.com/iecdn/iecdn/internal/lab/topology"
+	"github.com/iecdn/iecdn/internal/lab/workload"
 )
 
 // scenario is the flags that sim and plan share.

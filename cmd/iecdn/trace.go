@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/iecdn/iecdn/internal/admin"
-	"github.com/iecdn/iecdn/internal/trace"
+	"github.com/iecdn/iecdn/internal/ops/admin"
+	"github.com/iecdn/iecdn/internal/ops/trace"
 )
 
 func traceCommand() *cobra.Command {

@@ -8,13 +8,13 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
+	"github.com/iecdn/iecdn/internal/base/textfile"
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/message"
-	"github.com/iecdn/iecdn/internal/origin"
-	"github.com/iecdn/iecdn/internal/site"
-	"github.com/iecdn/iecdn/internal/textfile"
-	"github.com/iecdn/iecdn/internal/units"
-	"github.com/iecdn/iecdn/internal/warm"
+	"github.com/iecdn/iecdn/internal/ops/warm"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/demo"
-	"github.com/iecdn/iecdn/internal/message"
+	"github.com/iecdn/iecdn/internal/ops/demo"
+	"github.com/iecdn/iecdn/internal/web/message"
 )
 
 // Bytes returns size bytes that depend only on seed.

@@ -1,0 +1,233 @@
+// Package blob holds a chunk or manifest as a list of segments that one writer
+// fills while any number of readers follow. It never looks inside a segment.
+package blob
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Memory that is not in a segment's buffer, for the caches' accounts.
+const (
+	blobOverhead    = 384
+	segmentOverhead = 128
+)
+
+// ErrEnd is what Next returns at the end of a complete blob. It is not io.EOF,
+// so that a fill which failed with that error can never look complete.
+var ErrEnd = errors.New("end of blob")
+
+// Segment is a piece of a blob, sealed or plain.
+type Segment struct {
+	chunker.Span
+	Data   []byte
+	Buffer *buffer.Buffer // holds Data, if not nil
+}
+
+// Meta is what is known of a blob without opening it.
+type Meta struct {
+	Source transport.Source
+	// Expires is when a store must drop the blob. Zero means never.
+	Expires time.Time
+	// Transient blobs are kept by no store.
+	Transient bool
+	// Stamp orders two copies of a manifest: the higher is newer.
+	Stamp uint64
+	// StaleAt is when a manifest needs revalidation. Zero means that it is not known.
+	StaleAt time.Time
+	// FirstChunk is the ID of a manifest's first chunk, if it has chunks.
+	FirstChunk manifest.ID
+	// Claim is this node's case for keeping the blob.
+	Claim strategy.Claim
+}
+
+// Blob is a reference-counted list of segments.
+type Blob struct {
+	refs, pins atomic.Int32
+
+	mu       sync.Mutex
+	meta     Meta
+	started  bool
+	segments []Segment
+	cost     int64
+	err      error // ErrEnd once complete
+	changed  chan struct{}
+}
+
+// New returns an empty blob with one reference.
+func New() *Blob {
+	b := &Blob{cost: blobOverhead}
+	b.refs.Store(1)
+	return b
+}
+
+// Of returns a complete blob that holds data as its one segment.
+func Of(meta Meta, data []byte) *Blob {
+	b := New()
+	b.Start(meta)
+	b.Append(Segment{Span: chunker.Span{Size: len(data), Last: true}, Data: data})
+	b.Finish()
+	return b
+}
+
+// Retain adds a reference, unless the last one is gone already.
+func (b *Blob) Retain() bool {
+	for {
+		refs := b.refs.Load()
+		if refs == 0 {
+			return false
+		}
+		if b.refs.CompareAndSwap(refs, refs+1) {
+			return true
+		}
+	}
+}
+
+// Release drops a reference. The last one frees the segments.
+func (b *Blob) Release() {
+	switch refs := b.refs.Add(-1); {
+	case refs < 0:
+		panic("blob: released twice")
+	case refs == 0:
+		for _, s := range b.segments {
+			s.Buffer.Release()
+		}
+	}
+}
+
+// Pin counts a user for a memory budget, and reports whether it is the first.
+func (b *Blob) Pin() bool { return b.pins.Add(1) == 1 }
+
+// Unpin undoes Pin, and reports whether that user was the last.
+func (b *Blob) Unpin() bool { return b.pins.Add(-1) == 0 }
+
+// Start publishes the blob's meta. Only the first call counts.
+func (b *Blob) Start(meta Meta) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.started {
+		b.meta, b.started = meta, true
+		b.wake()
+	}
+}
+
+// Append adds a segment, and takes over the caller's reference to its buffer.
+func (b *Blob) Append(s Segment) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.segments = append(b.segments, s)
+	b.cost += segmentOverhead + int64(cap(s.Data))
+	b.wake()
+}
+
+// Share appends segments of another blob, without copying them.
+func (b *Blob) Share(segments []Segment) {
+	for _, s := range segments {
+		s.Buffer.Retain()
+		b.Append(s)
+	}
+}
+
+// Finish marks the blob as complete.
+func (b *Blob) Finish() { b.Fail(ErrEnd) }
+
+// Fail ends the blob with an error, unless it has ended. Readers get the
+// segments that arrived, and then the error.
+func (b *Blob) Fail(err error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.err == nil {
+		b.err = err
+		b.wake()
+	}
+}
+
+func (b *Blob) wake() {
+	if b.changed != nil {
+		close(b.changed)
+		b.changed = nil
+	}
+}
+
+// await returns with the lock held once ready is true or the blob has ended.
+func (b *Blob) await(ctx context.Context, ready func() bool) error {
+	b.mu.Lock()
+	for !ready() && b.err == nil {
+		if b.changed == nil {
+			b.changed = make(chan struct{})
+		}
+		changed := b.changed
+		b.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		b.mu.Lock()
+	}
+	return nil
+}
+
+// Head waits for the blob's meta.
+func (b *Blob) Head(ctx context.Context) (Meta, error) {
+	if err := b.await(ctx, func() bool { return b.started }); err != nil {
+		return Meta{}, err
+	}
+	defer b.mu.Unlock()
+	if !b.started {
+		return Meta{}, b.err
+	}
+	return b.meta, nil
+}
+
+// Next waits for segments after the first seen ones. At the end of a complete
+// blob it returns ErrEnd. The result is valid while the caller holds a reference.
+func (b *Blob) Next(ctx context.Context, seen int) ([]Segment, error) {
+	if err := b.await(ctx, func() bool { return len(b.segments) > seen }); err != nil {
+		return nil, err
+	}
+	defer b.mu.Unlock()
+	if len(b.segments) > seen {
+		return b.segments[seen:len(b.segments):len(b.segments)], nil
+	}
+	return nil, b.err
+}
+
+// Wait waits for the blob to end, and returns nil if it is complete.
+func (b *Blob) Wait(ctx context.Context) error {
+	if err := b.await(ctx, func() bool { return false }); err != nil {
+		return err
+	}
+	defer b.mu.Unlock()
+	if errors.Is(b.err, ErrEnd) {
+		return nil
+	}
+	return b.err
+}
+
+// State is a blob at one moment.
+type State struct {
+	Meta
+	Started, Ended bool
+	Segments       []Segment
+	Cost           int64 // bytes of memory
+}
+
+// State returns what has arrived so far, without waiting.
+func (b *Blob) State() State {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return State{b.meta, b.started, b.err != nil, b.segments[:len(b.segments):len(b.segments)], b.cost}
+}
+
+// Expired reports whether a store must drop a blob with this meta.
+func (m Meta) Expired() bool { return !m.Expires.IsZero() && time.Now().After(m.Expires) }

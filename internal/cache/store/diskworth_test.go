@@ -1,0 +1,65 @@
+package store
+
+import (
+	"bytes"
+	"testing"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+)
+
+func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
+	const favourites, each = 20, 256 << 10
+	claim := strategy.Claim{Saving: 100 * time.Millisecond, Standing: strategy.AtHome}
+	dir := t.TempDir()
+	disk := OpenDisk(testNode(), dir, size, nil)
+	disk.KeepByWorth()
+	tiers := NewListedTiers(NewMemory(size, strategy.Choice{}), disk)
+	ask := func(i int) {
+		if b := tiers.Find(name(i), claim); b != nil {
+			b.Release()
+			return
+		}
+		put(tiers, i, blob.Meta{Claim: claim}, bytes.Repeat([]byte{byte(i)}, each))
+		_ = disk.room.Await(t.Context(), func() bool { // for the writer
+			disk.mu.RLock()
+			defer disk.mu.RUnlock()
+			return len(disk.queued) == 0
+		})
+	}
+	for i := range 4 * size / each {
+		ask(i % favourites)
+		ask((i + 7) % favourites)
+		ask(1000 + i)
+		if used, _ := disk.Usage(); used > size {
+			t.Fatalf("%d bytes are in use", used)
+		}
+	}
+	tiers.Close()
+	reopened := OpenDisk(testNode(), dir, size, nil)
+	defer reopened.Close()
+	for i := range favourites {
+		if get(reopened, i) != string(bytes.Repeat([]byte{byte(i)}, each)) {
+			t.Errorf("favourite %d is lost", i)
+		}
+	}
+	if reopened.Has(name(1000)) {
+		t.Error("no slab was reclaimed")
+	}
+}
+
+func TestManifestKeepsItsFirstChunkAndExpiryOnDisk(t *testing.T) {
+	dir := t.TempDir()
+	want := blob.Meta{StaleAt: time.UnixMilli(1 << 41), FirstChunk: name(2)}
+	disk := OpenDisk(testNode(), dir, size, nil)
+	put(disk, 1, want, []byte("manifest"))
+	disk.Close()
+	disk = OpenDisk(testNode(), dir, size, nil)
+	defer disk.Close()
+	b := disk.Get(name(1))
+	defer b.Release()
+	if got := b.State(); !got.StaleAt.Equal(want.StaleAt) || got.FirstChunk != want.FirstChunk {
+		t.Errorf("got %+v", got.Meta)
+	}
+}

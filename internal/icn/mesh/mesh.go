@@ -1,0 +1,204 @@
+// Package mesh is a node's place in the network: it keeps faces to the
+// neighbours alive, floods link state, and sends interests toward their
+// destination. It does not know what they ask for.
+package mesh
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/rs/zerolog"
+
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Handler answers one interest. The mesh closes the stream when it returns.
+type Handler func(in *transport.Interest, down transport.Stream)
+
+// Options configure a mesh.
+type Options struct {
+	Role routing.Role
+	Keys *transport.Keyring
+	// Listen is the address for neighbours to dial. Empty means none.
+	Listen string
+	// DeadAfter is how long a face may be silent. Zero means 750 ms.
+	DeadAfter time.Duration
+	// Capacity is that of a link for which the dialler states none.
+	Capacity units.Rate
+	// Storage is what a router offers as a home, in the pool of that name.
+	Storage int64
+	Pool    routing.PoolName
+	// Lookup resolves the names of neighbours. Nil means the system's resolver.
+	Lookup func(ctx context.Context, host string) ([]string, error)
+}
+
+// Mesh is one node's faces and routes.
+type Mesh struct {
+	node     env.Node
+	noisy    zerolog.Logger
+	options  Options
+	endpoint transport.Endpoint
+	listener *transport.Listener
+	handler  Handler
+	tasks    *env.Tasks
+	nacks    *prometheus.CounterVec
+
+	view    atomic.Pointer[view]
+	changed env.Event
+	dirty   chan struct{}
+	serving atomic.Int64
+	turn    atomic.Uint64
+	hushed  atomic.Bool
+	warm    atomic.Bool
+	beyond  atomic.Int64
+
+	mu      sync.Mutex
+	links   map[*link]struct{}
+	states  map[transport.NodeName]*routing.State
+	heard   map[transport.NodeName]time.Time
+	dialers map[Neighbour]context.CancelFunc
+	// elders are the routers that were warm when this node first heard of them.
+	elders   map[transport.NodeName]bool
+	draining bool
+}
+
+// view is what forwarding needs, replaced as a whole on each change.
+type view struct {
+	table  *routing.Table
+	states map[transport.NodeName]*routing.State
+	links  map[transport.NodeName][]*link
+}
+
+// New binds the listening address. Nothing is served until Start.
+func New(node env.Node, options Options) (*Mesh, error) {
+	options.DeadAfter = max(cmp.Or(options.DeadAfter, 750*time.Millisecond), 10*time.Millisecond)
+	m := &Mesh{
+		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
+		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
+		states: make(map[transport.NodeName]*routing.State), heard: make(map[transport.NodeName]time.Time),
+		elders: make(map[transport.NodeName]bool),
+		nacks:  node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
+	}
+	m.endpoint = transport.Endpoint{Keys: options.Keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
+		m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
+	}}
+	m.recompute(true)
+	node.Gauge("neighbours", "Neighbours with a live face.", nil, func() float64 { return float64(len(m.view.Load().links)) })
+	node.Gauge("interests_in_progress", "Interests being answered.", nil, func() float64 { return float64(m.serving.Load()) })
+	if options.Listen == "" {
+		return m, nil
+	}
+	var err error
+	m.listener, err = m.endpoint.Listen(options.Listen)
+	return m, err
+}
+
+// Start begins to accept faces. A nil handler refuses every interest.
+func (m *Mesh) Start(handler Handler) {
+	m.handler = handler
+	m.tasks.Go(m.maintain)
+	if m.listener != nil {
+		m.tasks.Go(func(context.Context) {
+			for {
+				face, err := m.listener.Accept()
+				if err != nil || m.tasks.Context().Err() != nil {
+					if face != nil {
+						face.Close()
+					}
+					return
+				}
+				m.tasks.Go(func(ctx context.Context) {
+					if _, err := m.adopt(ctx, face, nil); err != nil {
+						m.noisy.Warn().Stringer("peer", face.RemoteAddr()).Err(err).Msg("refused a peer")
+					}
+				})
+			}
+		})
+	}
+}
+
+// Addr returns the listening address, or "".
+func (m *Mesh) Addr() string {
+	if m.listener == nil {
+		return ""
+	}
+	return m.listener.Addr()
+}
+
+// Table returns the current routes.
+func (m *Mesh) Table() *routing.Table { return m.view.Load().table }
+
+// Await waits until the routes satisfy ready.
+func (m *Mesh) Await(ctx context.Context, ready func(*routing.Table) bool) error {
+	return m.changed.Await(ctx, func() bool { return ready(m.Table()) })
+}
+
+// Send opens a stream toward the interest's destination, and sends it.
+func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
+	v := m.view.Load()
+	links := v.links[v.table.Routes[in.Dest].Next]
+	if len(links) == 0 {
+		return nil, transport.NackNoRoute
+	}
+	up, err := links[m.turn.Add(1)%uint64(len(links))].face.Open()
+	if err != nil {
+		return nil, err
+	}
+	if err := up.Send(in.Frame()); err != nil {
+		up.Abort()
+		return nil, err
+	}
+	return up, nil
+}
+
+// Load returns the share of the link from a neighbour that is in use.
+func (m *Mesh) Load(neighbour transport.NodeName) (load float64) {
+	for _, l := range m.view.Load().links[neighbour] {
+		load += float64(l.rate.Load()) / float64(max(1, l.capacity))
+	}
+	return min(1, load)
+}
+
+// Hush stops the warnings about lost neighbours, before a planned stop.
+func (m *Mesh) Hush() { m.hushed.Store(true) }
+
+// Drain asks the network to avoid this node, and waits until it answers no
+// interest or ctx ends.
+func (m *Mesh) Drain(ctx context.Context) {
+	m.mu.Lock()
+	m.draining = true
+	m.mu.Unlock()
+	m.touch()
+	// Several quiet looks in a row give the news time to spread.
+	for quiet := 0; quiet < 5 && env.Sleep(ctx, 50*time.Millisecond); quiet++ {
+		if m.serving.Load() > 0 {
+			quiet = -1
+		}
+	}
+}
+
+// Close ends all faces, and waits for the handlers.
+func (m *Mesh) Close() {
+	m.Hush()
+	m.mu.Lock()
+	var faces []transport.Face
+	for l := range m.links {
+		faces = append(faces, l.face)
+	}
+	m.mu.Unlock()
+	for _, face := range faces { // before the socket goes, so that peers are told
+		face.Close()
+	}
+	if m.listener != nil {
+		m.listener.Close()
+	}
+	m.tasks.Close()
+}

@@ -1,0 +1,93 @@
+package router
+
+import (
+	"context"
+
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// firstChunk returns the interest that a manifest's interest stands for as well.
+func (a *asked) firstChunk(id manifest.ID) *asked {
+	chunk := *a
+	chunk.Interest = &transport.Interest{
+		Kind: transport.KindChunk, ID: id, Dest: a.Dest, HopLimit: a.HopLimit, RequestID: a.RequestID, Via: a.Via,
+	}
+	return &chunk
+}
+
+// expectChunk starts the fill of a chunk that may come behind its manifest,
+// unless this router has that chunk or is getting it already.
+func (r *Router) expectChunk(a *asked, id manifest.ID) *pending {
+	if !a.WithChunk || id == (manifest.ID{}) {
+		return nil
+	}
+	if r.chunks.Len() >= maxPendingChunks {
+		return r.chunks.Alone(route{})
+	}
+	if r.store.Has(id) {
+		return nil
+	}
+	p, leader := r.chunks.Join(id, a.firstChunk(id).route(), func(p *pending) bool { return p.State().Started })
+	if !leader {
+		p.Leave()
+		return nil
+	}
+	return p
+}
+
+// fillBehind reads the chunk that follows a manifest, unless that has failed with err.
+func (r *Router) fillBehind(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) {
+	defer context.AfterFunc(p.Context, up.Abort)()
+	var head transport.Head
+	if err == nil {
+		head, err = transport.ReceiveHead(up)
+	}
+	if err != nil {
+		p.Done(err)
+		return
+	}
+	id := ahead.State().FirstChunk
+	if b := r.store.Find(id, a.claim); b != nil { // this counts the request
+		b.Release()
+	}
+	p.Start(metaOf(head, a.claim))
+	err = fill(up, p.Blob)
+	if err == nil {
+		r.keep(id, p.Blob)
+		if !r.store.Has(a.ID) {
+			r.keep(a.ID, ahead)
+		}
+	}
+	p.Done(err)
+}
+
+// passBehind sends the chunk on, and reports false if none came.
+func (r *Router) passBehind(a *asked, id manifest.ID, p *pending) bool {
+	if _, err := p.Head(a.down.Context()); err != nil {
+		return a.down.Context().Err() != nil
+	}
+	r.mesh.Answer(a.firstChunk(id).Interest, a.down, p.Blob, transport.Head{}, asItCame)
+	return true
+}
+
+// sendFirstChunk sends an object's first chunk behind its manifest, if it is
+// here or on its way. A home that lacks it has the egress fill it from the manifest.
+func (r *Router) sendFirstChunk(a *asked, sent *blob.Blob) {
+	id := sent.State().FirstChunk
+	if !a.WithChunk || id == (manifest.ID{}) || sent.Wait(a.down.Context()) != nil {
+		return
+	}
+	chunk := a.firstChunk(id)
+	if b := r.lookup(chunk, chunk.claim); b != nil {
+		r.hit(chunk, b)
+		return
+	}
+	chunk.Sealed = a.Sealed
+	if a.atHome && r.attachCopy(a, chunk.Interest, sent) {
+		r.miss(chunk)
+	} else if p := r.chunks.Follow(id); p != nil {
+		r.follow(chunk, p)
+	}
+}

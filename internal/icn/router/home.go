@@ -1,0 +1,103 @@
+package router
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// maxCopy bounds the manifest that rides along in an interest, so that the two fit into a frame.
+const maxCopy = transport.MaxFrame / 2
+
+// admit works out what an interest is to this router. At its home, it turns toward the egress.
+func (r *Router) admit(in *transport.Interest, down transport.Stream) *asked {
+	a := &asked{Interest: in, down: down}
+	switch {
+	case in.Kind == transport.KindExchange:
+		return a
+	case r.strategies.Pools():
+		a.claim = r.strategies.Claim(in.Dest, in.Via)
+	default: // other placements decide on each chunk's own interest
+		in.WithChunk = false
+	}
+	if in.ToHome() && in.Dest == r.node.Name {
+		a.atHome = true
+		in.Dest = in.Via.Egress
+	}
+	return a
+}
+
+// answers reports whether a stored manifest will do. An expired one rides
+// along instead, so that the egress can revalidate it and its chunks stay valid.
+func (r *Router) answers(a *asked, stored *blob.Blob) bool {
+	meta := stored.State().Meta
+	if a.Refresh && meta.Stamp|1 <= a.Newer|1 { // the last bit only marks a finished manifest
+		return false
+	}
+	expired := a.Fresh && !meta.StaleAt.IsZero() && time.Now().After(meta.StaleAt)
+	if expired && a.Dest != r.node.Name && r.attachCopy(a, a.Interest, stored) {
+		return false
+	}
+	// The home can send both at once.
+	lacksChunk := a.WithChunk && meta.Claim.Index && !r.store.Has(meta.FirstChunk)
+	return !lacksChunk || a.claim.Standing != strategy.Away || a.Dest == r.node.Name
+}
+
+// attachCopy puts a's manifest into an interest, if that can reach the egress.
+func (r *Router) attachCopy(a *asked, in *transport.Interest, stored *blob.Blob) bool {
+	state := stored.State()
+	size := len(in.Frame().Payload)
+	for _, s := range state.Segments {
+		size += len(s.Data)
+	}
+	egress := r.mesh.Table().Routes[cmp.Or(a.Via.Egress, a.Dest)]
+	if !egress.Current || size > maxCopy {
+		return false
+	}
+	in.Copy, in.CopyID = nil, a.ID
+	for _, s := range state.Segments {
+		in.Copy = append(in.Copy, bytes.Clone(s.Data))
+	}
+	return true
+}
+
+// keep offers data to the store. Away from home, the manifest of a chunked
+// object is of use only beside its first chunk, or in place of an older one.
+func (r *Router) keep(id manifest.ID, b *blob.Blob) {
+	meta := b.State().Meta
+	passing := r.strategies.Pools() && (meta.Claim.Standing == strategy.Away || meta.Claim.Saving == 0)
+	if meta.Claim.Index && passing && !r.store.Has(id) && !r.store.Has(meta.FirstChunk) {
+		return
+	}
+	r.store.Put(id, b)
+	r.mesh.SetWarm()
+}
+
+// askFormer has a new home try the router that was the home before it.
+func (r *Router) askFormer(ctx context.Context, a *asked) *way {
+	revalidates := a.Refresh || a.Kind == transport.KindManifest && len(a.Copy) > 0
+	if !a.atHome || revalidates || a.Suspect {
+		return nil
+	}
+	if a.Via.Former == "" || !r.mesh.IsElder(a.Via.Former) || !r.strategies.AsksFormer() {
+		return nil
+	}
+	// It joins no other interest, since that might be waiting for this one.
+	w, err := r.try(ctx, transport.Interest{
+		Kind: a.Kind, ID: a.ID, Dest: a.Via.Former, HopLimit: a.HopLimit, RequestID: a.RequestID,
+		Alone: true, WithChunk: a.WithChunk, Via: transport.Via{Home: r.node.Name},
+	}, a.down, strategy.Hop{})
+	if err != nil {
+		r.deadEnds.Inc()
+		return nil
+	}
+	r.detours.Inc()
+	r.strategies.FormerAnswered()
+	return w
+}

@@ -1,0 +1,188 @@
+// Package router forwards interests, keeps the data that passes, and collapses
+// concurrent interests for one ID. It has no content key and knows no HTTP.
+package router
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// Past these, interests are relayed without collapsing or keeping.
+	maxPendingChunks    = 256
+	maxPendingManifests = 16384
+	// crossingWait is how long an interest waits behind one that might, in a
+	// passing routing loop, be waiting for it.
+	crossingWait = time.Second
+)
+
+// errUnshared tells followers that the answer belongs to the leader alone.
+var errUnshared = errors.New("the answer is not shared")
+
+// route is what followers know of the interest that leads a fill.
+type route struct {
+	dest     transport.NodeName
+	hopLimit int
+	refresh  bool
+	atHome   bool
+}
+
+func (a *asked) route() route { return route{a.Dest, a.HopLimit, a.Refresh, a.atHome} }
+
+type pending = blob.Pending[route]
+
+// Router is one router's forwarding pipeline.
+type Router struct {
+	node              env.Node
+	mesh              *mesh.Mesh
+	store             store.Listed
+	strategies        *strategy.Node
+	chunks, manifests blob.Table[route]
+	tasks             *env.Tasks
+
+	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes prometheus.Counter
+}
+
+// New starts routing on m.
+func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node) *Router {
+	interests := node.Counter("router_interests_total", "Interests at a router, by what became of them.", "result")
+	r := &Router{
+		node: node, mesh: m, store: s, strategies: strategies, tasks: env.NewTasks(),
+		hits: interests.WithLabelValues("hit"), collapsed: interests.WithLabelValues("collapsed"),
+		forwarded: interests.WithLabelValues("forwarded"), relayed: interests.WithLabelValues("relayed"),
+		detours: interests.WithLabelValues("detour"), deadEnds: interests.WithLabelValues("dead_end"),
+		hitBytes: node.Counter("router_hit_bytes_total", "Sealed bytes sent from a router's store.").WithLabelValues(),
+	}
+	m.Start(r.serve)
+	return r
+}
+
+// Close waits for the fills. Close the mesh first.
+func (r *Router) Close() { r.tasks.Close() }
+
+// asked is an interest on its way through this router.
+type asked struct {
+	*transport.Interest
+	down  transport.Stream
+	claim strategy.Claim
+	// atHome says that this router is its home, and has made the egress its destination.
+	atHome bool
+}
+
+func (r *Router) serve(in *transport.Interest, down transport.Stream) {
+	if in.Suspect {
+		r.distrust(in)
+	}
+	a := r.admit(in, down)
+	if b := r.lookup(a, a.claim); b != nil {
+		r.hit(a, b)
+		return
+	}
+	r.miss(a)
+}
+
+func (r *Router) miss(a *asked) {
+	table, room := &r.chunks, maxPendingChunks
+	if a.Kind == transport.KindManifest {
+		table, room = &r.manifests, maxPendingManifests
+	}
+	partial := a.First > 0 || a.Limit > 0
+	mayDetour := a.Kind == transport.KindChunk && !a.Suspect && !partial
+	switch {
+	case a.Dest == r.node.Name && (!mayDetour || a.HopLimit <= 1):
+		r.mesh.Refuse(a.down, transport.NackNotFound)
+	case a.Dest == r.node.Name: // a strategy may know of another copy
+		r.lead(a, table.Alone(route{}))
+	case a.HopLimit <= 1:
+		r.mesh.Refuse(a.down, transport.NackHopLimit)
+	case a.Kind == transport.KindExchange || partial || table.Len() >= room:
+		r.relay(a.Interest, a.down)
+	default:
+		r.fetch(a, table)
+	}
+}
+
+// lookup returns the stored answer to an interest, or nil.
+func (r *Router) lookup(a *asked, claim strategy.Claim) *blob.Blob {
+	if a.Kind == transport.KindExchange || a.Refresh && a.Newer == 0 {
+		return nil
+	}
+	b := r.store.Find(a.ID, claim)
+	if b == nil || a.Kind == transport.KindChunk || r.answers(a, b) {
+		return b
+	}
+	b.Release()
+	return nil
+}
+
+func (r *Router) hit(a *asked, b *blob.Blob) {
+	defer b.Release()
+	r.hits.Inc()
+	r.mesh.SetWarm()
+	sent := r.mesh.Answer(a.Interest, a.down, b, r.served(a.Interest, transport.FromRouter), asItCame)
+	r.hitBytes.Add(float64(sent))
+	r.sendFirstChunk(a, b)
+}
+
+// fetch joins the pending fill of the ID, or leads a new one.
+func (r *Router) fetch(a *asked, table *blob.Table[route]) {
+	in := a.Interest
+	note := a.route()
+	if !in.Alone && !in.Suspect {
+		// Interests for different replicas may cross, so one joins the other
+		// only when its data is flowing already.
+		p, leader := table.Join(in.ID, note, func(p *pending) bool {
+			sameWay := p.Note.dest == in.Dest || p.State().Started
+			return (p.Note.refresh || !in.Refresh) && sameWay
+		})
+		if leader {
+			r.lead(a, p)
+			return
+		}
+		if r.follow(a, p) {
+			return
+		}
+	}
+	r.lead(a, table.Alone(note))
+}
+
+// follow answers from another interest's fill, and reports false if this one
+// must go ahead by itself.
+func (r *Router) follow(a *asked, p *pending) bool {
+	in, down := a.Interest, a.down
+	defer p.Leave()
+	ctx := down.Context()
+	// Along any cycle of waits, some follower has fewer hops left than its leader.
+	// No cycle passes a home, whose misses go straight to the egress.
+	if in.HopLimit < p.Note.hopLimit && !(a.atHome && p.Note.atHome) {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, crossingWait)
+		defer cancel()
+	}
+	if _, err := p.Head(ctx); err != nil {
+		return down.Context().Err() != nil
+	}
+	r.collapsed.Inc()
+	r.mesh.Answer(in, down, p.Blob, r.served(in, transport.FromOrigin), asItCame)
+	r.sendFirstChunk(a, p.Blob)
+	return true
+}
+
+func (r *Router) forward(in transport.Interest) (transport.Stream, error) {
+	r.node.Log.Debug().Hex("request", in.RequestID[:]).Hex("id", in.ID[:]).Str("dest", string(in.Dest)).Msg("forwarded")
+	in.HopLimit--
+	return r.mesh.Send(&in)
+}
+
+// asItCame passes an upstream's NACK on.
+func asItCame(err error) error { return err }

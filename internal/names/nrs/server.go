@@ -1,0 +1,212 @@
+// Package nrs is the name resolution service: it maps IDs to the nodes that
+// hold them, and keeps the purge log.
+package nrs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/rs/zerolog"
+
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/names/nrswire"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	callTimeout = 10 * time.Second
+	// maxCalls bounds the calls that one peer has in progress; more must wait.
+	maxCalls        = 256
+	maxFaceSessions = 4
+	maxFaces        = 2 * nrswire.MaxFollowers
+)
+
+// Names is where the records live. They are soft state: a record counts only
+// while the lease of its session does.
+type Names interface {
+	// Renew starts or extends a lease, and reports whether it was still running.
+	Renew(ctx context.Context, session nrswire.Session, node transport.NodeName) (known bool, err error)
+	Release(ctx context.Context, session nrswire.Session) error
+	Register(ctx context.Context, session nrswire.Session, ids []manifest.ID) error
+	Withdraw(ctx context.Context, session nrswire.Session, ids []manifest.ID) error
+	Resolve(ctx context.Context, ids []manifest.ID) ([][]transport.NodeName, error)
+	// Sweep frees some of the records whose lease has ended.
+	Sweep(ctx context.Context) error
+}
+
+// Server answers calls over faces.
+type Server struct {
+	names    Names
+	purges   *purges
+	keys     *transport.Keyring
+	listener *transport.Listener
+	noisy    zerolog.Logger
+	tasks    *env.Tasks
+	calls    *prometheus.CounterVec
+	health   atomic.Pointer[health]
+
+	mu    sync.Mutex
+	faces map[transport.Face]struct{}
+}
+
+// Listen starts a server.
+func Listen(node env.Node, keys *transport.Keyring, address string, names Names, log Log) (*Server, error) {
+	s := &Server{
+		names: names, purges: &purges{log: log}, keys: keys, noisy: node.Noisy(), tasks: env.NewTasks(),
+		faces: make(map[transport.Face]struct{}),
+		calls: node.Counter("nrs_calls_total", "Calls to the NRS, by result.", "result"),
+	}
+	var err error
+	s.listener, err = transport.Endpoint{Keys: keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
+		s.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
+	}}.Listen(address)
+	if err != nil {
+		return nil, err
+	}
+	s.watchStore(node)
+	s.tasks.Go(s.accept)
+	s.tasks.Go(func(ctx context.Context) {
+		for env.Sleep(ctx, time.Second) {
+			if err := names.Sweep(ctx); err != nil && ctx.Err() == nil && s.Ready() == nil {
+				s.noisy.Warn().Err(err).Msg("can't sweep old records")
+			}
+		}
+	})
+	return s, nil
+}
+
+// Addr returns the listening address.
+func (s *Server) Addr() string { return s.listener.Addr() }
+
+// DropRevoked closes the faces whose key has left the keyring.
+func (s *Server) DropRevoked() {
+	s.closeFaces(func(f transport.Face) bool { return !s.keys.Has(f.KeyID()) })
+}
+
+func (s *Server) closeFaces(which func(transport.Face) bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for face := range s.faces {
+		if which(face) {
+			face.Close()
+		}
+	}
+}
+
+// Close ends all faces.
+func (s *Server) Close() {
+	s.closeFaces(func(transport.Face) bool { return true })
+	s.listener.Close()
+	s.tasks.Close()
+}
+
+func (s *Server) accept(context.Context) {
+	for {
+		face, err := s.listener.Accept()
+		if err != nil {
+			return
+		}
+		s.tasks.Go(func(ctx context.Context) { s.serve(ctx, face) })
+	}
+}
+
+func (s *Server) serve(ctx context.Context, face transport.Face) {
+	defer context.AfterFunc(ctx, face.Close)()
+	s.mu.Lock()
+	s.faces[face] = struct{}{}
+	room := len(s.faces) <= maxFaces && !s.health.Load().unreadable
+	s.mu.Unlock()
+	sessions := new(sessions)
+	for slots := make(chan struct{}, maxCalls); room; {
+		stream, err := face.Accept()
+		if err != nil {
+			break
+		}
+		slots <- struct{}{}
+		s.tasks.Go(func(context.Context) {
+			s.answer(stream, sessions)
+			<-slots
+		})
+	}
+	face.Close()
+	s.mu.Lock()
+	delete(s.faces, face)
+	s.mu.Unlock()
+}
+
+// sessions are the leases that one face has renewed lately. Each may hold many records.
+type sessions struct {
+	mu      sync.Mutex
+	renewed map[nrswire.Session]time.Time
+}
+
+func (s *sessions) admit(session nrswire.Session) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.renewed, func(_ nrswire.Session, at time.Time) bool { return time.Since(at) > nrswire.Lease })
+	if _, known := s.renewed[session]; !known && len(s.renewed) == maxFaceSessions {
+		return false
+	} else if s.renewed == nil {
+		s.renewed = make(map[nrswire.Session]time.Time)
+	}
+	s.renewed[session] = time.Now()
+	return true
+}
+
+func (s *Server) answer(stream transport.Stream, sessions *sessions) {
+	defer stream.Close()
+	defer time.AfterFunc(callTimeout, stream.Abort).Stop()
+	f, err := stream.Receive()
+	if err != nil {
+		return
+	}
+	call, err := nrswire.Decode(f.Payload)
+	f.Buffer.Release()
+	reply, result := new(nrswire.Message), "ok"
+	if f.Type != transport.FrameCall {
+		err = fmt.Errorf("this is an NRS, not a neighbour: %w", transport.Unexpected(f))
+	} else if err == nil && call.Op == nrswire.OpRenew && !sessions.admit(call.Session) {
+		err = errors.New("this peer holds too many leases")
+	} else if err == nil {
+		err = s.execute(stream.Context(), call, reply)
+	}
+	if err != nil && stream.Context().Err() == nil {
+		s.noisy.Warn().Err(err).Msg("a call failed")
+		reply, result = &nrswire.Message{Error: fmt.Sprintf("%.1000s", err)}, "failed"
+	}
+	s.calls.WithLabelValues(result).Inc()
+	_ = stream.Send(transport.Frame{Type: transport.FrameReply, Payload: reply.Encode()})
+}
+
+func (s *Server) execute(ctx context.Context, call, reply *nrswire.Message) (err error) {
+	switch call.Op {
+	case nrswire.OpRenew:
+		reply.Known, err = s.names.Renew(ctx, call.Session, call.Node)
+	case nrswire.OpRelease:
+		reply.Padding = call.Padding
+		err = s.names.Release(ctx, call.Session)
+	case nrswire.OpRegister:
+		err = s.names.Register(ctx, call.Session, call.IDs)
+	case nrswire.OpWithdraw:
+		err = s.names.Withdraw(ctx, call.Session, call.IDs)
+	case nrswire.OpResolve:
+		reply.Holders, err = s.names.Resolve(ctx, call.IDs)
+	case nrswire.OpAppend:
+		err = s.purges.add(ctx, call, reply)
+	case nrswire.OpFollow:
+		reply.Batch, err = s.purges.follow(ctx, call)
+	case nrswire.OpConfirm:
+		err = s.purges.confirm(ctx, call.Place(), reply)
+	default:
+		err = fmt.Errorf("unknown operation %d", call.Op)
+	}
+	return err
+}

@@ -1,0 +1,198 @@
+// Package nrswire is the protocol between a node and the NRS: one call and one
+// reply on each stream of a face.
+package nrswire
+
+import (
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/tlv"
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// MaxIDs is the most IDs in one call.
+	MaxIDs = 1000
+	// MaxHolders is the most nodes that one ID resolves to.
+	MaxHolders = 16
+	// Lease is how long a node's records outlive its last renewal.
+	Lease = 6 * time.Second
+	// MaxFollowers bounds the gateways and edges that the NRS keeps track of.
+	MaxFollowers = 4096
+)
+
+// Op is what a call asks for.
+type Op byte
+
+// The operations of the NRS.
+const (
+	OpRenew    Op = 1 // Node, Session → Known
+	OpRelease  Op = 2 // Session
+	OpRegister Op = 3 // Session, IDs
+	OpWithdraw Op = 4 // Session, IDs
+	OpResolve  Op = 5 // IDs → Holders
+	OpAppend   Op = 6 // Entries → Position
+	OpFollow   Op = 7 // Node, Position, Wait → Batch
+	OpConfirm  Op = 8 // Position → Applied, Behind
+)
+
+// Session is one run of one node. Its records end with its lease.
+type Session uint64
+
+// Message is a call or a reply. Each Op uses the fields that it names.
+type Message struct {
+	Op      Op
+	Error   string
+	Node    transport.NodeName
+	Session Session
+	Known   bool
+	Wait    bool
+	IDs     []manifest.ID
+	Holders [][]transport.NodeName
+	// Padding makes a probe and its reply as large as a packet can be.
+	Padding []byte
+	// Batch.Head and Batch.Mark are the Position, and Batch.Entries the Entries, of other Ops.
+	Batch           purge.Batch
+	Applied, Behind []transport.NodeName
+}
+
+const (
+	typeOp tlv.Type = 2*iota + 1
+	typeError
+	typeNode
+	typeSession
+	typeKnown
+	typeWait
+	typeIDs
+	typeHolders // opens the list for the next ID
+	typeHolder
+	typeEpoch
+	typeSeq
+	typeDropped
+	typeHardDropped
+	typeAfter
+	typeEntry
+	typeApplied
+	typeBehind
+)
+
+// These are optional, since the first release does not know them.
+const (
+	typeMark    tlv.Type = 2
+	typePadding tlv.Type = 4
+)
+
+// At returns a call that names a place in the log.
+func At(op Op, place purge.Place) *Message {
+	return &Message{Op: op, Batch: purge.Batch{Head: place.Position, Mark: place.Mark}}
+}
+
+// Place returns the place that the message names.
+func (m *Message) Place() purge.Place { return purge.Place{Position: m.Batch.Head, Mark: m.Batch.Mark} }
+
+// Encode returns the payload of a call or reply frame.
+func (m *Message) Encode() []byte {
+	var w tlv.Writer
+	w.Uint(typeOp, uint64(m.Op))
+	w.String(typeError, m.Error)
+	w.String(typeNode, string(m.Node))
+	w.Uint(typeSession, uint64(m.Session))
+	w.Bool(typeKnown, m.Known)
+	w.Bool(typeWait, m.Wait)
+	var ids []byte
+	for _, id := range m.IDs {
+		ids = append(ids, id[:]...)
+	}
+	w.Bytes(typeIDs, ids)
+	names := func(t tlv.Type, nodes []transport.NodeName) {
+		for _, node := range nodes {
+			w.String(t, string(node))
+		}
+	}
+	for _, holders := range m.Holders {
+		w.Bool(typeHolders, true)
+		names(typeHolder, holders)
+	}
+	w.Uint(typeEpoch, m.Batch.Head.Epoch)
+	w.Uint(typeSeq, m.Batch.Head.Seq)
+	w.Uint(typeDropped, m.Batch.Floor.Dropped)
+	w.Uint(typeHardDropped, m.Batch.Floor.Hard)
+	w.Uint(typeAfter, m.Batch.After)
+	for _, e := range m.Batch.Entries {
+		w.String(typeEntry, e.Encode())
+	}
+	w.Uint(typeMark, uint64(m.Batch.Mark))
+	w.Bytes(typePadding, m.Padding)
+	names(typeApplied, m.Applied)
+	names(typeBehind, m.Behind)
+	return w.B
+}
+
+// Decode reads what Encode wrote.
+func Decode(b []byte) (*Message, error) {
+	m := new(Message)
+	r := tlv.NewReader(b)
+	name := func(nodes *[]transport.NodeName, limit int) {
+		if r.Room(len(*nodes), limit) {
+			*nodes = append(*nodes, transport.NodeName(r.String(transport.MaxNodeName)))
+		}
+	}
+	for r.Next() {
+		switch r.Type {
+		case typeOp:
+			m.Op = Op(r.Int(255))
+		case typeError:
+			m.Error = r.String(4096)
+		case typeNode:
+			m.Node = transport.NodeName(r.String(transport.MaxNodeName))
+		case typeSession:
+			m.Session = Session(r.Uint())
+		case typeKnown:
+			m.Known = true
+		case typeWait:
+			m.Wait = true
+		case typeIDs:
+			m.IDs = make([]manifest.ID, r.Count(len(manifest.ID{}), MaxIDs))
+			for i := range m.IDs {
+				m.IDs[i] = manifest.ID(r.Value[i*len(manifest.ID{}):])
+			}
+		case typeHolders:
+			if r.Room(len(m.Holders), MaxIDs) {
+				m.Holders = append(m.Holders, nil)
+			}
+		case typeHolder:
+			if len(m.Holders) == 0 {
+				r.Fail("belongs to no ID")
+				break
+			}
+			name(&m.Holders[len(m.Holders)-1], MaxHolders)
+		case typeEpoch:
+			m.Batch.Head.Epoch = r.Uint()
+		case typeSeq:
+			m.Batch.Head.Seq = r.Uint()
+		case typeDropped:
+			m.Batch.Floor.Dropped = r.Uint()
+		case typeHardDropped:
+			m.Batch.Floor.Hard = r.Uint()
+		case typeAfter:
+			m.Batch.After = r.Uint()
+		case typeEntry:
+			entry, err := purge.Decode(string(r.Value))
+			if r.Check(err); r.Room(len(m.Batch.Entries), purge.MaxBatch) {
+				m.Batch.Entries = append(m.Batch.Entries, entry)
+			}
+		case typeMark:
+			m.Batch.Mark = purge.Mark(r.Uint())
+		case typePadding:
+			m.Padding = make([]byte, r.Count(1, transport.FullPacket))
+		case typeApplied:
+			name(&m.Applied, MaxFollowers)
+		case typeBehind:
+			name(&m.Behind, MaxFollowers)
+		default:
+			r.Unknown()
+		}
+	}
+	return m, r.Err()
+}

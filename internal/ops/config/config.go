@@ -1,0 +1,181 @@
+// Package config is the one strict loader behind check, start and reload.
+package config
+
+import (
+	"crypto/tls"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/keyfile"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/ops/logs"
+	"github.com/iecdn/iecdn/internal/web/http1"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Role is the command that a config is for.
+type Role string
+
+// The roles.
+const (
+	Ingress Role = "ingress"
+	Egress  Role = "egress"
+	Router  Role = "router"
+	NRS     Role = "nrs"
+	Edge    Role = "edge"
+	Up      Role = "up"
+)
+
+// UnmarshalText accepts the roles.
+func (r *Role) UnmarshalText(text []byte) error {
+	return oneOf(r, text, Ingress, Egress, Router, NRS, Edge, Up)
+}
+
+func oneOf[T ~string](into *T, text []byte, allowed ...T) error {
+	if *into = T(strings.ToLower(string(text))); !slices.Contains(allowed, *into) {
+		return fmt.Errorf("%q is not one of %q", text, allowed)
+	}
+	return nil
+}
+
+// Transport is the protocol of a face.
+type Transport transport.Protocol
+
+// UnmarshalText accepts auto, quic and tls.
+func (t *Transport) UnmarshalText(text []byte) error {
+	return oneOf(t, text, Transport(mesh.Auto), Transport(transport.QUIC), Transport(transport.TLS))
+}
+
+// Set reads a flag.
+func (t *Transport) Set(text string) error { return t.UnmarshalText([]byte(text)) }
+func (t *Transport) String() string        { return string(*t) }
+
+// Type names the kind of flag in help texts.
+func (*Transport) Type() string { return "auto|quic|tls" }
+
+// Config is one node's settings, or those of "up". The tag "for" lists the
+// roles that take a key, and "restart" marks what a reload can't change.
+type Config struct {
+	Role   Role          `yaml:"role"`
+	Name   string        `yaml:"name" for:"ingress egress router nrs edge" restart:""`
+	Listen units.Address `yaml:"listen" restart:""`
+
+	Admin          units.Address `yaml:"admin" restart:""`
+	AdminTokenFile units.Path    `yaml:"admin_token_file"`
+	Pprof          bool          `yaml:"pprof" restart:""`
+	Log            logs.Options  `yaml:"log"`
+	DrainTimeout   time.Duration `yaml:"drain_timeout"`
+
+	NetworkKeyFile units.Path      `yaml:"network_key_file" for:"ingress egress router nrs edge"`
+	ContentKeyFile units.Path      `yaml:"content_key_file" for:"ingress egress"`
+	Transport      Transport       `yaml:"transport" for:"ingress egress router edge up" restart:""`
+	Neighbours     []Neighbour     `yaml:"neighbours" for:"ingress egress router"`
+	DeadAfter      time.Duration   `yaml:"dead_after" for:"ingress egress router" restart:""`
+	NRS            []units.Address `yaml:"nrs" for:"ingress egress router edge"`
+
+	LinkCapacity  units.Rate       `yaml:"link_capacity" for:"ingress egress router up" restart:""`
+	Strategy      strategy.Choice  `yaml:"strategy" for:"ingress egress router up" restart:""`
+	Pool          routing.PoolName `yaml:"pool" for:"ingress router" restart:""`
+	Domains       []domain.Layer   `yaml:"domains" for:"ingress router" restart:""`
+	ResolveAtOnce bool             `yaml:"resolve_at_once" for:"ingress up" restart:""`
+
+	Cache   units.Size `yaml:"cache" for:"ingress egress router edge up" restart:""`
+	DataDir units.Path `yaml:"data_dir" restart:""`
+	Disk    units.Size `yaml:"disk" for:"ingress egress router edge up" restart:""`
+
+	Sites     site.List  `yaml:"sites" for:"ingress egress edge up"`
+	ChunkSize units.Size `yaml:"chunk_size" for:"egress up" restart:""`
+
+	TrustedEdges   []units.Network `yaml:"trusted_edges" for:"ingress edge up"`
+	CDNID          string          `yaml:"cdn_id" for:"ingress edge up"`
+	ResponseMemory units.Size      `yaml:"response_memory" for:"ingress edge up" restart:""`
+	MaxConnections int             `yaml:"max_connections" for:"ingress edge up" restart:""`
+	ClientTimeouts http1.Timeouts  `yaml:"client_timeouts" for:"ingress edge up" restart:""`
+
+	Ingresses    []site.Origin `yaml:"ingresses" for:"edge"`
+	ListenTLS    units.Address `yaml:"listen_tls" for:"edge" restart:""`
+	Certificates []Certificate `yaml:"certificates" for:"edge up"`
+
+	Redis Redis `yaml:"redis" for:"nrs" restart:""`
+
+	Routers     int           `yaml:"routers" for:"up" restart:""`
+	Topology    units.Path    `yaml:"topology" for:"up" restart:""`
+	Domain      time.Duration `yaml:"domain" for:"up" restart:""`
+	RouterCache units.Size    `yaml:"router_cache" for:"up" restart:""`
+	EgressCache units.Size    `yaml:"egress_cache" for:"up" restart:""`
+	Edge        units.Address `yaml:"edge" for:"up" restart:""`
+
+	// Secrets are what the files named above hold.
+	Secrets Secrets
+}
+
+// Secrets are read from files by Load.
+type Secrets struct {
+	NetworkKeys, ContentKeys  []keyfile.Key
+	AdminToken, RedisPassword string
+	SentinelPassword          string
+	RedisTLS                  *tls.Config
+	Certificates              []tls.Certificate
+}
+
+// Neighbour is a node to dial. In YAML it may be just the address.
+type Neighbour struct {
+	Address     units.Address `yaml:"address"`
+	Transport   Transport     `yaml:"transport"`
+	Connections int           `yaml:"connections"`
+	Capacity    units.Rate    `yaml:"capacity"`
+}
+
+// UnmarshalText reads the short form.
+func (n *Neighbour) UnmarshalText(text []byte) error { return n.Address.UnmarshalText(text) }
+
+// Validate checks what dialling needs.
+func (n *Neighbour) Validate() error {
+	if n.Connections > 16 {
+		return fmt.Errorf("%d connections to one neighbour are more than 16", n.Connections)
+	}
+	return dialable(n.Address)
+}
+
+func dialable(a units.Address) error {
+	if a == "" || strings.HasPrefix(string(a), ":") || strings.HasSuffix(string(a), ":0") {
+		return fmt.Errorf("address %q needs a host and a port", a)
+	}
+	return nil
+}
+
+// Certificate is a PEM certificate chain and its key.
+type Certificate struct {
+	CertFile units.Path `yaml:"cert_file"`
+	KeyFile  units.Path `yaml:"key_file"`
+}
+
+// MaxRouters bounds the chain of routers in "up".
+const MaxRouters = 32
+
+// Default returns the settings of a role before any file or flag.
+func Default(role Role) *Config {
+	c := &Config{
+		Role: role, Admin: "127.0.0.1:9080", DrainTimeout: 30 * time.Second, Transport: Transport(mesh.Auto),
+		LinkCapacity: 10 * units.Gbit, Cache: 512 * units.MiB, Disk: 10 * units.GiB, ChunkSize: manifest.DefaultChunkSize, ResponseMemory: 256 * units.MiB,
+	}
+	switch role {
+	case Up:
+		c.Listen, c.Cache, c.Routers, c.RouterCache, c.EgressCache = "127.0.0.1:8080", 256*units.MiB, 2, 512*units.MiB, 256*units.MiB
+	case Ingress, Edge:
+		c.Listen = ":8080"
+	case Router, Egress:
+		c.Listen = ":7400"
+	case NRS:
+		c.Listen = ":7500"
+	}
+	return c
+}

@@ -1,0 +1,188 @@
+package config
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"os"
+	"reflect"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/iecdn/iecdn/internal/base/keyfile"
+	"github.com/iecdn/iecdn/internal/base/textfile"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/base/yamlfile"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const minTokenLen = 16
+
+// Source says where a config comes from. Each part overrides the one before.
+type Source struct {
+	// Role may be empty if the file states one.
+	Role Role
+	// Path may be empty.
+	Path string
+	// Env looks up IECDN_* variables. It may be nil.
+	Env func(name string) (string, bool)
+	// Flags changes what was given on the command line. It may be nil.
+	Flags func(*Config)
+}
+
+// Load reads and checks a config, and the secrets that it names.
+func Load(from Source) (*Config, error) {
+	file, err := yamlfile.Open(from.Path)
+	if err != nil {
+		return nil, err
+	}
+	role := from.Role
+	switch err := yamlfile.DecodeKey(file, "role", &role); {
+	case err != nil:
+		return nil, err
+	case role == "":
+		return nil, fmt.Errorf(`%s:1: say what the file is for, with a line such as "role: router" or with --role`, from.Path)
+	case from.Role != "" && role != from.Role:
+		return nil, fmt.Errorf(`%s: this file is for "iecdn %s", not "iecdn %s"`, file.Where("role"), role, from.Role)
+	}
+	c := Default(role)
+	file.Role = string(role)
+	if err = yamlfile.Decode(file, c); err == nil && from.Env != nil {
+		err = yamlfile.Override(file, c, from.Env)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if c.Role = role; from.Flags != nil {
+		from.Flags(c)
+	}
+	if c.Name == "" {
+		host, _ := os.Hostname()
+		host, _, _ = strings.Cut(host, ".")
+		c.Name = fmt.Sprintf("%s-%.50s", c.Role, host)
+	}
+	key, err := c.check()
+	if err == nil {
+		key, err = c.readSecrets()
+	}
+	if err != nil {
+		if where := cmp.Or(file.Where(key), from.Path); where != "" {
+			return nil, fmt.Errorf("%s: %w", where, err)
+		}
+		return nil, err
+	}
+	return c, nil
+}
+
+// check returns the first fault, and the key that has it.
+func (c *Config) check() (string, error) {
+	gateway := c.Role == Ingress || c.Role == Egress
+	for _, rule := range []struct {
+		broken    bool
+		key, text string
+	}{
+		{len(c.Name) > transport.MaxNodeName || strings.Trim(strings.ToLower(c.Name), "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "",
+			"name", "name must be at most 63 letters, digits, dots, dashes or underscores"},
+		{c.NetworkKeyFile == "" && c.Role != Up && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is missing; iecdn keygen makes one`},
+		{c.ContentKeyFile == "" && gateway, "", `"content_key_file" is missing; iecdn keygen makes one`},
+		{len(c.Neighbours) == 0 && c.Role == Ingress, "neighbours", `an ingress needs "neighbours": routers or egresses to dial`},
+		{len(c.Sites) == 0 && c.Role == Egress, "sites", `an egress needs "sites"`},
+		{len(c.Ingresses) == 0 && c.Role == Edge, "ingresses", `an edge needs "ingresses"`},
+		{c.ListenTLS != "" && len(c.Certificates) == 0, "listen_tls", `"listen_tls" needs "certificates"`},
+		{!c.Admin.Loopback() && c.AdminTokenFile == "", "admin", fmt.Sprintf("admin address %s is not loopback, so it needs a token: set admin_token_file", c.Admin)},
+		{c.DataDir != "" && c.Disk != 0 && c.Disk < store.MinDisk, "disk", "disk must be 0 or at least 16MiB"},
+		{c.ChunkSize < manifest.MinChunkSize || c.ChunkSize > manifest.MaxChunkSize, "chunk_size", "chunk_size must be from 64KiB to 16MiB"},
+		{c.ResponseMemory < 16*units.MiB, "response_memory", "response_memory must be at least 16MiB"},
+		{c.Routers < 0 || c.Routers > MaxRouters, "routers", fmt.Sprintf("routers must be from 0 to %d, not %d", MaxRouters, c.Routers)},
+		{len(c.Domains) > domain.MaxLayers, "domains", "there can be at most three layers of domains"},
+		{len(c.Domains) > 0 && len(c.NRS) == 0, "domains", `"domains" need the global "nrs" behind them`},
+		{c.Domain > 0 && c.Topology == "", "domain", "domain needs a topology"},
+		{c.Strategy.Validate() != nil, "strategy.ers_judgements", fmt.Sprint(c.Strategy.Validate())},
+		{c.CDNID != "" && !httpguts.ValidHeaderFieldName(c.CDNID), "cdn_id", "cdn_id must be a token, such as a host name"},
+	} {
+		if rule.broken {
+			return rule.key, errors.New(rule.text)
+		}
+	}
+	for key, size := range map[string]units.Size{"cache": c.Cache, "router_cache": c.RouterCache, "egress_cache": c.EgressCache} {
+		if size > 0 && size < 64*units.KiB {
+			return key, fmt.Errorf("%s of %d bytes can hold nothing: give a unit, as in %dMiB, or 0 for no cache", key, size, size)
+		}
+	}
+	for _, address := range c.NRS {
+		if err := dialable(address); err != nil {
+			return "nrs", err
+		}
+	}
+	for i := range c.Sites {
+		if c.Role == Egress || c.Role == Up {
+			if len(c.Sites[i].Origins) == 0 {
+				return fmt.Sprintf("sites.%d", i), errors.New(`a site needs "origins"`)
+			}
+			if _, err := origin.LoadCA(c.Sites[i].CA); err != nil {
+				return fmt.Sprintf("sites.%d.ca_file", i), err
+			}
+		}
+	}
+	return "", nil
+}
+
+func (c *Config) readSecrets() (key string, err error) {
+	s := &c.Secrets
+	if c.NetworkKeyFile != "" {
+		if s.NetworkKeys, err = keyfile.Read(string(c.NetworkKeyFile), keyfile.Network); err != nil {
+			return "network_key_file", err
+		}
+	}
+	if c.ContentKeyFile != "" {
+		if s.ContentKeys, err = keyfile.Read(string(c.ContentKeyFile), keyfile.Content); err != nil {
+			return "content_key_file", err
+		}
+	}
+	if s.AdminToken, err = ReadSecret(c.AdminTokenFile); err != nil {
+		return "admin_token_file", err
+	}
+	if c.AdminTokenFile != "" && len(s.AdminToken) < minTokenLen {
+		return "admin_token_file", fmt.Errorf("the token in %s has fewer than %d characters", c.AdminTokenFile, minTokenLen)
+	}
+	if key, err := c.Redis.readSecrets(s); err != nil {
+		return key, err
+	}
+	for i, files := range c.Certificates {
+		certificate, err := tls.LoadX509KeyPair(string(files.CertFile), string(files.KeyFile))
+		if err != nil {
+			return fmt.Sprintf("certificates.%d", i), err
+		}
+		s.Certificates = append(s.Certificates, certificate)
+	}
+	return "", nil
+}
+
+// ReadSecret returns the trimmed text of a file, or "" for no file.
+func ReadSecret(path units.Path) (string, error) {
+	if path == "" {
+		return "", nil
+	}
+	text, err := textfile.Read(string(path), 4096)
+	return strings.TrimSpace(text), err
+}
+
+// KeepFixed gives c the old values of the keys that a reload can't change, and
+// returns those that differed.
+func (c *Config) KeepFixed(old *Config) (keys []string) {
+	now, before := reflect.ValueOf(c).Elem(), reflect.ValueOf(old).Elem()
+	for i := range now.NumField() {
+		tag := now.Type().Field(i).Tag
+		if _, fixed := tag.Lookup("restart"); fixed && !reflect.DeepEqual(now.Field(i).Interface(), before.Field(i).Interface()) {
+			keys = append(keys, tag.Get("yaml"))
+			now.Field(i).Set(before.Field(i))
+		}
+	}
+	return keys
+}

@@ -1,0 +1,310 @@
+// Package node wires the parts of one node from its config, and of a whole
+// network for "up".
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/iecdn/iecdn/internal/base/keyfile"
+	"github.com/iecdn/iecdn/internal/base/socket"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/cache/datadir"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/router"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/names/nrswire"
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/internal/names/purgefeed"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/ops/logs"
+	"github.com/iecdn/iecdn/internal/ops/trace"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/front"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/nrsclient"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// Host is the process that nodes run in.
+type Host struct {
+	Log      *logs.Log
+	Registry prometheus.Registerer
+}
+
+// Node is a running node of any role.
+type Node struct {
+	// Addr is what it listens on, and SecureAddr where an edge serves HTTPS.
+	Addr, SecureAddr string
+	// These are nil in the roles that lack them.
+	Mesh       *mesh.Mesh
+	Store      store.Store
+	Feed       *purgefeed.Feed
+	NRS        *nrswire.Conn
+	Gateway    *front.Gateway
+	Domains    *domain.Member
+	Strategies *strategy.Node
+	Catalog    *catalog.Catalog
+
+	env      env.Node
+	expire   context.CancelFunc
+	host     Host
+	keys     *transport.Keyring
+	sites    atomic.Pointer[site.Table]
+	unusable error // why the data directory can't be used
+	draining atomic.Bool
+	ready    func() error
+	tracer   trace.Ingress
+
+	// Each part adds its own steps as it starts. Drains and closes run in reverse.
+	reloads []func(*config.Config) error
+	drains  []func(context.Context)
+	closes  []func()
+	once    sync.Once
+}
+
+// Start runs a node.
+func Start(host Host, c *config.Config) (*Node, error) {
+	n := &Node{env: env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry), host: host, ready: func() error { return nil }}
+	n.env.Lifetime, n.expire = context.WithCancel(context.Background())
+	err := n.start(c)
+	if err == nil {
+		err = n.Reload(c)
+	}
+	if err != nil {
+		n.Close()
+		return nil, err
+	}
+	return n, nil
+}
+
+func (n *Node) start(c *config.Config) (err error) {
+	if c.DataDir != "" {
+		release, err := datadir.Claim(string(c.DataDir))
+		if errors.Is(err, datadir.ErrUnusable) && c.Role != config.NRS {
+			n.unusable = err
+		} else if err != nil {
+			return err
+		} else {
+			n.closes = append(n.closes, release)
+		}
+	}
+	if len(c.Secrets.NetworkKeys) > 0 {
+		if n.keys, err = transport.NewKeyring(convert[transport.Key](c.Secrets.NetworkKeys)...); err != nil {
+			return err
+		}
+		n.reloads = append(n.reloads, func(c *config.Config) error { return n.keys.SetKeys(convert[transport.Key](c.Secrets.NetworkKeys)...) })
+	}
+	if len(c.NRS) > 0 {
+		n.dialNRS(c)
+	}
+	return map[config.Role]func(*config.Config) error{
+		config.Router: n.startRouter, config.NRS: n.startNRS, config.Ingress: n.startIngress, config.Egress: n.startEgress, config.Edge: n.startEdge,
+	}[c.Role](c)
+}
+
+func convert[K ~[32]byte](keys []keyfile.Key) (out []K) {
+	for _, key := range keys {
+		out = append(out, K(key))
+	}
+	return out
+}
+
+func texts(addresses []units.Address) (out []string) {
+	for _, a := range addresses {
+		out = append(out, string(a))
+	}
+	return out
+}
+
+// Reload applies the keys of a config that need no restart.
+func (n *Node) Reload(c *config.Config) error {
+	if (n.NRS == nil) != (len(c.NRS) == 0) {
+		return errors.New(`adding or removing "nrs" needs a restart`)
+	}
+	for _, reload := range n.reloads {
+		if err := reload(c); err != nil {
+			return err
+		}
+	}
+	n.sites.Store(new(site.NewTable(c.Sites)))
+	return nil
+}
+
+// Ready returns why the node should get no traffic, or nil.
+func (n *Node) Ready() error {
+	if n.draining.Load() {
+		return errors.New("shutting down")
+	}
+	return n.ready()
+}
+
+// Name returns the node's name.
+func (n *Node) Name() transport.NodeName { return n.env.Name }
+
+// Sites returns the current sites.
+func (n *Node) Sites() site.Table { return *n.sites.Load() }
+
+// Purge adds entries to the log, and waits for them to be applied.
+func (n *Node) Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Result, error) {
+	if n.NRS == nil {
+		return purgefeed.Result{}, errors.New(`this node has no "nrs" to keep the purge log; ask a gateway that has one`)
+	}
+	return purgefeed.Purge(ctx, n.NRS, entries, n.fronts)
+}
+
+// fronts returns the nodes that are known here to serve clients. An egress
+// that lacks a purge does no harm, since each query says what its ingress has applied.
+func (n *Node) fronts() (names []transport.NodeName) {
+	if n.Gateway != nil {
+		names = append(names, n.env.Name)
+	}
+	if n.Mesh == nil {
+		return names
+	}
+	for name, route := range n.Mesh.Table().Routes {
+		if route.Role == routing.Ingress {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// States returns the link state of the network, if the node has faces.
+func (n *Node) States() []*routing.State {
+	if n.Mesh == nil {
+		return nil
+	}
+	return n.Mesh.States()
+}
+
+// Home returns, at an ingress, the home of one chunk of a URL.
+func (n *Node) Home(url string, index int64) transport.NodeName { return n.tracer.Home(url, index) }
+
+// Trace fetches a URL, and tells how that went.
+func (n *Node) Trace(ctx context.Context, url string, header manifest.Header) (*trace.Report, error) {
+	if n.tracer.Gateway == nil {
+		return nil, errors.New("only an ingress can trace; use the admin address of one")
+	}
+	return n.tracer.Run(ctx, url, header)
+}
+
+// Drain turns new work away, and waits for the rest or the end of ctx.
+func (n *Node) Drain(ctx context.Context) {
+	n.draining.Store(true)
+	for _, drain := range slices.Backward(n.drains) {
+		drain(ctx)
+	}
+}
+
+// Close stops the node at once.
+func (n *Node) Close() {
+	n.once.Do(func() {
+		n.draining.Store(true)
+		n.expire()
+		for _, stop := range slices.Backward(n.closes) {
+			stop()
+		}
+	})
+}
+
+func (n *Node) dialNRS(c *config.Config) {
+	addresses := texts(c.NRS)
+	n.NRS = nrswire.Dial(n.env, n.keys, transport.Protocol(c.Transport), addresses)
+	n.closes = append(n.closes, n.NRS.Close)
+	n.reloads = append(n.reloads, func(c *config.Config) error {
+		if next := texts(c.NRS); !slices.Equal(next, addresses) {
+			addresses = next
+			n.NRS.SetAddresses(next)
+			n.NRS.Redial()
+		}
+		return nil
+	})
+}
+
+// joinMesh binds the node's faces. The caller starts the mesh, and closes it
+// before what handles its interests.
+func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
+	options := mesh.Options{
+		Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter, Capacity: c.LinkCapacity, Pool: c.Pool,
+	}
+	if transport.Protocol(c.Transport) != transport.QUIC && !socket.HasBBR() {
+		n.env.Log.Info().Msg("the kernel offers no BBR, so lossy links will be slow; " +
+			"load tcp_bbr, and add bbr to net.ipv4.tcp_allowed_congestion_control")
+	}
+	if role == routing.Router && c.Strategy.Pools() {
+		_, options.Storage = n.Store.Usage()
+	}
+	n.Mesh, err = mesh.New(n.env, options)
+	if err != nil {
+		return err
+	}
+	n.Addr = n.Mesh.Addr()
+	n.closes, n.drains = append(n.closes, n.Mesh.Close), append(n.drains, n.Mesh.Drain)
+	n.reloads = append(n.reloads, func(c *config.Config) error {
+		var neighbours []mesh.Neighbour
+		for _, to := range c.Neighbours {
+			protocol := transport.Protocol(cmp.Or(to.Transport, c.Transport))
+			neighbours = append(neighbours, mesh.Neighbour{Address: string(to.Address), Protocol: protocol, Connections: to.Connections, Capacity: to.Capacity})
+		}
+		n.Mesh.SetNeighbours(neighbours)
+		n.Mesh.DropRevoked()
+		return nil
+	})
+	return nil
+}
+
+// openDisk returns the disk tier, or nil.
+func (n *Node) openDisk(c *config.Config) *store.Disk {
+	if c.DataDir == "" || c.Disk == 0 {
+		return nil
+	}
+	// What a node stores depends on its role, so each role has its own folder.
+	disk := store.OpenDisk(n.env, filepath.Join(string(c.DataDir), string(c.Role)+"-cache"), int64(c.Disk), n.unusable)
+	store.Report(n.env, "disk", disk.Usage)
+	return disk
+}
+
+func (n *Node) startRouter(c *config.Config) error {
+	memory := store.NewMemory(int64(c.Cache), c.Strategy)
+	var held interface {
+		store.Listed
+		strategy.Store
+	} = memory
+	store.Report(n.env, "memory", held.Usage)
+	if disk := n.openDisk(c); disk != nil {
+		if c.Strategy.Pools() {
+			disk.KeepByWorth()
+		}
+		held = store.NewListedTiers(memory, disk)
+	}
+	n.Store, n.closes = held, append(n.closes, held.Close)
+	if err := n.joinMesh(c, routing.Router, c.Listen); err != nil {
+		return err
+	}
+	n.closes = append(n.closes, router.New(n.env, n.Mesh, held, n.strategies(c, held)).Close, n.Mesh.Close)
+	if n.NRS != nil && c.Strategy.Resolves() {
+		n.drains = append(n.drains, n.joinDomains(c, store.Registered{Listed: held}).Leave)
+	}
+	return nil
+}
+
+func (n *Node) joinDomains(c *config.Config, held nrsclient.Holdings) *domain.Member {
+	n.Domains = domain.Join(n.env, n.NRS, c.Domains, held, func(address units.Address) *nrswire.Conn {
+		return nrswire.Dial(n.env.Unmetered(), n.keys, transport.Protocol(c.Transport), []string{string(address)})
+	})
+	n.closes = append(n.closes, n.Domains.Close)
+	return n.Domains
+}

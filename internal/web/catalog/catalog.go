@@ -1,0 +1,249 @@
+// Package catalog is a gateway's cache: it holds manifests and chunks, finds
+// the variant for a request, and judges it by HTTP's rules and the purge log.
+package catalog
+
+import (
+	"hash/maphash"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/recent"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/internal/names/purgefeed"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+const (
+	// minManifestBytes is the least room for manifests without a body, which
+	// a node keeps even if it keeps no bodies.
+	minManifestBytes = 32 << 20
+	// rememberedURLs bounds each table of notes about URLs.
+	rememberedURLs = 100_000
+	// soloFor is how long a URL is remembered as not worth collapsing.
+	soloFor = 10 * time.Second
+)
+
+// ManifestBytes returns the room for manifests beside a cache of the given size.
+func ManifestBytes(size int64) int64 { return max(minManifestBytes, size/16) }
+
+// Catalog is safe for concurrent use.
+type Catalog struct {
+	// Chunks holds the node's chunks, in memory and on disk.
+	Chunks store.Store
+	// Feed is the purge log. It may be nil.
+	Feed *purgefeed.Feed
+
+	bodies    *store.Hot[Object]
+	manifests *store.Popular[*Object]
+	disk      store.Store // may be nil
+	writing   [64]sync.Mutex
+	seed      maphash.Seed
+	changed   *recent.Map[uint64, time.Time]
+	condemned *recent.Map[manifest.Version, struct{}]
+	solo      *recent.Map[manifest.ID, time.Time]
+}
+
+// New returns a catalog with size bytes of memory for bodies. It owns disk,
+// which may be nil.
+func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
+	bodies := store.NewHot[Object](size)
+	manifests, err := store.NewPopular[*Object](ManifestBytes(size), 2<<10, nil)
+	if err != nil {
+		return nil, err
+	}
+	c := &Catalog{
+		Chunks: bodies, Feed: feed, bodies: bodies, manifests: manifests, disk: disk, seed: maphash.MakeSeed(),
+		changed: recent.New[uint64, time.Time](rememberedURLs), solo: recent.New[manifest.ID, time.Time](rememberedURLs),
+		condemned: recent.New[manifest.Version, struct{}](rememberedURLs),
+	}
+	if disk != nil {
+		c.Chunks = store.Tiered[store.Store]{Fast: bodies, Large: disk}
+	}
+	return c, nil
+}
+
+// Usage returns the bytes of bodies in memory, and their bound.
+func (c *Catalog) Usage() (used, size int64) { return c.bodies.Usage() }
+
+// InMemory is Chunks.Get without the disk, and counts no request.
+func (c *Catalog) InMemory(id manifest.ID) *blob.Blob { return c.bodies.Peek(id) }
+
+// Close closes the stores.
+func (c *Catalog) Close() {
+	c.Chunks.Close()
+	c.manifests.Close()
+}
+
+// Lookup returns the ID under which the variant for a request lives, and that
+// variant or nil. The first variant of a URL lives under the ID of the URL,
+// and tells which headers select the others.
+func (c *Catalog) Lookup(url string, base manifest.ID, request manifest.Header) (*Object, manifest.ID) {
+	id, o := base, c.get(base)
+	if o != nil && o.URL == url && !httpcache.Matches(request, o.Manifest) {
+		id = manifest.VariantID(url, httpcache.Reselect(request, o.Selecting))
+		if o = c.get(id); o != nil && !httpcache.Matches(request, o.Manifest) {
+			return nil, id
+		}
+	}
+	if o == nil || o.stub || o.URL != url {
+		return nil, id
+	}
+	return o, id
+}
+
+// LookupHead is Lookup for the answer to a HEAD.
+func (c *Catalog) LookupHead(url string, request manifest.Header) (*Object, manifest.ID) {
+	url = HeadURL(url)
+	return c.Lookup(url, manifest.URLID(url), request)
+}
+
+// Get returns the object under an ID, or nil.
+func (c *Catalog) Get(id manifest.ID) *Object {
+	if o := c.get(id); o != nil && !o.stub {
+		return o
+	}
+	return nil
+}
+
+func (c *Catalog) parsed(id manifest.ID) *Object {
+	if o := c.bodies.PeekParsed(id); o != nil {
+		return o
+	}
+	o, _ := c.manifests.Get(id)
+	return o
+}
+
+func (c *Catalog) get(id manifest.ID) *Object {
+	if o := c.bodies.GetParsed(id); o != nil {
+		return o
+	}
+	if o, _ := c.manifests.Get(id); o != nil || c.disk == nil {
+		return o
+	}
+	defer c.lock(id)()
+	b := c.disk.Get(id)
+	if b == nil {
+		return nil
+	}
+	defer b.Release()
+	m, err := manifest.Decode(b.State().Segments[0].Data)
+	if err != nil {
+		return nil
+	}
+	o := NewObject(m)
+	c.remember(id, o)
+	return o
+}
+
+func (c *Catalog) lock(id manifest.ID) (unlock func()) {
+	mu := &c.writing[int(id[0])%len(c.writing)]
+	mu.Lock()
+	return mu.Unlock
+}
+
+// Put keeps an object under an ID, unless a newer one is there.
+func (c *Catalog) Put(id manifest.ID, o *Object) {
+	defer c.lock(id)()
+	if old := c.parsed(id); old != nil && old.Stamp() > o.Stamp() {
+		return
+	}
+	c.remember(id, o)
+	if c.disk != nil && !o.Provisional() {
+		b := blob.Of(blob.Meta{Stamp: o.Stamp()}, o.Encode())
+		c.disk.Put(id, b)
+		b.Release()
+	}
+}
+
+func (c *Catalog) remember(id manifest.ID, o *Object) {
+	if !o.IsInline() || o.HeadOnly() {
+		if c.bodies.PeekParsed(id) != nil {
+			c.bodies.Delete(id)
+		}
+		c.manifests.Set(id, o, o.cost())
+		return
+	}
+	if _, found := c.manifests.Get(id); found {
+		c.manifests.Delete(id)
+	}
+	c.bodies.PutParsed(id, o, o.cost(), o.Saving)
+}
+
+// NoteVariant remembers which variant lives under the ID of a URL, even if the
+// catalog has no room for its body, so that others are asked for by name.
+func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
+	defer c.lock(base)()
+	if c.parsed(base) == nil {
+		stub := &Object{Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)}, stub: true}
+		c.manifests.Set(base, stub, stub.cost())
+	}
+}
+
+// Drop forgets the object under an ID, if it has the given version.
+func (c *Catalog) Drop(id manifest.ID, version manifest.Version) {
+	defer c.lock(id)()
+	if o := c.parsed(id); o == nil || o.Version == version {
+		c.manifests.Delete(id)
+		c.Chunks.Delete(id)
+	}
+}
+
+// Condemn makes a version unusable, wherever its manifest comes from.
+func (c *Catalog) Condemn(version manifest.Version) { c.condemned.Set(version, struct{}{}) }
+
+// Judge says whether an object can answer a request now.
+func (c *Catalog) Judge(o *Object, request manifest.Header, d *httpcache.Directives, now time.Time) httpcache.Verdict {
+	_, condemned := c.condemned.Get(o.Version)
+	if condemned || request.Has("Authorization") && !o.Policy.Shared || !o.RequestTime.After(c.ChangedAt(o.URL)) {
+		return httpcache.Unusable
+	}
+	since := o.checked.Load()
+	effect, checked := c.Feed.Check(o.Manifest, o.RequestTime, *since)
+	switch {
+	case effect == purge.Gone:
+		return httpcache.Unusable
+	case effect == purge.Stale:
+		return httpcache.Stale
+	case checked != *since:
+		o.checked.Store(new(checked))
+	}
+	return o.Policy.Judge(o.Age(now), d)
+}
+
+// Invalidate makes this node's copies of a URL unusable, those in flight too.
+// The URL has no scheme.
+func (c *Catalog) Invalidate(url string) { c.changed.Set(maphash.String(c.seed, url), time.Now()) }
+
+// ChangedAt returns when a URL was last invalidated here, or the zero time.
+func (c *Catalog) ChangedAt(url string) time.Time {
+	at, _ := c.changed.Get(maphash.String(c.seed, purge.WithoutScheme(url)))
+	return at
+}
+
+// Holds reports whether the catalog has some variant of a URL without a scheme.
+func (c *Catalog) Holds(url string) bool {
+	for _, scheme := range []string{"http://", "https://", HeadURL("http://"), HeadURL("https://")} {
+		if o := c.get(manifest.URLID(scheme + url)); o != nil && (o.stub || o.RequestTime.After(c.ChangedAt(url))) {
+			return true
+		}
+	}
+	return false
+}
+
+// SetSolo notes whether requests for an ID gain nothing from waiting for each other.
+func (c *Catalog) SetSolo(id manifest.ID, solo bool) {
+	if solo {
+		c.solo.Set(id, time.Now())
+	} else if _, found := c.solo.Get(id); found {
+		c.solo.Delete(id)
+	}
+}
+
+// Solo reports what SetSolo noted lately.
+func (c *Catalog) Solo(id manifest.ID) bool {
+	at, found := c.solo.Get(id)
+	return found && time.Since(at) < soloFor
+}

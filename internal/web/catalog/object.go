@@ -1,0 +1,81 @@
+package catalog
+
+import (
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// Object is a manifest, with its times on this node's clock, ready for use.
+type Object struct {
+	*manifest.Manifest
+	Policy httpcache.Policy
+	// Served are the headers to send: all but Age.
+	Served manifest.Header
+
+	// Saving is the delay that a hit saves, if that is known.
+	Saving time.Duration
+	// stub objects only tell which variant lives under the ID of the URL.
+	stub bool
+	// checked is how far the purge log is known not to concern the object.
+	checked atomic.Pointer[manifest.Position]
+}
+
+// NewObject reads the policy of m.
+func NewObject(m *manifest.Manifest) *Object {
+	o := &Object{Manifest: m, Policy: httpcache.PolicyOf(m), Served: m.Header}
+	if m.Header.Has("Age") {
+		o.Served = m.Header.Without("Age")
+	}
+	o.checked.Store(&m.Purge)
+	return o
+}
+
+// Age returns the current age (RFC 9111 §4.2.3).
+func (o *Object) Age(now time.Time) time.Duration {
+	return o.Policy.InitialAge + max(0, now.Sub(o.ResponseTime))
+}
+
+// Provisional reports whether the object is good only while its first response
+// is still open, because nothing yet could vouch for a refill.
+func (o *Object) Provisional() bool {
+	if o.Finished || o.HeadOnly() {
+		return false
+	}
+	return o.Length == manifest.UnknownLength || o.Policy.StrongValidator() == ""
+}
+
+// Stamp orders the manifests of one URL: the higher is newer.
+func (o *Object) Stamp() uint64 {
+	stamp := uint64(o.RequestTime.UnixNano()) &^ 1
+	if o.Finished {
+		stamp++
+	}
+	return stamp
+}
+
+func (o *Object) cost() int64 {
+	cost := 640 + len(o.URL) + cap(o.Inline) + len(o.ChunkIDs)*len(manifest.ID{}) + len(o.Digests)*len(manifest.Digest{})
+	for _, h := range []manifest.Header{o.Header, o.Selecting} {
+		for _, f := range h {
+			cost += 48 + len(f.Name) + len(f.Value)
+		}
+	}
+	return int64(cost)
+}
+
+// headPrefix gives the answer to a HEAD a scheme of its own. No GET can find
+// it, while purges, which match every scheme, do.
+const headPrefix = "head+"
+
+// HeadURL returns the URL under which the answer to a HEAD is stored.
+func HeadURL(url string) string { return headPrefix + url }
+
+// IsHeadURL reports whether HeadURL made a URL.
+func IsHeadURL(url string) bool { return strings.HasPrefix(url, headPrefix) }
+
+// HeadOnly reports whether the object is the answer to a HEAD, and has no body to pull.
+func (o *Object) HeadOnly() bool { return IsHeadURL(o.URL) }

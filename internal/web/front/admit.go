@@ -1,0 +1,128 @@
+package front
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// PurgeHeader tells an ingress how far an edge has applied the purge log.
+const PurgeHeader = "Iecdn-Purge-Position"
+
+// admit refuses what must not go on, and names the object.
+func (x *call) admit(ctx context.Context) error {
+	req := x.req
+	x.trusted = slices.ContainsFunc(x.settings.Trusted, func(n units.Network) bool { return n.Contains(req.Peer) })
+	if x.trusted {
+		believeEdge(req)
+	}
+	loops, _ := req.Header.Joined("CDN-Loop")
+	for member := range httpcache.Members(loops) {
+		if id, _, _ := strings.Cut(member, ";"); strings.EqualFold(strings.TrimSpace(id), x.settings.LoopID) {
+			return message.Fail(508, message.LoopDetected, "the request has passed through %s before", x.settings.LoopID)
+		}
+	}
+	s, err := x.settings.table.Find(req.Host)
+	if err != nil {
+		return err
+	}
+	x.url = req.Scheme + "://" + req.Host + s.CacheKey.Target(req.Target)
+	x.base, x.directives = manifest.URLID(x.url), httpcache.RequestDirectives(req.Header)
+
+	var seen manifest.Position
+	if text := req.Header.Get(PurgeHeader); text != "" {
+		_, _ = fmt.Sscanf(text, "%x:%d", &seen.Epoch, &seen.Seq) // anything else asks for nothing
+	}
+	// An edge that has applied a purge must not get the old object from here.
+	if !x.g.Catalog.Feed.Reach(ctx, seen, x.Began) && httpcache.Safe(req.Method) {
+		x.directives.NoStore = true
+	}
+	return nil
+}
+
+// believeEdge takes the scheme and host that the client used, and the request ID.
+func believeEdge(req *message.Request) {
+	last := func(name string) string {
+		list, _ := req.Header.Joined(name)
+		return strings.TrimSpace(list[strings.LastIndexByte(list, ',')+1:])
+	}
+	scheme, host := last("X-Forwarded-Proto"), last("X-Forwarded-Host")
+	for pair := range strings.SplitSeq(last("Forwarded"), ";") {
+		switch key, value, _ := strings.Cut(strings.TrimSpace(pair), "="); {
+		case strings.EqualFold(key, "proto") && scheme == "":
+			scheme = strings.Trim(value, `"`)
+		case strings.EqualFold(key, "host") && host == "":
+			host = strings.Trim(value, `"`)
+		}
+	}
+	if scheme = strings.ToLower(scheme); scheme == "http" || scheme == "https" {
+		req.Scheme = scheme
+	}
+	if id, err := hex.DecodeString(req.Header.Get(RequestIDHeader)); err == nil && len(id) == len(req.ID) {
+		copy(req.ID[:], id)
+	}
+	if host, ok := message.NormalHost(req.Scheme, host); ok {
+		req.Host = host
+	}
+}
+
+// forwarded returns the request as it goes on. Whatever tells an origin the
+// host or scheme says what is in the cache key, so it can't poison the cache.
+func (x *call) forwarded() *message.Request {
+	if x.onward != nil {
+		return x.onward
+	}
+	req := x.req
+	h := make(manifest.Header, 0, len(req.Header)+8)
+	var clients, via, loops, forwarded string
+	for _, f := range req.Header {
+		switch {
+		case f.Is("Via"):
+			via += f.Value + ", "
+		case f.Is("CDN-Loop"):
+			loops += f.Value + ", "
+		case f.Is("X-Forwarded-For") && x.trusted:
+			clients += f.Value + ", "
+		case f.Is("Forwarded") && x.trusted:
+			forwarded += f.Value + ", "
+		case setByGateway(f):
+		case !x.trusted && message.IsForwarding(f):
+		default:
+			h = append(h, f)
+		}
+	}
+	x.onward = req.WithHeader(append(h,
+		manifest.Field{Name: "Via", Value: via + req.Version + " " + x.g.name},
+		manifest.Field{Name: "CDN-Loop", Value: loops + x.settings.LoopID},
+		manifest.Field{Name: "Forwarded", Value: forwarded + "for=" + node(req.Peer) + `;host="` + req.Host + `";proto=` + req.Scheme},
+		manifest.Field{Name: "X-Forwarded-For", Value: clients + req.Peer.String()},
+		manifest.Field{Name: "X-Forwarded-Host", Value: req.Host},
+		manifest.Field{Name: "X-Forwarded-Proto", Value: req.Scheme},
+		manifest.Field{Name: RequestIDHeader, Value: req.ID.String()},
+	))
+	return x.onward
+}
+
+// setByGateway reports whether a header is one that no client or edge may pass on.
+func setByGateway(f manifest.Field) bool {
+	return slices.ContainsFunc([]string{
+		"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto",
+		PurgeHeader, RequestIDHeader, message.ConnectionHeader,
+	}, message.Dashed(f).Is)
+}
+
+// node writes an address as RFC 7239 wants it.
+func node(peer netip.Addr) string {
+	if peer.Is6() {
+		return `"[` + peer.String() + `]"`
+	}
+	return peer.String()
+}

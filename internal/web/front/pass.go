@@ -1,0 +1,143 @@
+package front
+
+import (
+	"context"
+	"errors"
+	"io"
+	"math"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// pass sends the request on as it is, and relays the response.
+func (x *call) pass(ctx context.Context) error {
+	switch x.Reason {
+	case httpcache.None:
+	case httpcache.ByMethod:
+		x.Forward = ByMethod
+	default:
+		x.Forward = Bypass
+	}
+	resp, err := x.exchange(ctx)
+	if err != nil {
+		return err
+	}
+	for _, target := range httpcache.Invalidated(x.req.Method, x.req.Host, x.req.Target, resp.Status, resp.Header) {
+		url := x.settings.table.Key(x.req.Host, target)
+		if !x.g.Edge { // the ingress behind an edge has seen the request too
+			x.g.Catalog.Feed.Changed(url, x.g.Catalog.Holds(url))
+		}
+		x.g.Catalog.Invalidate(url)
+	}
+	return x.relay(ctx, resp)
+}
+
+// exchange blames the client, not the network, if the request's own body broke.
+func (x *call) exchange(ctx context.Context) (*message.Response, error) {
+	req := x.forwarded()
+	if req.Body == nil {
+		return x.g.Source.Exchange(ctx, x.route(), req)
+	}
+	body := &message.WatchedBody{Reader: req.Body}
+	req.Body = body
+	resp, err := x.g.Source.Exchange(ctx, x.route(), req)
+	if err != nil && body.Failed.Load() {
+		return nil, message.Fail(400, message.RequestError, "the request's body is malformed or cut short").Because(err)
+	}
+	return resp, err
+}
+
+// relay streams an unshared response.
+func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
+	defer resp.Body.Close()
+	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	x.Status, x.OriginStatus, x.Source, x.Stored, x.Collapsed = resp.Status, resp.Status, transport.FromOrigin, false, false
+	if httpcache.OffersLogin(resp.Header) {
+		x.beginLogin()
+	}
+	header, own := x.withoutOwn(resp.Header), x.ownHeader(nil)
+	if !header.Has("Date") {
+		own = append(own, dateField())
+	}
+	if resp.Status == 101 {
+		x.Bytes, err = x.w.Switch(resp, append(header[:len(header):len(header)], own...))
+		return err
+	}
+	if x.w.Head(resp.Status, resp.Length, header, own); message.Bodiless(x.req.Method, resp.Status) {
+		return nil
+	}
+	if arriving, ok := resp.Body.(arrivingBody); !ok || !arriving.Await(bodyWait) {
+		if err := x.w.Flush(); err != nil {
+			return err
+		}
+	}
+	return x.copy(resp.Body, resp.Length)
+}
+
+// A head waits this long for the start of its body, so that the two share a packet.
+const bodyWait = time.Millisecond
+
+// arrivingBody is a body that comes in buffers of its own.
+type arrivingBody interface {
+	Await(limit time.Duration) bool
+	Pass(w io.Writer, limit int64) (int64, error)
+}
+
+// copy sends a body that must have the given length, if that is known.
+func (x *call) copy(body io.Reader, length int64) (err error) {
+	limit := length
+	if length < 0 {
+		limit = math.MaxInt64
+	}
+	var n int64
+	if arriving, ok := body.(arrivingBody); ok {
+		n, err = arriving.Pass(x.w, limit)
+	} else {
+		scratch := x.g.node.Buffers.Get(buffer.Size)
+		defer scratch.Release()
+		n, err = io.CopyBuffer(x.w, io.LimitReader(body, limit), scratch.B)
+	}
+	x.Bytes += n
+	if err == nil && n < length {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+// withoutOwn drops the request ID of the ingress behind an edge: the edge sends its own.
+func (x *call) withoutOwn(h manifest.Header) manifest.Header {
+	if h.Has(RequestIDHeader) {
+		return h.Without(RequestIDHeader)
+	}
+	return h
+}
+
+// rescue finishes a body whose chunks can't be had, from the client's request
+// as it was sent, if the response's validator vouches that it is the same.
+func (x *call) rescue(ctx context.Context, f found, rest httpcache.Range) error {
+	req := x.forwarded().WithHeader(x.forwarded().Header.Without("If-None-Match", "If-Modified-Since"))
+	req.Caller = message.Caller{}
+	resp, err := x.g.Source.Exchange(ctx, x.url, req)
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	part, total, ok := httpcache.Range{End: resp.Length}, resp.Length, resp.Status == f.Status
+	if resp.Status == 206 {
+		part, total, ok = httpcache.ParseContentRange(resp.Header.Get("Content-Range"))
+	}
+	if !ok || total != f.Length || part.Start > rest.Start || part.End < rest.End || !f.Policy.SameBytes(resp.Header) ||
+		resp.Header.Get("Content-Encoding") != f.Header.Get("Content-Encoding") {
+		return errors.New("the origin's response to the client's own request does not continue the body")
+	}
+	if _, err := io.CopyN(io.Discard, resp.Body, rest.Start-part.Start); err != nil {
+		return err
+	}
+	return x.copy(resp.Body, rest.Length())
+}

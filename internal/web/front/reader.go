@@ -1,0 +1,304 @@
+package front
+
+import (
+	"context"
+	"errors"
+	"math"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// The window, in chunks, grows when the client waits for the network and
+	// shrinks when the network waits for the client.
+	firstWindow = 4
+	lastWindow  = 16
+	// A client that takes no segment for slowAfter counts as slow, until it has
+	// taken fastAfter bytes in a row without such a wait.
+	slowAfter = 250 * time.Millisecond
+	fastAfter = 4 << 20
+	// When memory is short, chunks are pulled in pieces of this size.
+	slowPiece = 64 << 10
+	leanPiece = 512 << 10
+)
+
+var errOverloaded = errors.New("overloaded")
+
+// held is a chunk, or a piece of one, that a response holds on to.
+type held struct {
+	*blob.Blob
+	index  int64
+	cost   int64
+	cached bool
+	leave  func()
+}
+
+// reader sends a range of an object through a window of chunks.
+type reader struct {
+	*call
+	object  *catalog.Object
+	puller  Puller
+	at, end int64
+	window  int
+	// fluent counts the bytes since the client was last slow.
+	fluent int64
+	parts  [][]byte
+	timer  *time.Timer
+
+	// While blocked, and only then, the timer may use the reader, under mu.
+	mu      sync.Mutex
+	blocked bool
+	slow    bool
+	chunk   []held
+}
+
+func (r *reader) seek(to httpcache.Range) {
+	if r.at, r.end = to.Start, to.End; to.End == manifest.UnknownLength {
+		r.end = math.MaxInt64
+	}
+	// Several ranges often lie in one chunk.
+	if len(r.chunk) > 0 && (r.chunk[0].index != r.at/r.object.ChunkSize || r.chunk[0].cost < r.object.ChunkSize) {
+		r.keep(0)
+	}
+}
+
+// keep lets go of all but the first n chunks.
+func (r *reader) keep(n int) {
+	for len(r.chunk) > n {
+		last := len(r.chunk) - 1
+		r.release(r.chunk[last])
+		r.chunk = r.chunk[:last]
+	}
+}
+
+func (r *reader) release(c held) {
+	if c.Unpin() {
+		r.g.held.Add(-c.cost)
+	}
+	c.leave()
+}
+
+// current fills the window as far as the budget allows, and returns its first chunk.
+func (r *reader) current() (held, error) {
+	size, budget := r.object.ChunkSize, r.g.Budget
+	window := int64(r.window)
+	switch {
+	case r.slow:
+		window = 1
+	case r.object.Length == manifest.UnknownLength:
+		window = 2
+	}
+	first := r.at / size
+	for index := first + int64(len(r.chunk)); index < first+window && index <= (r.end-1)/size; index++ {
+		used := r.g.held.Load()
+		// Slow clients keep to the first half of the budget, and read-ahead
+		// leaves the last quarter to those who have nothing yet.
+		piece := Piece{Index: index}
+		switch {
+		case index > first && (used > budget*3/4 || r.chunk[0].cost < size):
+			return r.chunk[0], nil
+		case r.slow && used > budget/2 || used > budget:
+			piece.First, piece.Limit = r.at%size, slowPiece
+		case used > budget*7/8:
+			piece.First, piece.Limit = r.at%size, leanPiece
+		}
+		c, err := r.open(piece, used > budget+budget/4 && r.Status == 0)
+		if err != nil {
+			return held{}, err
+		}
+		if c.Pin() {
+			r.g.held.Add(c.cost)
+		}
+		r.chunk = append(r.chunk, c)
+	}
+	return r.chunk[0], nil
+}
+
+// open finds a piece in the cache or among the pulls in progress, or starts a pull.
+func (r *reader) open(piece Piece, overloaded bool) (held, error) {
+	g, id := r.g, r.object.ChunkID(piece.Index)
+	c := held{index: piece.Index, cost: r.object.ChunkSize}
+	if piece.Limit == 0 {
+		c.Blob = g.Catalog.Chunks.Get(id)
+	} else {
+		c.Blob = g.Catalog.InMemory(id) // the disk would read a whole chunk for each piece
+	}
+	if c.Blob != nil {
+		c.cached, c.leave = true, c.Release
+		return c, nil
+	}
+	if overloaded {
+		return c, message.Fail(503, message.InternalResponse, "the gateway's memory for responses is used up").Because(errOverloaded)
+	}
+	var p *blob.Pending[struct{}]
+	leader := true
+	if piece.Limit == 0 {
+		p, leader = g.pending.Join(id, struct{}{}, nil)
+	} else {
+		p, c.cost = g.pending.Alone(struct{}{}), piece.Limit
+	}
+	c.Blob, c.leave = p.Blob, p.Leave
+	if !leader {
+		return c, nil
+	}
+	if r.puller == nil {
+		r.puller = g.Source.Chunks(r.object.Manifest, r.forwarded(), r.Source == transport.FromOrigin && r.OriginStatus != 304 && !r.object.Finished)
+	}
+	puller := r.puller
+	g.tasks.Go(func(context.Context) { p.Done(g.pull(p, puller, id, piece)) })
+	return c, nil
+}
+
+func (g *Gateway) pull(p *blob.Pending[struct{}], puller Puller, id manifest.ID, piece Piece) error {
+	if piece.Limit > 0 {
+		return puller.Pull(p.Context, piece, p.Blob)
+	}
+	// The pull before this one may have ended since the reader looked.
+	if b := g.Catalog.InMemory(id); b != nil {
+		defer b.Release()
+		p.Start(blob.Meta{Source: transport.FromIngress})
+		p.Share(b.State().Segments)
+		return nil
+	}
+	err := puller.Pull(p.Context, piece, p.Blob)
+	if err == nil && !g.Edge { // an edge's source keeps chunks in the same catalog
+		g.Catalog.Chunks.Put(id, p.Blob)
+	}
+	return err
+}
+
+// send writes the range.
+func (r *reader) send(ctx context.Context) error {
+	for r.at < r.end {
+		c, err := r.current()
+		if err != nil {
+			return err
+		}
+		if !c.State().Ended {
+			r.window = min(lastWindow, 2*r.window)
+		} else if !c.cached {
+			r.window = max(2, r.window-1)
+		}
+		if err := r.sendFrom(ctx, c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sendFrom writes from one chunk, until that or the range ends, or the chunk is let go.
+func (r *reader) sendFrom(ctx context.Context, c held) error {
+	base := c.index * r.object.ChunkSize
+	for seen := 0; r.at < r.end; {
+		if state := c.State(); !state.Ended && len(state.Segments) == seen {
+			if err := r.w.Flush(); err != nil {
+				return err
+			}
+		}
+		segments, err := c.Next(ctx, seen)
+		if errors.Is(err, blob.ErrEnd) {
+			r.release(c)
+			r.chunk = append(r.chunk[:0], r.chunk[1:]...)
+			if r.at < base+r.object.ChunkSize {
+				r.keep(0) // that was only a piece
+			}
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		seen += len(segments)
+		if last := segments[len(segments)-1]; last.Last {
+			if r.object.Length == manifest.UnknownLength && last.End() < r.object.ChunkSize {
+				r.end = base + last.End()
+			} else if length := r.object.ChunkLength(c.index); length >= 0 && last.End() != length {
+				return message.ErrChanged
+			}
+			_ = c.Wait(ctx) // so that a client who has the whole chunk finds it stored
+		}
+		if kept, err := r.write(segments, base); err != nil || !kept {
+			return err
+		}
+	}
+	return nil
+}
+
+// write sends the wanted bytes of some segments, and reports whether the
+// reader still holds their chunk.
+func (r *reader) write(segments []blob.Segment, base int64) (kept bool, err error) {
+	for {
+		for len(segments) > 0 && base+segments[0].End() <= r.at {
+			segments = segments[1:]
+		}
+		if len(segments) == 0 || r.at >= r.end {
+			return true, nil
+		}
+		r.parts = r.parts[:0]
+		for _, s := range segments {
+			if from, to := max(0, r.at-base-s.Offset), min(int64(s.Size), r.end-base-s.Offset); from < to {
+				r.parts = append(r.parts, s.Data[from:to])
+			}
+		}
+		n, err := r.w.Offer(r.parts)
+		if n == 0 && err == nil {
+			n, kept, err = r.block(segments[0], r.parts[0])
+		} else {
+			kept = true
+		}
+		r.at, r.Bytes, r.fluent = r.at+int64(n), r.Bytes+int64(n), r.fluent+int64(n)
+		if err != nil || !kept {
+			return kept, err
+		}
+		r.slow = r.slow && r.fluent < fastAfter
+	}
+}
+
+// block waits for the client to take one segment. Meanwhile the response needs
+// nothing else, so the chunks of a slow client can be let go.
+func (r *reader) block(s blob.Segment, data []byte) (n int, kept bool, err error) {
+	s.Buffer.Retain()
+	defer s.Buffer.Release()
+	r.mu.Lock()
+	r.blocked = true
+	if r.timer == nil {
+		r.timer = time.AfterFunc(slowAfter, r.shed)
+	} else {
+		r.timer.Reset(slowAfter)
+	}
+	if r.slow {
+		r.shedLocked()
+	}
+	r.mu.Unlock()
+	n, err = r.w.Write(data)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.blocked = false
+	r.timer.Stop()
+	return n, len(r.chunk) > 0, err
+}
+
+func (r *reader) shed() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.blocked {
+		r.slow, r.fluent, r.window = true, 0, 2
+		r.shedLocked()
+		r.timer.Reset(4 * slowAfter)
+	}
+}
+
+func (r *reader) shedLocked() {
+	if r.g.held.Load() <= r.g.Budget/2 {
+		return
+	}
+	if r.keep(1); len(r.chunk) == 1 && r.chunk[0].cost > slowPiece && r.g.held.Load() > r.g.Budget/2 {
+		r.keep(0)
+	}
+}

@@ -1,0 +1,274 @@
+package front
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// maxAsks bounds the interests for one manifest: a router's copy, the right
+	// variant, a shared refresh, and one alone.
+	maxAsks = 6
+	// A request starts over this often if its object changes before the first byte.
+	maxRestarts = 2
+)
+
+// call is one request on its way to a response.
+type call struct {
+	Outcome
+	g          *Gateway
+	req        *message.Request
+	w          Responder
+	settings   *settings
+	directives httpcache.Directives
+	url        string
+	base       manifest.ID
+	// onward is req as it is passed on, made when first needed.
+	onward  *message.Request
+	trusted bool
+	// broken is a version whose chunks could not be had.
+	broken manifest.Version
+}
+
+// found is the object that answers a request, and the ID that it lives under.
+type found struct {
+	*catalog.Object
+	id       manifest.ID
+	personal manifest.Header
+	opening  []byte
+}
+
+type flightKey struct {
+	id      manifest.ID
+	refresh bool
+}
+
+func (x *call) serve(ctx context.Context) error {
+	if err := x.admit(ctx); err != nil {
+		return err
+	}
+	x.identify()
+	req := x.req
+	if req.LoggedIn {
+		x.Reason = httpcache.ByLogin
+		return x.pass(ctx)
+	}
+	if x.Reason = httpcache.Bypass(req.Method, req.Upgrade != "", req.Body != nil, &x.directives); x.Reason != httpcache.None {
+		return x.pass(ctx)
+	}
+	for range maxRestarts {
+		f, resp, err := x.usableManifest(ctx)
+		switch {
+		case err != nil:
+			return err
+		case resp != nil:
+			return x.relay(ctx, resp)
+		}
+		if err = x.respond(ctx, f); err == nil || x.Status != 0 || ctx.Err() != nil || errors.Is(err, errOverloaded) {
+			return err
+		}
+		// No byte has gone out, so the request can start over.
+		if x.broken = f.Version; !errors.Is(err, message.ErrChanged) {
+			break
+		}
+	}
+	x.Reason = httpcache.ByFallback
+	return x.pass(ctx)
+}
+
+// usableManifest looks in the catalog, and then asks the source.
+func (x *call) usableManifest(ctx context.Context) (found, *message.Response, error) {
+	f := found{}
+	x.Forward, x.Source, x.Stored, x.Collapsed, x.OriginStatus = Hit, transport.FromIngress, false, false, 0
+	f.Object, f.id = x.g.Catalog.Lookup(x.url, x.base, x.req.Header)
+	verdict := x.judge(f.Object, x.Began)
+	if x.accept(f, verdict) {
+		return f, nil, nil
+	}
+	if x.req.Method == "HEAD" {
+		var head found
+		head.Object, head.id = x.g.Catalog.LookupHead(x.url, x.req.Header)
+		if x.judge(head.Object, x.Began) == httpcache.Usable {
+			return head, nil, nil
+		}
+	}
+	q := &message.Query{ID: f.id, URL: x.url, Request: x.forwarded(), Broken: x.broken, Purge: x.g.Catalog.Feed.Position()}
+	q.NotBefore = x.g.Catalog.ChangedAt(x.url)
+	q.Refresh = f.Object != nil || x.directives.NoCache || x.broken != manifest.Version{}
+	// These seldom end in a shared response, so nobody should wait for them.
+	q.Alone = x.g.Catalog.Solo(f.id) || x.req.Method == "HEAD" || x.directives.OnlyIfCached || x.req.Header.Has("Authorization") && f.Object == nil
+	x.hint(q, f.Object)
+	if x.Forward = URIMiss; f.id != x.base {
+		x.Forward = VaryMiss
+	}
+	return x.ask(ctx, q, x.revalidate(q, f, verdict))
+}
+
+// hint tells the network what would spare this request a second round trip.
+func (x *call) hint(q *message.Query, own *catalog.Object) {
+	header := x.req.Header
+	q.Direct = x.g.Catalog.Solo(q.ID)
+	q.Fresh = !x.directives.MaxStale.Set && !x.directives.OnlyIfCached
+	if own != nil && !x.directives.NoCache && x.broken == (manifest.Version{}) {
+		q.Outdated = own.Manifest
+	}
+	conditional := header.Has("If-None-Match") || header.Has("If-Modified-Since")
+	ranges := httpcache.ParseRange(header.Get("Range"))
+	fromStart := len(ranges) == 0 || ranges[0].First >= 0 && ranges[0].First < manifest.MinChunkSize
+	q.WithChunk = x.req.Method == "GET" && !conditional && fromStart && !x.directives.OnlyIfCached && x.g.hasRoom()
+}
+
+func (x *call) judge(o *catalog.Object, now time.Time) httpcache.Verdict {
+	if o == nil || o.Version == x.broken {
+		return httpcache.Unusable
+	}
+	return x.g.Catalog.Judge(o, x.req.Header, &x.directives, now)
+}
+
+// accept reports whether a cached object may be served.
+func (x *call) accept(f found, verdict httpcache.Verdict) bool {
+	if verdict == httpcache.Revalidating {
+		x.g.refresh(f, x.forwarded())
+	}
+	return verdict >= httpcache.Revalidating
+}
+
+// revalidate has q carry a stale object along, if it is good for that.
+func (x *call) revalidate(q *message.Query, f found, verdict httpcache.Verdict) found {
+	if verdict == httpcache.Unusable || f.Provisional() {
+		return found{}
+	}
+	if q.Stale, x.Forward = f.Manifest, Stale; verdict == httpcache.Demanded {
+		x.Forward = ByRequest
+	}
+	return f
+}
+
+// ask gets answers until one will do. Only the egress's own choice for this
+// request is taken on trust; all else is judged here.
+func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *message.Response, error) {
+	for asks := 1; asks <= maxAsks; asks++ {
+		if asks == maxAsks-1 {
+			q.Refresh, q.Alone = true, true
+		}
+		answer, err := x.g.fetch(ctx, q)
+		resp := answer.Response
+		q.Outdated = nil
+		if o := answer.Fallback; o != nil && stale.Object == nil && httpcache.Matches(x.req.Header, o.Manifest) {
+			stale = x.revalidate(q, found{Object: o, id: q.ID}, x.judge(o, time.Now()))
+		}
+		x.OriginStatus = answer.OriginStatus
+		if x.servesStale(ctx, stale, resp, err) {
+			return stale, nil, nil
+		}
+		if err != nil || resp != nil {
+			x.Reason = answer.Reason
+			return found{}, resp, err
+		}
+		if answer.Object == nil { // the shared fetch was private
+			q.Alone = true
+			continue
+		}
+		f := found{answer.Object, q.ID, answer.Personal, answer.Opening}
+		if !answer.Own && !httpcache.Matches(x.req.Header, f.Manifest) {
+			id := manifest.VariantID(x.url, httpcache.Reselect(x.req.Header, f.Selecting))
+			if q.Refresh = q.Refresh || id == q.ID; q.ID == x.base {
+				x.g.Catalog.NoteVariant(x.base, f.Manifest)
+			}
+			if q.ID = id; x.Forward == URIMiss {
+				x.Forward = VaryMiss
+			}
+			continue
+		}
+		verdict := httpcache.Usable
+		if !answer.Own {
+			verdict = x.judge(f.Object, time.Now())
+		}
+		if x.accept(f, verdict) {
+			x.note(answer)
+			return f, nil, nil
+		}
+		if better := x.revalidate(q, f, verdict); better.Object != nil {
+			stale = better
+		}
+		q.Alone = q.Alone || answer.Collapsed && (f.Policy.NoCache || f.Policy.Lifetime == 0)
+		q.Refresh = true
+	}
+	return found{}, nil, message.Fail(502, message.ResponseIncomplete, "the network gave no usable manifest")
+}
+
+func (x *call) note(answer message.Answer) {
+	if x.Source = answer.Source; answer.Source != transport.FromOrigin {
+		x.Forward = Hit
+		return
+	}
+	if answer.OriginStatus == 304 && x.Forward != ByRequest { // the copy was a router's, or the egress's
+		x.Forward = Stale
+	}
+	x.Stored, x.Collapsed = !answer.Collapsed, answer.Collapsed
+}
+
+// servesStale decides whether a stale object stands in for an error (RFC 5861 §4).
+func (x *call) servesStale(ctx context.Context, stale found, resp *message.Response, err error) bool {
+	failed := err != nil && ctx.Err() == nil && !x.directives.OnlyIfCached || resp != nil && resp.Status >= 500 && resp.Status <= 504 && resp.Status != 501
+	now := time.Now()
+	if !failed || x.judge(stale.Object, now) == httpcache.Unusable || !stale.Policy.ServesOnError(stale.Age(now), &x.directives, err != nil) {
+		return false
+	}
+	if resp != nil {
+		_ = resp.Body.Close()
+	}
+	x.Reason = httpcache.ByOriginFailed
+	return true
+}
+
+// fetch asks the source, together with all who want the same ID. A follower
+// never gets what is the leader's own; if that is all there is, its answer is empty.
+func (g *Gateway) fetch(ctx context.Context, q *message.Query) (message.Answer, error) {
+	get := func(ctx context.Context) (message.Answer, error) {
+		answer, err := g.Source.Manifest(ctx, q)
+		if err == nil {
+			g.keep(g.slot(q, answer.Object), answer)
+		}
+		return answer, err
+	}
+	if q.Alone {
+		return get(ctx)
+	}
+	answer, leader, err := g.flights.Do(ctx, flightKey{q.ID, q.Refresh}, get)
+	if !leader {
+		answer = message.Answer{
+			Object: answer.Object, Fallback: answer.Fallback,
+			Source: answer.Source, Collapsed: answer.Source == transport.FromOrigin,
+		}
+	}
+	return answer, err
+}
+
+// slot returns the ID under which the answer to a query lives.
+func (g *Gateway) slot(q *message.Query, answer *catalog.Object) manifest.ID {
+	if answer == nil || !answer.HeadOnly() {
+		return q.ID
+	}
+	_, id := g.Catalog.LookupHead(q.URL, q.Request.Header)
+	return id
+}
+
+func (g *Gateway) keep(id manifest.ID, answer message.Answer) {
+	switch o := answer.Object; {
+	case g.Edge: // its source keeps things in the same catalog
+	case o != nil:
+		if g.Catalog.SetSolo(id, o.Policy.NoCache || o.Policy.Lifetime == 0); !o.Provisional() {
+			g.Catalog.Put(id, o)
+		}
+	case answer.Reason.OfResponse() && answer.Response.Status < 500:
+		g.Catalog.SetSolo(id, true)
+	}
+}

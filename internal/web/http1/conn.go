@@ -1,0 +1,244 @@
+package http1
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/socket"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// A request that runs this long gets a watcher that notices its client leaving.
+	watchAfter = 100 * time.Millisecond
+	// A connection that has nothing more to read is checked this often.
+	lookForReset = 250 * time.Millisecond
+	// Unread input is taken for this long before a close, which else would
+	// reset the connection under the response.
+	lingerFor = 2 * time.Second
+	// An idle connection holds only a buffer of this size.
+	smallBuffer = 1024
+	// maxUnsent bounds the kernel's memory for a slow client.
+	maxUnsent = 256 << 10
+)
+
+// conn is one client connection. Its goroutine owns all that has no lock.
+type conn struct {
+	server *Server
+	socket net.Conn
+	stream net.Conn // socket, or TLS over it
+	corked *corked  // between the two
+	scheme string
+	peer   netip.Addr
+	idle   atomic.Bool
+	leave  context.CancelFunc
+	// unread are bytes that have arrived but are not parsed yet.
+	unread []byte
+	small  [smallBuffer]byte
+	out    response
+
+	watch      *time.Timer
+	mu         sync.Mutex
+	body       *body // of the request being watched
+	watched    bool
+	halfClosed bool          // the client has sent all that it will
+	watching   chan struct{} // closed when the watcher's read has returned
+}
+
+func newConn(s *Server, accepted net.Conn) *conn {
+	socket.LimitUnsent(accepted, maxUnsent)
+	c := &conn{server: s, socket: accepted, stream: accepted, scheme: "http"}
+	if addr, ok := accepted.RemoteAddr().(*net.TCPAddr); ok {
+		c.peer = addr.AddrPort().Addr().Unmap().WithZone("")
+	}
+	return c
+}
+
+func (c *conn) serve(ctx context.Context, refuse bool) {
+	defer context.AfterFunc(ctx, c.reset)()
+	defer func() { _ = c.stream.Close() }()
+	ctx, c.leave = context.WithCancel(ctx)
+	defer c.leave()
+	if !c.handshake(ctx) {
+		return
+	}
+	c.out.attach(c)
+	connection := &message.Connection{Caller: message.NewCaller()}
+	defer c.server.gateway.Logout(connection)
+	for c.await(refuse) {
+		req := &message.Request{Method: "GET", Scheme: c.scheme, Version: "1.1", ID: transport.NewRequestID(), Peer: c.peer}
+		req.Connection = connection
+		b, keepAlive, err := c.read(req)
+		if err == nil && refuse {
+			err = message.Fail(503, message.ConnectionLimit, "the gateway has too many connections")
+		}
+		c.out.begin(req, b, keepAlive && err == nil)
+		if failure, ok := errors.AsType[*message.Failure](err); ok {
+			c.server.gateway.Refuse(req, &c.out, failure)
+		} else if err != nil {
+			return
+		} else {
+			c.startWatch(b)
+			c.server.gateway.Serve(ctx, req, &c.out)
+		}
+		again := c.out.finish()
+		c.stopWatch()
+		if whole := b.close(); !again || !whole {
+			c.linger(!whole || err != nil || len(c.unread) > 0)
+			return
+		}
+	}
+}
+
+// handshake reports whether the connection is for HTTP/1.
+func (c *conn) handshake(ctx context.Context) bool {
+	options := &c.server.options
+	if options.TLS == nil || options.AlsoPlain && !c.startsWithTLS() {
+		return true
+	}
+	c.corked = &corked{Conn: c.socket, spare: &c.server.corks}
+	secure := tls.Server(c.corked, options.TLS)
+	ctx, cancel := context.WithTimeout(ctx, options.Timeouts.Head)
+	defer cancel()
+	if secure.HandshakeContext(ctx) != nil {
+		return false
+	}
+	if c.stream, c.scheme = secure, "https"; secure.ConnectionState().NegotiatedProtocol == "h2" {
+		c.corked.lazy = newLazyWriter(c.socket, options.Timeouts.Stall, &c.server.corks)
+		options.H2(secure)
+		return false
+	}
+	return true
+}
+
+// startsWithTLS looks at the first byte without taking it.
+func (c *conn) startsWithTLS() bool {
+	const handshakeRecord = 22
+	var first [1]byte
+	if tcp, ok := c.socket.(*net.TCPConn); ok {
+		if raw, err := tcp.SyscallConn(); err == nil {
+			_ = tcp.SetReadDeadline(time.Now().Add(c.server.options.Timeouts.Head))
+			_ = raw.Read(func(fd uintptr) bool {
+				_, _, err := syscall.Recvfrom(int(fd), first[:], syscall.MSG_PEEK)
+				return !errors.Is(err, syscall.EAGAIN)
+			})
+			_ = tcp.SetReadDeadline(time.Time{})
+		}
+	}
+	return first[0] == handshakeRecord
+}
+
+// await waits for the first bytes of a request.
+func (c *conn) await(briefly bool) bool {
+	if len(c.unread) > 0 {
+		return true
+	}
+	wait := c.server.options.Timeouts.Idle
+	if briefly || c.server.draining.Load() {
+		wait = time.Second
+	}
+	_ = c.stream.SetReadDeadline(time.Now().Add(wait))
+	c.idle.Store(true)
+	n, _ := c.stream.Read(c.small[:])
+	c.unread = c.small[:n]
+	return c.idle.Swap(false) && n > 0
+}
+
+// readBy reads what has arrived, or else from the client until a deadline.
+func (c *conn) readBy(p []byte, deadline func() time.Time) (int, error) {
+	if len(c.unread) > 0 {
+		n := copy(p, c.unread)
+		c.unread = c.unread[n:]
+		return n, nil
+	}
+	_ = c.stream.SetReadDeadline(deadline())
+	return c.stream.Read(p)
+}
+
+func (c *conn) startWatch(b *body) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.body, c.watched = b, true; c.watch == nil {
+		c.watch = time.AfterFunc(watchAfter, c.watchClient)
+	} else {
+		c.watch.Reset(watchAfter)
+	}
+}
+
+// watchClient notices a client that resets its connection. One that only closes
+// its sending half is still waiting for the response.
+func (c *conn) watchClient() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case !c.watched || c.watching != nil:
+	case !c.body.finished():
+		c.watch.Reset(watchAfter)
+	case len(c.unread) == 0 && !c.halfClosed:
+		c.readAhead()
+	case socket.WasReset(c.socket):
+		c.leave()
+	default:
+		c.watch.Reset(lookForReset)
+	}
+}
+
+// readAhead waits, without the lock, for whatever the client does next.
+func (c *conn) readAhead() {
+	done := make(chan struct{})
+	defer close(done)
+	c.watching = done
+	_ = c.stream.SetReadDeadline(time.Time{})
+	c.mu.Unlock()
+	n, err := c.stream.Read(c.small[:])
+	c.mu.Lock()
+	c.unread = c.small[:n]
+	c.watching = nil
+	c.halfClosed = errors.Is(err, io.EOF)
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+	case err != nil && !c.halfClosed:
+		c.leave()
+	case c.watched:
+		c.watch.Reset(lookForReset)
+	}
+}
+
+func (c *conn) stopWatch() {
+	c.mu.Lock()
+	watching := c.watching
+	if c.watched, c.watching = false, nil; c.watch != nil {
+		c.watch.Stop()
+	}
+	c.mu.Unlock()
+	if watching != nil {
+		_ = c.stream.SetReadDeadline(time.Unix(1, 0))
+		<-watching
+	}
+}
+
+func (c *conn) linger(unreadInput bool) {
+	if half, ok := c.stream.(interface{ CloseWrite() error }); ok && unreadInput && half.CloseWrite() == nil {
+		_ = c.socket.SetReadDeadline(time.Now().Add(lingerFor))
+		_, _ = io.Copy(io.Discard, c.socket)
+	}
+}
+
+// reset closes so that even a client who reads until the close sees a failure.
+func (c *conn) reset() {
+	if c.idle.Load() {
+		_ = c.socket.Close()
+	} else {
+		socket.Reset(c.socket)
+	}
+}

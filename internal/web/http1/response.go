@@ -1,0 +1,243 @@
+package http1
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"strconv"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+const (
+	// maxVectors is well under IOV_MAX.
+	maxVectors = 64
+	// Over TLS, a body this small shares a record with the head.
+	joinLimit = 12 << 10
+	// A connection keeps a head buffer up to this size between requests.
+	keptHead = 2 << 10
+)
+
+// response implements front.Responder on a connection.
+type response struct {
+	conn *conn
+	// raw writes to a plain socket without waiting. It is nil under TLS.
+	raw     syscall.RawConn
+	writev  func(fd uintptr) bool
+	vectors [][]byte
+	wrote   int
+	failed  error
+	interim func(int, manifest.Header)
+
+	req  *message.Request
+	body *body
+	// head is what is due before the next body bytes.
+	head, room                  []byte
+	left                        int64
+	chunked, keepAlive, aborted bool
+}
+
+func (w *response) attach(c *conn) {
+	w.conn, w.interim = c, w.sendInterim
+	if plain, ok := c.stream.(*net.TCPConn); ok {
+		w.raw, _ = plain.SyscallConn()
+	}
+	w.writev = func(fd uintptr) bool {
+		w.wrote, w.failed = writev(fd, w.vectors)
+		return true
+	}
+}
+
+func (w *response) begin(req *message.Request, b *body, keepAlive bool) {
+	w.req, w.body, w.keepAlive, w.chunked, w.left = req, b, keepAlive, false, 0
+	if req.Version == "1.1" {
+		req.Interim = w.interim
+	}
+}
+
+func appendStatus(b []byte, status int) []byte {
+	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(status), 10)
+	return append(append(append(b, ' '), http.StatusText(status)...), "\r\n"...)
+}
+
+func (w *response) sendInterim(status int, header manifest.Header) {
+	_ = w.send(append(message.AppendFields(appendStatus(nil, status), header), "\r\n"...)) // the final response fails too
+}
+
+// Head implements front.Responder.
+func (w *response) Head(status int, length int64, headers ...manifest.Header) {
+	b := appendStatus(w.room[:0], status)
+	for _, h := range headers {
+		b = message.AppendFields(b, h)
+	}
+	if alt := w.conn.server.options.AltSvc; alt != "" && w.conn.scheme == "https" {
+		b = append(append(append(b, "Alt-Svc: "...), alt...), "\r\n"...)
+	}
+	bodiless := message.Bodiless(w.req.Method, status)
+	switch {
+	case status == 204:
+	case length >= 0:
+		b = append(strconv.AppendInt(append(b, "Content-Length: "...), length, 10), "\r\n"...)
+	case bodiless:
+	case w.req.Version == "1.1":
+		b, w.chunked = append(b, "Transfer-Encoding: chunked\r\n"...), true
+	default:
+		w.keepAlive = false
+	}
+	if !bodiless {
+		w.left = length
+	}
+	w.keepAlive = w.keepAlive && w.body.finished() && !w.conn.server.draining.Load()
+	if !w.keepAlive {
+		b = append(b, "Connection: close\r\n"...)
+	} else if w.req.Version != "1.1" {
+		b = append(b, "Connection: keep-alive\r\n"...)
+	}
+	if w.head = append(b, "\r\n"...); cap(w.head) <= keptHead {
+		w.room = w.head
+	}
+}
+
+// try makes one write that does not wait.
+func (w *response) try(head []byte, parts ...[]byte) (int, error) {
+	if w.vectors = w.vectors[:0]; len(head) > 0 {
+		w.vectors = append(w.vectors, head)
+	}
+	w.vectors = append(w.vectors, parts[:min(len(parts), maxVectors)]...)
+	err := w.raw.Write(w.writev)
+	clear(w.vectors)
+	if err != nil || errors.Is(w.failed, unix.EAGAIN) || errors.Is(w.failed, unix.EINTR) {
+		return 0, err
+	}
+	return max(w.wrote, 0), w.failed
+}
+
+// Offer implements front.Responder.
+func (w *response) Offer(parts [][]byte) (int, error) { return w.offer(parts...) }
+
+func (w *response) offer(parts ...[]byte) (int, error) {
+	if w.raw == nil || w.chunked {
+		return 0, nil
+	}
+	n, err := w.try(w.head, parts...)
+	ofHead := min(n, len(w.head))
+	w.head, w.left = w.head[ofHead:], w.left-int64(n-ofHead)
+	return n - ofHead, err
+}
+
+// Write implements front.Responder.
+func (w *response) Write(p []byte) (int, error) {
+	n, err := w.offer(p)
+	if err != nil || n == len(p) {
+		return n, err
+	}
+	rest, tail := p[n:], []byte(nil)
+	if w.chunked {
+		w.head, tail = append(strconv.AppendInt(w.head, int64(len(p)), 16), "\r\n"...), []byte("\r\n")
+	}
+	if len(rest) <= joinLimit {
+		w.head, rest, tail = append(append(w.head, rest...), tail...), nil, nil
+	}
+	head := w.head
+	w.head = nil
+	if err := w.send(head, rest, tail); err != nil {
+		return n, err
+	}
+	w.left -= int64(len(p) - n)
+	return len(p), nil
+}
+
+// send writes all, for as long as the client takes anything at all.
+func (w *response) send(parts ...[]byte) error {
+	if w.conn.corked != nil {
+		return w.sendCorked(parts)
+	}
+	stream := w.conn.stream
+	defer func() { _ = stream.SetWriteDeadline(time.Time{}) }()
+	for rest := net.Buffers(parts); len(rest) > 0; {
+		_ = stream.SetWriteDeadline(time.Now().Add(w.conn.server.options.Timeouts.Stall))
+		n, err := rest.WriteTo(stream)
+		if err == nil {
+			break
+		}
+		if w.raw == nil || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return err
+		}
+		// The kernel wakes a writer only when much has drained, so look for less.
+		_ = stream.SetWriteDeadline(time.Time{})
+		taken, _ := w.try(rest[0])
+		if taken == 0 && n == 0 {
+			return err
+		}
+		rest[0] = rest[0][taken:]
+	}
+	return nil
+}
+
+func (w *response) sendCorked(parts net.Buffers) error {
+	c := w.conn
+	_ = c.stream.SetWriteDeadline(time.Now().Add(c.server.options.Timeouts.Stall))
+	defer func() { _ = c.stream.SetWriteDeadline(time.Time{}) }()
+	c.corked.cork()
+	_, err := parts.WriteTo(c.stream)
+	return errors.Join(err, c.corked.uncork())
+}
+
+// Flush implements front.Responder.
+func (w *response) Flush() (err error) {
+	if len(w.head) > 0 {
+		err = w.send(w.head)
+		w.head = nil
+	}
+	return err
+}
+
+// Abort implements front.Responder.
+func (w *response) Abort() {
+	w.aborted = true
+	w.conn.reset()
+}
+
+// finish ends the response, and reports whether the connection can take another.
+func (w *response) finish() bool {
+	if w.chunked {
+		w.head = append(w.head, "0\r\n\r\n"...)
+	}
+	if w.aborted || w.left > 0 || w.Flush() != nil {
+		w.Abort()
+	}
+	w.req, w.body = nil, nil
+	return w.keepAlive && !w.aborted
+}
+
+// Switch implements front.Responder.
+func (w *response) Switch(resp *message.Response, header manifest.Header) (int64, error) {
+	c := w.conn
+	c.stopWatch()
+	w.keepAlive, w.left = false, manifest.UnknownLength
+	header = append(header, manifest.Field{Name: "Connection", Value: "Upgrade"}, manifest.Field{Name: "Upgrade", Value: resp.Upgrade})
+	if err := w.send(append(message.AppendFields(appendStatus(nil, 101), header), "\r\n"...)); err != nil {
+		return 0, err
+	}
+	_ = c.stream.SetReadDeadline(time.Time{})
+	uploaded := make(chan struct{})
+	go func() {
+		defer close(uploaded)
+		if _, err := io.Copy(resp.Upload, io.MultiReader(bytes.NewReader(c.unread), c.stream)); err != nil || resp.Upload.Close() != nil {
+			_ = resp.Body.Close()
+		}
+	}()
+	n, err := io.Copy(w, struct{ io.Reader }{resp.Body})
+	_ = resp.Body.Close()
+	_ = c.stream.SetReadDeadline(time.Unix(1, 0))
+	<-uploaded
+	return n, err
+}

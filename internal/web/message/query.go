@@ -1,0 +1,115 @@
+package message
+
+import (
+	"errors"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// ErrChanged says that the origin no longer has the version of a manifest.
+var ErrChanged = errors.New("the object has changed at the origin")
+
+// Query asks for the manifest that answers a GET.
+type Query struct {
+	// ID is the manifest ID of URL, or of one of its variants.
+	ID      manifest.ID
+	URL     string
+	Request *Request
+	// Stale, if not nil, is the asker's copy, to be revalidated.
+	Stale *manifest.Manifest
+	// Refresh passes the routers' copies, and Alone shares no fetch.
+	Refresh, Alone bool
+	// Purge is how far the asker has applied the purge log.
+	Purge manifest.Position
+	// NotBefore rules out manifests that were requested before it.
+	NotBefore time.Time
+	// Broken rules out a version whose chunks could not be had.
+	Broken manifest.Version
+
+	// Direct passes the pool, since no cache can answer without the origin.
+	Direct bool
+	// WithChunk says that the object's first chunk will be wanted.
+	WithChunk bool
+	// Fresh says that an expired copy is good only for revalidation.
+	Fresh bool
+	// Outdated, with Refresh, is the asker's own copy. A router's newer one will do.
+	Outdated *manifest.Manifest
+	// Offered is a router's expired copy, which the egress may revalidate.
+	Offered *manifest.Manifest
+}
+
+// Answer holds either a manifest, or a response that is for one client alone.
+type Answer struct {
+	Object   *catalog.Object
+	Response *Response
+	// Reason says why Response is not shared.
+	Reason httpcache.Reason
+	Source transport.Source
+	// Own says that the egress chose Object for this very request. Other
+	// answers come from a router or another request's fetch, and must be judged.
+	Own bool
+	// Collapsed says that another request's fetch gave the answer.
+	Collapsed bool
+	// OriginStatus is what the origin answered to this request, if it was asked.
+	OriginStatus int
+	// Personal are the origin's headers for this client alone.
+	Personal manifest.Header
+	// Opening is the first bytes of an object that this request has just made.
+	// They can go out while its first chunk is still being asked for.
+	Opening []byte
+	// Fallback is a router's expired copy, which may stand in for an error. It comes with errors too.
+	Fallback *catalog.Object
+}
+
+// Ticket is all that an egress needs to fill one chunk.
+type Ticket struct {
+	// Manifest needs only its validators among the headers, and no lists.
+	Manifest *manifest.Manifest
+	Index    int64
+	// Digests, if known, are of this chunk and of some just before it.
+	Digests []manifest.Digest
+	Request *Request
+}
+
+// TicketDigests is how many digests a ticket carries: enough to check the
+// chunks that an origin without ranges sends on the way to the wanted one.
+const TicketDigests = 32
+
+// NewTicket returns the ticket for one chunk of m.
+func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
+	short := &manifest.Manifest{
+		URL: m.URL, Status: m.Status, Version: m.Version, Length: m.Length, ChunkSize: m.ChunkSize, ResponseTime: m.ResponseTime,
+	}
+	for _, f := range m.Header {
+		if f.Is("ETag") || f.Is("Last-Modified") || f.Is("Date") || f.Is("Content-Encoding") {
+			short.Header = append(short.Header, f)
+		}
+	}
+	t := &Ticket{Manifest: short, Index: index, Request: request}
+	if index < int64(len(m.Digests)) {
+		t.Digests = m.Digests[max(0, index+1-TicketDigests) : index+1]
+	}
+	return t
+}
+
+// Tracer is told how a request is answered. Pulled may be called concurrently, and late.
+type Tracer interface {
+	Found(*catalog.Object)
+	Pulled(Pull)
+}
+
+// Pull is one interest for a chunk.
+type Pull struct {
+	Index int64
+	// Server is the router that answered, if one did.
+	Dest, Server transport.NodeName
+	// Onward is the egress to which Dest, as the home, passes a miss.
+	Onward                  transport.NodeName
+	Source                  transport.Source
+	Began, FirstByte, Ended time.Time
+	Err                     error
+}

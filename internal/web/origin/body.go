@@ -1,0 +1,112 @@
+package origin
+
+import (
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/web/message"
+)
+
+// idleLimit is how long an event stream or an upgraded connection may be silent.
+const idleLimit = time.Hour
+
+// body is a response body. At its clean end the connection goes back to the pool.
+type body struct {
+	response           message.Response
+	conn               *conn
+	source             io.Reader
+	left               int64 // or manifest.UnknownLength
+	chunked, keepAlive bool
+	uploaded           chan struct{}
+	uploadErr          error // valid once uploaded is closed
+	// A private connection has carried a login or a challenge, and may serve only caller.
+	private bool
+	caller  message.Caller
+
+	mu   sync.Mutex
+	err  error
+	done func()
+}
+
+func (b *body) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	err := b.err
+	b.mu.Unlock()
+	if err != nil {
+		return 0, err
+	}
+	if b.left >= 0 {
+		p = p[:min(int64(len(p)), b.left)]
+	}
+	_ = b.conn.SetReadDeadline(time.Now().Add(idleLimit))
+	n, err := b.source.Read(p)
+	switch {
+	case b.left >= 0:
+		if b.left -= int64(n); b.left == 0 {
+			err = io.EOF
+		} else if errors.Is(err, io.EOF) {
+			err = io.ErrUnexpectedEOF
+		}
+	case b.chunked && errors.Is(err, io.EOF):
+		// Trailers are dropped. The body is whole even if they are cut short.
+		_ = b.conn.SetReadDeadline(time.Now().Add(time.Second))
+		if _, err := message.ReadBlock(b.conn.reader); err != nil {
+			b.keepAlive = false
+		}
+	}
+	if err != nil {
+		err = b.finish(err)
+	}
+	return n, err
+}
+
+func (b *body) Close() error {
+	_ = b.finish(net.ErrClosed)
+	return nil
+}
+
+// finish ends the body, unless it has ended, and returns how it ended.
+func (b *body) finish(err error) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.err != nil {
+		return b.err
+	}
+	b.err = err
+	reusable := errors.Is(err, io.EOF) && b.keepAlive && b.sentWhole()
+	switch {
+	case !reusable:
+		_ = b.conn.socket.Close()
+	case b.private:
+		b.conn.server.logins.keep(b.caller, b.conn)
+	default:
+		b.conn.server.putIdle(b.conn)
+	}
+	if b.done != nil {
+		b.done()
+	}
+	return err
+}
+
+func (b *body) sentWhole() bool {
+	select {
+	case <-b.uploaded:
+		return b.uploadErr == nil
+	default:
+		return false
+	}
+}
+
+// onDone calls done once, when the body has ended.
+func (b *body) onDone(done func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.err != nil {
+		done()
+	} else {
+		b.done = done
+	}
+}

@@ -1,0 +1,263 @@
+// Package origin is the HTTP/1.1 client for origins. It sends a target and
+// headers byte for byte and keeps the order of the response's, which net/http
+// can't. It adds no header, follows no redirect and decodes no content.
+package origin
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha1"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/recent"
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// DefaultResponseTimeout is how long an origin may be silent.
+const DefaultResponseTimeout = time.Minute
+
+const (
+	defaultConnectTimeout = 5 * time.Second
+	defaultMaxConnections = 4096
+	defaultHealthInterval = 5 * time.Second
+	// An origin that could not be reached goes to the end of the list for this long.
+	shunFor = 5 * time.Second
+)
+
+// Pool is the connections to the origins of one site.
+type Pool struct {
+	Site *site.Site
+	// ResponseTimeout is how long an origin may be silent.
+	ResponseTimeout time.Duration
+
+	node           env.Node
+	connectTimeout time.Duration
+	servers        []*server
+	slots          chan struct{}
+	logins         logins
+	tasks          *env.Tasks
+}
+
+// LoadCA reads the certificates to trust. Without a path it returns nil, which stands for the system's.
+func LoadCA(path units.Path) (*x509.CertPool, error) {
+	if path == "" {
+		return nil, nil //nolint:nilnil // see above
+	}
+	pem, err := os.ReadFile(string(path))
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", path)
+	}
+	return roots, nil
+}
+
+// NewPool starts the site's health checks.
+func NewPool(node env.Node, s *site.Site) (*Pool, error) {
+	roots, err := LoadCA(s.CA)
+	if err != nil {
+		return nil, err
+	}
+	p := &Pool{
+		Site: s, node: node, tasks: env.NewTasks(), slots: make(chan struct{}, cmp.Or(s.MaxConnections, defaultMaxConnections)),
+		connectTimeout: cmp.Or(s.ConnectTimeout, defaultConnectTimeout), ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
+	}
+	p.logins.limit = cap(p.slots)
+	p.logins.conns = make(map[message.Caller]*conn)
+	for _, o := range s.Origins {
+		server := &server{origin: o, logins: &p.logins}
+		if o.Scheme == "https" {
+			sessions := tls.NewLRUClientSessionCache(64)
+			server.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}
+			server.proved = recent.New[string, string](rememberedNames)
+		}
+		p.servers = append(p.servers, server)
+		p.tasks.Go(func(ctx context.Context) { p.tend(ctx, server) })
+	}
+	return p, nil
+}
+
+// Close stops the checks and closes idle connections. Responses in progress go on.
+func (p *Pool) Close() { p.tasks.Close() }
+
+// Turn counts the earlier tries of a request. Each starts at the next origin.
+type Turn int
+
+// Origins returns how many origins the site has.
+func (p *Pool) Origins() int { return len(p.servers) }
+
+// Do sends a request to the first origin that answers. The context governs the
+// wait for the response's head; after that, closing the body ends the request.
+func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*message.Response, error) {
+	if err := p.takeSlot(ctx); err != nil {
+		return nil, err
+	}
+	public := site.PublicOf(req)
+	edited := req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
+	if req.Interim != nil {
+		edited.Interim = func(status int, header manifest.Header) { req.Interim(status, p.Site.Rewrite(header, public)) }
+	}
+	b, err := p.askAny(ctx, edited, turn)
+	if err != nil {
+		<-p.slots
+		return nil, err
+	}
+	b.onDone(func() { <-p.slots })
+	b.response.Header = p.Site.ResponseHeaders.Apply(p.Site.Rewrite(b.response.Header, public))
+	return &b.response, nil
+}
+
+func (p *Pool) takeSlot(ctx context.Context) error {
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	default: // only a wait is worth a timer
+	}
+	select {
+	case p.slots <- struct{}{}:
+		return nil
+	case <-time.After(p.connectTimeout):
+		return message.Fail(503, message.ConnectionLimit, "the site's limit of connections to its origin is reached")
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*body, error) {
+	if req.LoggedIn {
+		b, sent, err := p.askLoggedIn(ctx, req)
+		if !errors.Is(err, errNoAnswer) || sent && !req.Replayable() {
+			return b, err
+		}
+	}
+	var failure error = message.Fail(502, message.ConfigurationError, "the site has no origin")
+	servers := p.order(req)
+	for i := range servers {
+		s := servers[(i+int(turn))%len(servers)]
+		b, sent, err := p.ask(ctx, s, req, p.certifiedNames(s, req.Host))
+		if err != nil {
+			if ctx.Err() != nil || sent && !req.Replayable() {
+				return nil, err
+			}
+			failure = err
+			s.shun()
+			continue
+		}
+		if cutOff(&b.response) {
+			s.shun()
+		}
+		gatewayFailed := b.response.Status >= 502 && b.response.Status <= 504
+		if last := i+1 == len(servers); last || !gatewayFailed || !req.Replayable() {
+			return b, nil
+		}
+		_ = b.Close()
+	}
+	return nil, failure
+}
+
+// cutOff reports whether a response is from a proxy, such as an ingress, that can't reach what is behind it.
+func cutOff(resp *message.Response) bool {
+	return resp.Status == 502 && strings.Contains(resp.Header.Get("Proxy-Status"), string(message.DestinationDown))
+}
+
+// certifiedNames returns the names that an origin's certificate may have, the preferred one first.
+func (p *Pool) certifiedNames(s *server, client string) []string {
+	if s.tls == nil {
+		return []string{""}
+	}
+	names := []string{site.BareName(p.Site.HostFor(s.origin, client))}
+	if p.Site.HostHeader == site.KeepHost {
+		names = append(names, site.BareName(s.origin.Host))
+	}
+	return slices.Compact(names)
+}
+
+// order puts the healthy origins first.
+func (p *Pool) order(req *message.Request) []*server {
+	if len(p.servers) == 1 {
+		return p.servers
+	}
+	servers := slices.Clone(p.servers)
+	if p.Site.Spread {
+		score := func(s *server) []byte {
+			sum := sha1.Sum([]byte(s.origin.Host + " " + req.Host + req.Target))
+			return sum[:]
+		}
+		slices.SortFunc(servers, func(a, b *server) int { return slices.Compare(score(a), score(b)) })
+	}
+	var up, down []*server
+	for _, s := range servers {
+		if s.sick.Load() || time.Now().UnixNano() < s.shunUntil.Load() {
+			down = append(down, s)
+		} else {
+			up = append(up, s)
+		}
+	}
+	return append(up, down...)
+}
+
+// ask tries one origin, and reports whether the request may have reached it.
+func (p *Pool) ask(ctx context.Context, s *server, req *message.Request, names []string) (b *body, sent bool, err error) {
+	host := p.Site.HostFor(s.origin, req.Host)
+	if c := s.takeIdle(s.likeliest(names)[0]); c != nil {
+		b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
+		if !errors.Is(err, errNoAnswer) || !req.Replayable() || ctx.Err() != nil {
+			return b, true, err
+		}
+	}
+	c, err := s.dial(ctx, names, p.connectTimeout)
+	if err != nil {
+		return nil, false, err
+	}
+	b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
+	return b, true, err
+}
+
+// tend checks an origin's health, and closes connections that were idle for long.
+func (p *Pool) tend(ctx context.Context, s *server) {
+	defer s.closeIdle(0, true)
+	defer p.logins.closeIdle(0, true)
+	interval := cmp.Or(p.Site.Health.Interval, defaultHealthInterval)
+	for failures := 0; env.Sleep(ctx, interval); {
+		s.closeIdle(maxIdleTime, false)
+		p.logins.closeIdle(maxLoginIdle, false)
+		if p.Site.Health.Path == "" {
+			continue
+		}
+		err := p.check(ctx, s, max(interval, time.Second))
+		if failures++; err == nil {
+			failures = 0
+		}
+		if sick := failures >= 2; s.sick.Swap(sick) != sick && ctx.Err() == nil {
+			p.node.Log.Warn().Stringer("origin", s.origin).Bool("healthy", !sick).Err(err).Msg("an origin's health has changed")
+		}
+	}
+}
+
+func (p *Pool) check(ctx context.Context, s *server, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	header := p.Site.RequestHeaders.Apply(manifest.Header{{Name: "User-Agent", Value: "iecdn-health"}})
+	req := &message.Request{Method: "GET", Host: s.origin.Host, Target: p.Site.Health.Path, Header: header}
+	b, _, err := p.ask(ctx, s, req, p.certifiedNames(s, cmp.Or(p.Site.Name(), s.origin.Host)))
+	if err != nil {
+		return err
+	}
+	if _ = b.Close(); b.response.Status >= 400 {
+		return fmt.Errorf("status %d", b.response.Status)
+	}
+	return nil
+}

@@ -1,0 +1,184 @@
+package origin
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/recent"
+	"github.com/iecdn/iecdn/internal/base/socket"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
+)
+
+const (
+	maxIdle         = 256
+	maxIdleTime     = 30 * time.Second
+	rememberedNames = 4096
+)
+
+// server is one origin and its idle connections.
+type server struct {
+	origin site.Origin
+	tls    *tls.Config
+	// proved holds, for a name that the origin has no certificate for, the one that it has.
+	proved    *recent.Map[string, string]
+	logins    *logins
+	sick      atomic.Bool
+	shunUntil atomic.Int64
+
+	mu     sync.Mutex
+	idle   []*conn
+	closed bool
+}
+
+type conn struct {
+	net.Conn
+	server    *server
+	socket    net.Conn // under TLS
+	reader    *bufio.Reader
+	idleSince time.Time
+	// certified is the name that the origin has proved on it, or "" without TLS.
+	certified string
+}
+
+func (s *server) shun() { s.shunUntil.Store(time.Now().Add(shunFor).UnixNano()) }
+
+// likeliest puts the name first that has worked before.
+func (s *server) likeliest(names []string) []string {
+	if len(names) == 2 {
+		if proved, _ := s.proved.Get(names[0]); proved == names[1] {
+			return []string{names[1], names[0]}
+		}
+	}
+	return names
+}
+
+// dial connects under the first of the names for which the TLS handshake succeeds.
+func (s *server) dial(ctx context.Context, names []string, timeout time.Duration) (c *conn, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for _, name := range s.likeliest(names) {
+		c, err = s.dialAs(ctx, name)
+		if err == nil && len(names) > 1 {
+			s.proved.Set(names[0], name)
+		}
+		if err == nil || message.AsFailure(err).Unreached() {
+			break
+		}
+	}
+	return c, err
+}
+
+func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", s.origin.Address())
+	if err != nil {
+		return nil, dialFailure(err, message.DestinationDown, "the origin can't be reached")
+	}
+	c := &conn{Conn: socket, server: s, socket: socket, certified: name}
+	if s.tls != nil {
+		config := s.tls.Clone()
+		config.ServerName = name
+		secure := tls.Client(socket, config)
+		if err := secure.HandshakeContext(ctx); err != nil {
+			_ = socket.Close()
+			return nil, dialFailure(err, message.TLSProtocolError, "the TLS handshake with the origin failed")
+		}
+		c.Conn = secure
+	}
+	c.reader = bufio.NewReaderSize(c.Conn, 8<<10)
+	return c, nil
+}
+
+func dialFailure(err error, kind message.ProxyError, detail string) error {
+	status := 502
+	switch {
+	case errors.As(err, new(*net.DNSError)):
+		kind, detail = message.DNSError, "the origin's name can't be resolved"
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		kind, detail = message.TLSCertificateError, "the origin's certificate is not trusted"
+	case errors.Is(err, syscall.ECONNREFUSED):
+		kind, detail = message.ConnectionRefused, "the origin refused the connection"
+	case isTimeout(err):
+		status, kind, detail = 504, message.ConnectionTimeout, "connecting to the origin timed out"
+	}
+	return &message.Failure{Status: status, Type: kind, Detail: detail, Cause: err}
+}
+
+func isTimeout(err error) bool {
+	timeout, ok := errors.AsType[net.Error](err)
+	return ok && timeout.Timeout()
+}
+
+// takeIdle returns a sound connection on which the origin has proved a name, or nil.
+func (s *server) takeIdle(certified string) *conn {
+	for {
+		c := s.takeLatest(certified)
+		if c == nil || c.quiet() {
+			return c
+		}
+		_ = c.socket.Close()
+	}
+}
+
+func (s *server) takeLatest(certified string) *conn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, c := range slices.Backward(s.idle) {
+		if c.certified == certified {
+			s.idle = slices.Delete(s.idle, i, i+1)
+			return c
+		}
+	}
+	return nil
+}
+
+// quiet reports whether the origin has neither closed an idle connection nor
+// sent anything on it (RFC 9112 §6.3).
+func (c *conn) quiet() bool {
+	if c.reader.Buffered() > 0 || !socket.Quiet(c.socket) {
+		return false
+	}
+	if c.server.tls == nil {
+		return true
+	}
+	// Past its deadline, a read still returns what TLS has taken from the socket.
+	_ = c.SetReadDeadline(time.Unix(1, 0))
+	_, err := c.reader.Peek(1)
+	return isTimeout(err)
+}
+
+func (s *server) putIdle(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		_ = c.socket.Close()
+		return
+	}
+	if len(s.idle) == maxIdle {
+		_ = s.idle[0].socket.Close()
+		s.idle = slices.Delete(s.idle, 0, 1)
+	}
+	c.idleSince = time.Now()
+	s.idle = append(s.idle, c)
+}
+
+func (s *server) closeIdle(olderThan time.Duration, forGood bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = forGood
+	s.idle = slices.DeleteFunc(s.idle, func(c *conn) bool {
+		if time.Since(c.idleSince) < olderThan {
+			return false
+		}
+		_ = c.socket.Close()
+		return true
+	})
+}

@@ -1,0 +1,144 @@
+package site
+
+import (
+	"cmp"
+	"net"
+	"slices"
+	"strings"
+
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+// Public is the URL that a client asked for. It is in the cache key, so what is
+// rewritten for one client is right for all who get the stored response.
+type Public struct{ Scheme, Host, Target string }
+
+// PublicOf reads a request as a gateway passes it on.
+func PublicOf(req *message.Request) Public {
+	return Public{cmp.Or(req.Header.Get("X-Forwarded-Proto"), "http"), req.Host, req.Target}
+}
+
+// Rewrite returns a response's headers with the public name wherever they name the origin.
+func (s *Site) Rewrite(h manifest.Header, public Public) manifest.Header {
+	if s.RewriteLocations != nil && !*s.RewriteLocations {
+		return h
+	}
+	r := rewriter{site: s, public: public, setsCookie: h.Has("Set-Cookie")}
+	out := slices.Clone(h)
+	for i, f := range out {
+		switch {
+		case f.Is("Location") || f.Is("Content-Location"):
+			out[i].Value = r.url(f.Value)
+		case f.Is("Refresh"):
+			out[i].Value = r.refresh(f.Value)
+		case f.Is("Link"):
+			out[i].Value = r.links(f.Value)
+		case f.Is("Set-Cookie"):
+			out[i].Value = r.cookie(f.Value)
+		}
+	}
+	return out
+}
+
+type rewriter struct {
+	site       *Site
+	public     Public
+	setsCookie bool
+}
+
+// url rewrites a URL that is absolute, or starts with "//".
+func (r rewriter) url(text string) string {
+	scheme, rest, found := strings.Cut(text, "//")
+	scheme = strings.ToLower(scheme)
+	if !found || !slices.Contains([]string{"", "http:", "https:"}, scheme) {
+		return text
+	}
+	scheme = cmp.Or(strings.TrimSuffix(scheme, ":"), r.public.Scheme)
+	end := strings.IndexAny(rest+"/", "/?#")
+	host, valid := message.NormalHost(scheme, rest[:end])
+	target := rest[end:]
+	upgrade := scheme == "https" && r.public.Scheme == "http"
+	switch {
+	case !valid || !r.namesOrigin(scheme, host):
+		return text
+	case upgrade && host == r.public.Host:
+		return text
+	case upgrade && target == r.public.Target && !r.setsCookie:
+		// The origin insists on HTTPS. With the client's scheme, this would redirect to itself.
+		return "https://" + hostname(r.public.Host) + target
+	}
+	return r.public.Scheme + "://" + r.public.Host + target
+}
+
+// namesOrigin reports whether a host is an origin's own, or is made from the
+// Host that origins are sent. nginx adds its port to that.
+func (r rewriter) namesOrigin(scheme, host string) bool {
+	otherPublicName := host != r.public.Host && slices.Contains(r.site.Hosts, Pattern(host))
+	if otherPublicName {
+		return false
+	}
+	for _, origin := range r.site.Origins {
+		sent := r.sentHost(origin)
+		_, port, _ := net.SplitHostPort(origin.Address())
+		for _, name := range []string{origin.Host, sent, hostname(sent) + ":" + port} {
+			if normal, _ := message.NormalHost(scheme, name); normal == host {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (r rewriter) sentHost(origin Origin) string {
+	return strings.ToLower(r.site.HostFor(origin, r.public.Host))
+}
+
+// HostFor returns the Host header for an origin.
+func (s *Site) HostFor(origin Origin, client string) string {
+	if s.HostHeader == KeepHost {
+		return client
+	}
+	return cmp.Or(s.HostHeader, origin.Host)
+}
+
+// refresh rewrites a value such as "5; url='http://origin/next'".
+func (r rewriter) refresh(value string) string {
+	rest := strings.TrimLeft(value, "0123456789.;, \t")
+	if name, after, found := strings.Cut(rest, "="); found && strings.EqualFold(strings.TrimSpace(name), "url") {
+		rest = after
+	}
+	rest = strings.TrimLeft(rest, " \t'\"")
+	url := strings.TrimRight(rest, "'\"")
+	return value[:len(value)-len(rest)] + r.url(url) + rest[len(url):]
+}
+
+// links rewrites each <URL> in a value.
+func (r rewriter) links(value string) string {
+	parts := strings.Split(value, "<")
+	for i := 1; i < len(parts); i++ {
+		if url, rest, closed := strings.Cut(parts[i], ">"); closed {
+			parts[i] = r.url(url) + ">" + rest
+		}
+	}
+	return strings.Join(parts, "<")
+}
+
+// cookie rewrites a Domain that names an origin, unless it covers the public name too.
+func (r rewriter) cookie(value string) string {
+	public := hostname(r.public.Host)
+	parts := strings.Split(value, ";")
+	for i := 1; i < len(parts); i++ {
+		name, domain, _ := strings.Cut(parts[i], "=")
+		domain = strings.ToLower(strings.TrimPrefix(strings.TrimSpace(domain), "."))
+		if !strings.EqualFold(strings.TrimSpace(name), "Domain") || strings.HasSuffix("."+public, "."+domain) {
+			continue
+		}
+		for _, origin := range r.site.Origins {
+			if domain == hostname(origin.Host) || domain == hostname(r.sentHost(origin)) {
+				parts[i] = name + "=" + public
+			}
+		}
+	}
+	return strings.Join(parts, ";")
+}

@@ -1,0 +1,68 @@
+package site
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/iecdn/iecdn/internal/web/message"
+)
+
+// List is the sites of a node.
+type List []Site
+
+// Validate refuses a host that two sites claim.
+func (l *List) Validate() error {
+	seen := make(map[Pattern]bool)
+	for _, s := range *l {
+		for _, host := range s.Hosts {
+			if seen[host] {
+				return fmt.Errorf("host %q is listed twice", host)
+			}
+			seen[host] = true
+		}
+	}
+	return nil
+}
+
+// Table finds the site of a host. It never changes.
+type Table map[Pattern]*Site
+
+// NewTable indexes sites. Without any, every host belongs to a site without rules.
+func NewTable(sites List) Table {
+	if len(sites) == 0 {
+		return Table{"*": new(Site)}
+	}
+	t := make(Table)
+	for i, s := range sites {
+		for _, host := range s.Hosts {
+			t[host] = &sites[i]
+		}
+	}
+	return t
+}
+
+// Find returns the site with the most specific pattern for host.
+func (t Table) Find(host string) (*Site, error) {
+	if s := t["*"]; s != nil && len(t) == 1 {
+		return s, nil
+	}
+	name := strings.TrimSuffix(hostname(host), ".")
+	for pattern, more := name, true; more; pattern = "*." + name {
+		if s := t[Pattern(pattern)]; s != nil {
+			return s, nil
+		}
+		_, name, more = strings.Cut(name, ".")
+	}
+	if s := t["*"]; s != nil {
+		return s, nil
+	}
+	return nil, message.Fail(421, message.DestinationNotFound, "no site is configured for this host")
+}
+
+// Key returns the URL under which an object is cached, without its scheme.
+func (t Table) Key(host, target string) string {
+	if s, err := t.Find(host); err == nil {
+		target = s.CacheKey.Target(target)
+	}
+	return host + target
+}

@@ -1,0 +1,252 @@
+package upstream
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"hash"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// A chunk may resume so often in all, and so often in a row without progress.
+const (
+	maxResumes   = 4096
+	maxFruitless = 2
+)
+
+// claim says whether anyone has asked for a chunk that is being cut.
+type claim struct{ atomic.Bool }
+
+// Chunk is a chunk, complete or arriving.
+type Chunk struct {
+	*blob.Blob
+	Source transport.Source
+	// Close must be called once.
+	Close func()
+}
+
+// Stored returns a chunk that needs no request to the origin.
+func (f *Fetcher) Stored(id manifest.ID) (Chunk, bool) {
+	if b := f.handover.Get(id); b != nil {
+		defer b.Release()
+		f.handover.Delete(id)
+		lasting := withExpiry(b, time.Time{}) // or every router would drop it as soon as this node
+		return Chunk{lasting, transport.FromOrigin, lasting.Release}, true
+	}
+	if b := f.Catalog.Chunks.Get(id); b != nil {
+		return Chunk{b, transport.FromEgress, b.Release}, true
+	}
+	return Chunk{}, false
+}
+
+// Chunk returns the chunk that a ticket names.
+func (f *Fetcher) Chunk(t *message.Ticket) Chunk {
+	id := t.Manifest.ChunkID(t.Index)
+	if stored, ok := f.Stored(id); ok {
+		return stored
+	}
+	v := f.use(t.Manifest, func() (*catalog.Object, *manifest.ID) {
+		o, slot := f.Catalog.Lookup(t.Manifest.URL, manifest.URLID(t.Manifest.URL), t.Request.Header)
+		if o != nil && o.Version == t.Manifest.Version {
+			return o, &slot
+		}
+		return catalog.NewObject(t.Manifest), nil
+	})
+	defer v.leave()
+	v.mu.Lock()
+	for i, d := range t.Digests {
+		v.digests[t.Index+1-int64(len(t.Digests)-i)] = d
+	}
+	v.mu.Unlock()
+	p := v.join(t.Index, t.Request, true)
+	return Chunk{p.Blob, transport.FromOrigin, p.Leave}
+}
+
+// join returns the pending fill of a chunk, and starts it if there is none.
+func (v *fill) join(index int64, req *message.Request, wanted bool) *blob.Pending[*claim] {
+	id := v.object.ChunkID(index)
+	p, leader := v.f.pending.Join(id, new(claim), nil)
+	if wanted {
+		p.Note.Store(true)
+	}
+	if leader {
+		v.mu.Lock()
+		v.users++
+		v.mu.Unlock()
+		v.f.tasks.Go(func(context.Context) {
+			defer v.leave()
+			err := v.run(p, id, index, req, wanted)
+			if errors.Is(err, message.ErrChanged) {
+				v.die(err)
+			}
+			p.Done(err)
+			v.changed.Fire()
+		})
+	}
+	return p
+}
+
+// advance has the chunk under a cursor cut, though nobody may have asked for it.
+func (v *fill) advance(index int64, req *message.Request) {
+	p := v.join(index, req, false)
+	v.f.tasks.Go(func(ctx context.Context) {
+		_ = p.Wait(ctx) // whoever wants the chunk sees the error
+		p.Leave()
+	})
+}
+
+func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *message.Request, wanted bool) error {
+	// The fill before this one may have ended since the caller looked.
+	if stored, ok := v.storedFor(id, index, wanted); ok {
+		defer stored.Close()
+		p.Start(blob.Meta{Source: stored.Source})
+		if p.Share(stored.State().Segments); !p.Note.Load() && stored.Source == transport.FromOrigin {
+			v.f.handOver(id, p.Blob)
+		}
+		return nil
+	}
+	w := &chunkWriter{pending: p, hash: sha256.New(), pack: v.f.Pack(id, !v.object.Header.Has("Content-Encoding"))}
+	c, err := v.acquire(p.Context, index, req)
+	if errors.Is(err, io.EOF) { // past the end of a body whose length was not known
+		w.write(nil, true)
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	// Others may be waiting for the bytes behind these, so the chunk is cut to
+	// its end even if its own readers leave.
+	p.Stay()
+	defer p.Leave()
+	if err := v.cut(c, w, index, req); err != nil {
+		v.f.node.Log.Debug().Stringer("request", &req.ID).Err(err).Msg("a fill failed")
+		return err
+	}
+	v.f.Catalog.Chunks.Put(id, p.Blob)
+	if !p.Note.Load() {
+		v.f.handOver(id, p.Blob)
+	}
+	return nil
+}
+
+// storedFor finds a stored chunk, unless the fill is there to move a cursor past it.
+func (v *fill) storedFor(id manifest.ID, index int64, wanted bool) (Chunk, bool) {
+	if !wanted && v.cursorAt(index) {
+		return Chunk{}, false
+	}
+	return v.f.Stored(id)
+}
+
+func (f *Fetcher) handOver(id manifest.ID, b *blob.Blob) {
+	brief := withExpiry(b, time.Now().Add(handoverFor))
+	defer brief.Release()
+	f.handover.Put(id, brief)
+}
+
+// withExpiry returns a complete blob that shares the segments of b.
+func withExpiry(b *blob.Blob, expires time.Time) *blob.Blob {
+	state, copied := b.State(), blob.New()
+	copied.Start(blob.Meta{Expires: expires, Transient: state.Transient})
+	copied.Share(state.Segments)
+	copied.Finish()
+	return copied
+}
+
+// cut reads one chunk from a cursor, resumes if that breaks, and releases it.
+func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request) (err error) {
+	v.mu.Lock()
+	start, known := index*v.object.ChunkSize, v.length != manifest.UnknownLength
+	want, checked := v.digest(index)
+	if w.limit = v.object.ChunkSize; known {
+		w.limit = min(w.limit, v.length-start)
+	}
+	w.small = index == 0 && v.length <= manifest.MaxInline
+	v.mu.Unlock()
+	// Bytes that a digest must vouch for are held back until it has.
+	w.holding = checked
+	began := time.Now()
+	c.waited = 0
+	defer func() { v.release(c, index, time.Since(began), err) }()
+	if !checked && !c.vouched {
+		return errors.Join(errUnvouched, c.seek(start+w.limit))
+	}
+	cutter := &v.f.cutter
+	if index == 0 && w.limit == v.object.ChunkSize {
+		cutter = &v.f.firstCutter
+	}
+	for resumes, fruitless := 0, 0; ; resumes++ {
+		before := w.size
+		if err = c.seek(start + w.size); err == nil {
+			_, err = cutter.Cut(c, min(w.limit-w.size, c.end-c.at), func(content []byte) {
+				w.write(content, w.size+int64(len(content)) == w.limit)
+			})
+		}
+		if !known && errors.Is(err, io.EOF) {
+			c.end, err = c.at, nil
+			w.write(nil, true)
+		}
+		if w.ended {
+			break
+		}
+		if fruitless++; w.size > before {
+			fruitless = 0
+		}
+		if !known || fruitless > maxFruitless || resumes == maxResumes || !checked && v.object.Policy.StrongValidator() == "" {
+			return message.Fail(502, message.ResponseIncomplete, "the origin broke off the body").Because(err)
+		}
+		if err = v.resume(c, index, start+w.size, req); err != nil {
+			return err
+		}
+	}
+	digest := manifest.Digest(w.hash.Sum(nil))
+	if checked && digest != want {
+		return message.ErrChanged
+	}
+	v.note(index, w.size, digest, w.content)
+	w.flush()
+	return nil
+}
+
+// chunkWriter packs content into a pending chunk.
+type chunkWriter struct {
+	pending     *blob.Pending[*claim]
+	pack        Packer
+	hash        hash.Hash
+	size, limit int64
+	ended       bool
+	holding     bool
+	held        []blob.Segment
+	// content collects a small first chunk for the finished manifest.
+	small   bool
+	content []byte
+}
+
+func (w *chunkWriter) write(content []byte, last bool) {
+	w.hash.Write(content)
+	span := chunker.Span{Offset: w.size, Size: len(content), Last: last}
+	w.size, w.ended = span.End(), last
+	if w.small && w.size <= manifest.MaxInline {
+		w.content = append(w.content, content...)
+	}
+	// The last segment waits too, so that its reader finds the manifest finished.
+	if w.held = append(w.held, w.pack(span, content)); !w.holding && !last || w.limit == 0 {
+		w.flush()
+	}
+}
+
+func (w *chunkWriter) flush() {
+	w.pending.Start(blob.Meta{Transient: w.size == 0})
+	for _, s := range w.held {
+		w.pending.Append(s)
+	}
+	w.held = w.held[:0]
+}

@@ -1,0 +1,230 @@
+// Package upstream asks HTTP: it builds manifests from an upstream's responses
+// and fills chunks from their bodies. The egress uses it toward origins, and
+// the edge toward ingresses. It knows nothing of faces or sealing.
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/flight"
+	"github.com/iecdn/iecdn/internal/base/recent"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+const (
+	// HandoverBytes holds chunks that were cut before anyone asked for them.
+	HandoverBytes = 96 << 20
+	handoverFor   = 30 * time.Second
+	// maxVariants bounds the variants of one URL that are stored in an hour.
+	maxVariants = 256
+	knownURLs   = 200_000
+)
+
+// Packer turns the content of one chunk into its segments, in order.
+type Packer func(span chunker.Span, content []byte) blob.Segment
+
+// Options configure a fetcher.
+type Options struct {
+	Catalog *catalog.Catalog
+	// Pack starts the segments of one chunk.
+	Pack func(id manifest.ID, compress bool) Packer
+	// ChunkSize is for new manifests. Zero means the default.
+	ChunkSize int64
+	// Sequential never leaves a slow response for parallel ranges.
+	Sequential bool
+	// Stamp, if not nil, returns headers to add to each request as it is sent.
+	Stamp func(*message.Request) manifest.Header
+	// Answered, if not nil, is told the upstream's usual round trip after each cacheable request.
+	Answered func(time.Duration)
+}
+
+// Fetcher is safe for concurrent use.
+type Fetcher struct {
+	Options
+	node     env.Node
+	sites    atomic.Pointer[sites]
+	flights  flight.Group[manifest.ID, message.Answer]
+	pending  blob.Table[*claim]
+	handover *store.Memory
+	// The first chunk of an object has an eager cutter, since a client waits for its first byte.
+	cutter, firstCutter chunker.Cutter
+	tasks               *env.Tasks
+	// made lists, by URL without scheme, the variants that were stored lately.
+	made *recent.Map[manifest.ID, variants]
+	// twins lists, by URL, the large objects whose chunks a new variant may share.
+	twins *recent.Map[manifest.ID, []*twin]
+	// unwanted counts the chunks that are being cut for clients who have left.
+	unwanted atomic.Int64
+	// roundTrip is the smoothed time to a response's head.
+	roundTrip atomic.Int64
+
+	requests *prometheus.CounterVec
+	received prometheus.Counter
+
+	mu    sync.Mutex
+	fills map[manifest.Version]*fill
+}
+
+type sites struct {
+	table site.Table
+	pools map[*site.Site]*origin.Pool
+}
+
+type variants struct {
+	since time.Time
+	ids   map[manifest.ID]struct{}
+}
+
+// New returns a fetcher without sites.
+func New(node env.Node, options Options) *Fetcher {
+	options.ChunkSize = cmp.Or(options.ChunkSize, manifest.DefaultChunkSize)
+	f := &Fetcher{
+		Options: options, node: node, tasks: env.NewTasks(), fills: make(map[manifest.Version]*fill),
+		handover: store.NewMemory(HandoverBytes, strategy.Choice{}.Classic()), made: recent.New[manifest.ID, variants](knownURLs),
+		requests: node.Counter("origin_requests_total", "Requests sent upstream, by status class or \"failed\".", "code"),
+		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
+	}
+	f.firstCutter.Eager = true
+	f.flights.Lifetime = node.Lifetime
+	f.twins = recent.New[manifest.ID, []*twin](knownTwins)
+	f.sites.Store(new(sites))
+	return f
+}
+
+// SetSites replaces the sites. On an error the old ones stay.
+func (f *Fetcher) SetSites(list site.List) error {
+	next := &sites{table: site.NewTable(list), pools: make(map[*site.Site]*origin.Pool)}
+	for _, s := range next.table {
+		if next.pools[s] == nil {
+			pool, err := origin.NewPool(f.node, s)
+			if err != nil {
+				next.close()
+				return err
+			}
+			next.pools[s] = pool
+		}
+	}
+	f.sites.Swap(next).close()
+	return nil
+}
+
+func (s *sites) close() {
+	for _, pool := range s.pools {
+		pool.Close()
+	}
+}
+
+// Close ends all fills.
+func (f *Fetcher) Close() {
+	f.mu.Lock()
+	fills := f.fills
+	f.fills = nil
+	f.mu.Unlock()
+	for _, o := range fills {
+		o.die(context.Canceled)
+		o.timer.Stop()
+	}
+	f.tasks.Close()
+	f.sites.Load().close()
+}
+
+func (f *Fetcher) pool(host string) (*origin.Pool, error) {
+	current := f.sites.Load()
+	s, err := current.table.Find(host)
+	return current.pools[s], err
+}
+
+// askShared sends a request whose response others may get.
+func (f *Fetcher) askShared(
+	ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn,
+) (*message.Response, error) {
+	header := message.ForSharing(req.Header, pool.Site.CacheKey.Headers)
+	began := time.Now()
+	resp, err := f.ask(ctx, pool, req.WithHeader(header), turn)
+	if err == nil && f.Answered != nil {
+		change := (int64(time.Since(began)) - f.roundTrip.Load()) / 32
+		f.Answered(time.Duration(f.roundTrip.Add(change)))
+	}
+	return resp, err
+}
+
+// ask sends one request, and counts it.
+func (f *Fetcher) ask(ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn) (*message.Response, error) {
+	if f.Stamp != nil {
+		req = req.WithHeader(slices.Concat(req.Header, f.Stamp(req)))
+	}
+	resp, err := pool.Do(ctx, req, turn)
+	if err != nil {
+		f.requests.WithLabelValues("failed").Inc()
+		return nil, err
+	}
+	f.node.Log.Debug().Stringer("request", &req.ID).Str("range", req.Header.Get("Range")).Int("status", resp.Status).Msg("asked upstream")
+	f.requests.WithLabelValues(strconv.Itoa(resp.Status/100) + "xx").Inc()
+	resp.Body = countedBody{resp.Body, f.received}
+	return resp, nil
+}
+
+// Exchange passes a request on as it is. An unsafe one that succeeds
+// invalidates what it names.
+func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.Response, error) {
+	pool, err := f.pool(req.Host)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := f.ask(ctx, pool, req, 0)
+	if err != nil {
+		return nil, err
+	}
+	for _, target := range httpcache.Invalidated(req.Method, req.Host, req.Target, resp.Status, resp.Header) {
+		url := req.Host + pool.Site.CacheKey.Target(target)
+		f.Catalog.Invalidate(url)
+		if f.made.Delete(manifest.URLID(url)) {
+			f.Catalog.Feed.Changed(url, true)
+		}
+	}
+	return resp, nil
+}
+
+// Logout closes the connections that are kept for a caller.
+func (f *Fetcher) Logout(caller message.Caller) {
+	for _, pool := range f.sites.Load().pools {
+		pool.Logout(caller)
+	}
+}
+
+// admitVariant notes that a manifest is about to be stored, and reports false
+// if its URL has too many variants.
+func (f *Fetcher) admitVariant(m *manifest.Manifest, id manifest.ID) (admitted bool) {
+	f.made.Update(manifest.URLID(purge.WithoutScheme(m.URL)), func(v variants) variants {
+		if admitted = id == manifest.URLID(m.URL); admitted {
+			return v
+		}
+		if time.Since(v.since) > time.Hour {
+			v = variants{time.Now(), make(map[manifest.ID]struct{})}
+		}
+		if _, admitted = v.ids[id]; !admitted && len(v.ids) < maxVariants-1 {
+			v.ids[id], admitted = struct{}{}, true
+		}
+		return v
+	})
+	return admitted
+}
