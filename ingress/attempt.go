@@ -9,6 +9,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
@@ -55,7 +56,7 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
 		defer up.Close() // an abort could overtake the verdict
 	}
-	meta := blob.Meta{Source: head.Source, Claim: strategy.Claim{Saving: x.g.saving(in)}}
+	meta := blob.Meta{Source: head.Source, Claim: eviction.Claim{Saving: x.g.saving(in)}}
 	opener, pulled := x.g.codec.Opener(chunker.ForChunk, id, x.next), x.g.pulled.WithLabelValues(head.Source.String())
 	for {
 		s, err := x.receive(up, opener)

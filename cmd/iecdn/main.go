@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn"
 )
 
 // release is set by the linker in release builds, and never changes.
@@ -25,11 +25,11 @@ func main() {
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.AddCommand(upCommand(),
-		roleCommand(config.Ingress, "Run an ingress: HTTP in, chunks from the network"),
-		roleCommand(config.Egress, "Run an egress: interests in, requests to origins"),
-		roleCommand(config.Router, "Run a router: forward interests and keep chunks"),
-		roleCommand(config.NRS, "Run the name resolution service and purge log"),
-		roleCommand(config.Edge, "Run an edge cache for browsers, in front of ingresses"),
+		roleCommand(iecdn.Ingress, "Run an ingress: HTTP in, chunks from the network"),
+		roleCommand(iecdn.Egress, "Run an egress: interests in, requests to origins"),
+		roleCommand(iecdn.Router, "Run a router: forward interests and keep chunks"),
+		roleCommand(iecdn.NRS, "Run the name resolution service and purge log"),
+		roleCommand(iecdn.Edge, "Run an edge cache for browsers, in front of ingresses"),
 		keygenCommand(), checkCommand(), purgeCommand(), traceCommand(), warmCommand(), simCommand(), planCommand(), readyCommand(), demoCommand(), versionCommand())
 	if err := root.ExecuteContext(context.Background()); err != nil {
 		fmt.Fprintln(os.Stderr, "iecdn:", strings.Join(strings.Fields(err.Error()), " "))

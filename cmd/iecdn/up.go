@@ -19,6 +19,7 @@ import (
 	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/ops/demo"
 	"github.com/iecdn/iecdn/internal/ops/node"
+	"github.com/iecdn/iecdn/internal/ops/service"
 	"github.com/iecdn/iecdn/internal/web/site"
 )
 
@@ -94,7 +95,8 @@ func upCommand() *cobra.Command {
 				}
 			})
 		}
-		return run(cmd.Context(), source, u.start)
+		options := service.Options{Source: source, Log: os.Stderr, OwnsProcess: true}
+		return run(cmd.Context(), func() (running, error) { return service.Start(options, u.start) })
 	}
 	return cmd
 }
@@ -107,7 +109,7 @@ type up struct {
 	certificate []tls.Certificate
 }
 
-func (u *up) start(ctx context.Context, host node.Host, c *config.Config, adminAddr string) (_ running, err error) {
+func (u *up) start(host node.Host, c *config.Config, adminAddr string) (_ service.Subject, err error) {
 	if u.origin.Host == "" && len(c.Sites) == 0 {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		if err != nil {
@@ -123,7 +125,7 @@ func (u *up) start(ctx context.Context, host node.Host, c *config.Config, adminA
 		}
 		u.certificate = []tls.Certificate{certificate}
 	}
-	if u.Network, err = node.Up(ctx, host, u.complete(c)); err != nil {
+	if u.Network, err = node.Up(context.Background(), host, u.complete(c)); err != nil {
 		return nil, err
 	}
 	u.announce(c, adminAddr)

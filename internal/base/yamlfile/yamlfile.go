@@ -22,7 +22,6 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/textfile"
 	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/manifest"
 )
 
 const (
@@ -185,8 +184,17 @@ func (d *File) takes(field reflect.StructField) bool {
 	return !limited || slices.Contains(strings.Fields(roles), d.Role)
 }
 
+// isPairs reports whether a type is a list of names and values, which a mapping with any keys fills in order.
+func isPairs(list reflect.Type) bool {
+	if list.Kind() != reflect.Slice || list.Elem().Kind() != reflect.Struct {
+		return false
+	}
+	pair := list.Elem()
+	return pair.NumField() == 2 && pair.Field(0).Name == "Name" && pair.Field(1).Name == "Value"
+}
+
 func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) error {
-	header, isHeader := into.Addr().Interface().(*manifest.Header)
+	anyKeys := isPairs(into.Type())
 	fields := make(map[string]reflect.StructField)
 	if into.Kind() == reflect.Struct {
 		for field := range into.Type().Fields() {
@@ -195,7 +203,7 @@ func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) er
 			}
 		}
 	}
-	if len(fields) == 0 && !isHeader {
+	if len(fields) == 0 && !anyKeys {
 		return d.errorf(node, "%s takes a value or a list, not keys", key)
 	}
 	for _, pair := range node.Values {
@@ -203,9 +211,11 @@ func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) er
 		field, known := fields[name]
 		var target reflect.Value
 		switch {
-		case isHeader:
-			*header = append(*header, manifest.Field{Name: name})
-			target = reflect.ValueOf(&(*header)[len(*header)-1].Value).Elem()
+		case anyKeys:
+			into.Set(reflect.Append(into, reflect.Zero(into.Type().Elem())))
+			added := into.Index(into.Len() - 1)
+			added.FieldByName("Name").SetString(name)
+			target = added.FieldByName("Value")
 		case !known:
 			return d.errorf(pair.Key, "unknown key %q%s", name, d.suggest(name, fields))
 		case !d.takes(field):

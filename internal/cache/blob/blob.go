@@ -11,7 +11,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/buffer"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -47,7 +47,7 @@ type Meta struct {
 	// FirstChunk is the ID of a manifest's first chunk, if it has chunks.
 	FirstChunk manifest.ID
 	// Claim is this node's case for keeping the blob.
-	Claim strategy.Claim
+	Claim eviction.Claim
 }
 
 // Blob is a reference-counted list of segments.

@@ -17,8 +17,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -61,7 +61,7 @@ type Disk struct {
 	mu      sync.RWMutex
 	index   map[manifest.ID]entry
 	live    int64 // bytes of the records in the index
-	counts  strategy.Counts
+	counts  eviction.Counts
 	queued  map[manifest.ID]*blob.Blob
 	waiting int64 // bytes queued
 	changed func(manifest.ID)
@@ -142,7 +142,7 @@ func (d *Disk) Get(id manifest.ID) *blob.Blob {
 	return b
 }
 
-func (d *Disk) read(id manifest.ID, at place, claim strategy.Claim) *blob.Blob {
+func (d *Disk) read(id manifest.ID, at place, claim eviction.Claim) *blob.Blob {
 	if !d.takeRead() {
 		return nil
 	}
@@ -186,7 +186,7 @@ func (d *Disk) takeRead() bool {
 	}
 }
 
-func (d *Disk) readAt(id manifest.ID, at place, claim strategy.Claim) (*blob.Blob, error) {
+func (d *Disk) readAt(id manifest.ID, at place, claim eviction.Claim) (*blob.Blob, error) {
 	file, err := d.files.get(slab{dir: d.dir, number: at.slab})
 	if err != nil {
 		return nil, err

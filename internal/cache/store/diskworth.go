@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -22,13 +22,13 @@ const (
 // entry is a record in the index, with its claim in little room.
 type entry struct {
 	place
-	seen     strategy.Tick
+	seen     eviction.Tick
 	savingMS uint16
-	standing strategy.Standing
+	standing eviction.Standing
 	index    bool
 }
 
-func (e *entry) setClaim(claim strategy.Claim, now strategy.Tick) {
+func (e *entry) setClaim(claim eviction.Claim, now eviction.Tick) {
 	e.seen = now
 	e.index = e.index || claim.Index
 	if claim.Saving > 0 {
@@ -38,22 +38,22 @@ func (e *entry) setClaim(claim strategy.Claim, now strategy.Tick) {
 }
 
 // claim makes one up for a record that nobody has asked for since the start.
-func (e *entry) claim() strategy.Claim {
+func (e *entry) claim() eviction.Claim {
 	saving := cmp.Or(time.Duration(e.savingMS)*time.Millisecond, unknownSaving)
-	return strategy.Claim{Saving: saving, Standing: e.standing, Index: e.index}
+	return eviction.Claim{Saving: saving, Standing: e.standing, Index: e.index}
 }
 
 // KeepByWorth has worth decide what is admitted, and what is carried over when a slab is reclaimed.
 func (d *Disk) KeepByWorth() { d.byWorth.Store(true) }
 
 // Find implements Listed.
-func (d *Disk) Find(id manifest.ID, claim strategy.Claim) *blob.Blob {
+func (d *Disk) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 	d.ready()
 	d.count(id, claim)
 	return d.Get(id)
 }
 
-func (d *Disk) count(id manifest.ID, claim strategy.Claim) {
+func (d *Disk) count(id manifest.ID, claim eviction.Claim) {
 	if claim.Saving == 0 || !d.byWorth.Load() {
 		return
 	}
@@ -71,17 +71,17 @@ func (d *Disk) Listed(id manifest.ID) bool {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	if b := d.queued[id]; b != nil {
-		return b.State().Claim.Standing != strategy.AtHome
+		return b.State().Claim.Standing != eviction.AtHome
 	}
 	e, stored := d.index[id]
-	return stored && e.standing != strategy.AtHome
+	return stored && e.standing != eviction.AtHome
 }
 
 // Crowded implements Listed.
 func (d *Disk) Crowded() bool { return d.crowded.Load() }
 
 // worth needs the lock.
-func (d *Disk) worth(id manifest.ID, claim strategy.Claim, seen strategy.Tick) float64 {
+func (d *Disk) worth(id manifest.ID, claim eviction.Claim, seen eviction.Tick) float64 {
 	if claim.Index {
 		return indexBoost * d.counts.Worth(id, claim, d.counts.Now())
 	}
@@ -90,7 +90,7 @@ func (d *Disk) worth(id manifest.ID, claim strategy.Claim, seen strategy.Tick) f
 
 // quantile estimates the worth below which a share of the records lies. It needs the lock.
 func (d *Disk) quantile(share float64) float64 {
-	sample := make([]float64, 0, strategy.VictimSample)
+	sample := make([]float64, 0, eviction.VictimSample)
 	for id, e := range d.index { // from a random place
 		sample = append(sample, d.worth(id, e.claim(), e.seen))
 		if len(sample) == cap(sample) {
@@ -106,14 +106,14 @@ func (d *Disk) quantile(share float64) float64 {
 
 // admits lets a newcomer onto a full disk only if a quarter of the records are
 // worth less. Each round of reclaiming then frees that much.
-func (d *Disk) admits(id manifest.ID, claim strategy.Claim) bool {
+func (d *Disk) admits(id manifest.ID, claim eviction.Claim) bool {
 	if !d.byWorth.Load() || claim.Index || d.Has(id) {
 		return true
 	}
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	worth := d.worth(id, claim, d.counts.Now())
-	if worth == 0 && (claim.Standing == strategy.Away || claim.Saving == 0) {
+	if worth == 0 && (claim.Standing == eviction.Away || claim.Saving == 0) {
 		return false
 	}
 	full := d.live+d.waiting > d.size*3/4

@@ -6,16 +6,16 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 )
 
 func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 	const favourites, each = 20, 256 << 10
-	claim := strategy.Claim{Saving: 100 * time.Millisecond, Standing: strategy.AtHome}
+	claim := eviction.Claim{Saving: 100 * time.Millisecond, Standing: eviction.AtHome}
 	dir := t.TempDir()
 	disk := OpenDisk(testNode(), dir, size, nil)
 	disk.KeepByWorth()
-	tiers := NewListedTiers(NewMemory(size, strategy.Choice{}), disk)
+	tiers := NewListedTiers(NewMemory(size, eviction.ByWorth), disk)
 	ask := func(i int) {
 		if b := tiers.Find(name(i), claim); b != nil {
 			b.Release()

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -17,7 +17,7 @@ const unknownSaving = 25 * time.Millisecond
 // T share its bound with the blobs.
 type Hot[T any] struct {
 	mu    sync.Mutex
-	shelf strategy.Shelf[hotItem[T]]
+	shelf eviction.Shelf[hotItem[T]]
 }
 
 type hotItem[T any] struct {
@@ -28,7 +28,7 @@ type hotItem[T any] struct {
 // NewHot returns an empty store. With size 0 it keeps nothing.
 func NewHot[T any](size int64) *Hot[T] {
 	never := func() time.Duration { return 0 }
-	return &Hot[T]{shelf: strategy.NewShelf(size, strategy.Choice{}, never, func(_ manifest.ID, item hotItem[T]) {
+	return &Hot[T]{shelf: eviction.NewShelf(size, eviction.ByWorth, never, func(_ manifest.ID, item hotItem[T]) {
 		if item.blob != nil {
 			item.blob.Release()
 		}
@@ -39,7 +39,7 @@ func NewHot[T any](size int64) *Hot[T] {
 func (h *Hot[T]) find(id manifest.ID, saving time.Duration) hotItem[T] {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	item, _ := h.shelf.Find(id, strategy.Claim{Saving: saving})
+	item, _ := h.shelf.Find(id, eviction.Claim{Saving: saving})
 	if item.blob != nil && item.blob.State().Expired() {
 		h.shelf.Remove(id)
 		return hotItem[T]{}
@@ -50,7 +50,7 @@ func (h *Hot[T]) find(id manifest.ID, saving time.Duration) hotItem[T] {
 func (h *Hot[T]) offer(id manifest.ID, item hotItem[T], cost int64, saving time.Duration) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.shelf.Offer(id, item, cost, strategy.Claim{Saving: cmp.Or(saving, unknownSaving)})
+	return h.shelf.Offer(id, item, cost, eviction.Claim{Saving: cmp.Or(saving, unknownSaving)})
 }
 
 func retained(b *blob.Blob) *blob.Blob {

@@ -5,22 +5,22 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
 
 // Memory is a store whose evictions a strategy decides.
 type Memory struct {
 	mu      sync.Mutex
-	cache   strategy.Shelf[*blob.Blob]
+	cache   eviction.Shelf[*blob.Blob]
 	changed func(manifest.ID)
 }
 
 // NewMemory returns an empty store. With size 0 it keeps nothing.
-func NewMemory(size int64, choice strategy.Choice) *Memory {
+func NewMemory(size int64, rule eviction.Name) *Memory {
 	m, began := &Memory{changed: func(manifest.ID) {}}, time.Now()
 	now := func() time.Duration { return time.Since(began) }
-	m.cache = strategy.NewShelf(size, choice, now, func(id manifest.ID, b *blob.Blob) {
+	m.cache = eviction.NewShelf(size, rule, now, func(id manifest.ID, b *blob.Blob) {
 		m.changed(id)
 		b.Release()
 	})
@@ -33,10 +33,10 @@ func (m *Memory) lock() (unlock func()) {
 }
 
 // Get implements Store.
-func (m *Memory) Get(id manifest.ID) *blob.Blob { return m.Find(id, strategy.Claim{}) }
+func (m *Memory) Get(id manifest.ID) *blob.Blob { return m.Find(id, eviction.Claim{}) }
 
 // Find implements Listed.
-func (m *Memory) Find(id manifest.ID, claim strategy.Claim) *blob.Blob {
+func (m *Memory) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	b, found := m.cache.Find(id, claim)
@@ -96,19 +96,19 @@ func (m *Memory) Usage() (used, size int64) {
 	return m.cache.Used(), m.cache.Capacity()
 }
 
-// Victims implements strategy.Store.
+// Victims implements eviction.Store.
 func (m *Memory) Victims(bytes int64) []manifest.ID {
 	defer m.lock()()
 	return m.cache.Victims(bytes)
 }
 
-// Residence implements strategy.Store.
+// Residence implements eviction.Store.
 func (m *Memory) Residence() time.Duration {
 	defer m.lock()()
 	return m.cache.Residence()
 }
 
-// Capacity implements strategy.Store.
+// Capacity implements eviction.Store.
 func (m *Memory) Capacity() int64 { return m.cache.Capacity() }
 
 // Close implements Store. Memory holds nothing that needs closing.

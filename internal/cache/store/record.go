@@ -10,7 +10,7 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -149,7 +149,7 @@ func (r *recordBlocks) refill(n int) {
 }
 
 // readRecord returns the blob that a record holds for want, if it is whole.
-func readRecord(source sizedReader, want manifest.ID, claim strategy.Claim, buffers *buffer.Pool) (*blob.Blob, error) {
+func readRecord(source sizedReader, want manifest.ID, claim eviction.Claim, buffers *buffer.Pool) (*blob.Blob, error) {
 	r := recordBlocks{source: source, buffers: buffers}
 	defer func() { r.block.Release() }()
 	header := r.take(recordHeaderSize)

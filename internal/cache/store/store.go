@@ -8,8 +8,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -30,7 +30,7 @@ type Store interface {
 type Listed interface {
 	Store
 	// Find is Get, with the case for keeping what is asked for.
-	Find(id manifest.ID, claim strategy.Claim) *blob.Blob
+	Find(id manifest.ID, claim eviction.Claim) *blob.Blob
 	Has(id manifest.ID) bool
 	// Listed reports whether an ID is here, and needs a record at the NRS.
 	Listed(id manifest.ID) bool

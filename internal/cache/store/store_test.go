@@ -21,8 +21,8 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -49,7 +49,7 @@ func get(s Store, i int) string {
 
 // everyStore runs one part of the contract on each kind of store.
 func everyStore(t *testing.T, contract func(t *testing.T, s Store)) {
-	memory := func() *Memory { return NewMemory(size, strategy.Choice{}.Classic()) }
+	memory := func() *Memory { return NewMemory(size, eviction.LRU) }
 	disk := func() *Disk { return OpenDisk(testNode(), t.TempDir(), size, nil) }
 	stores := map[string]Store{"memory": memory(), "hot": NewHot[struct{}](size), "disk": disk(), "tiers": NewListedTiers(memory(), disk())}
 	for kind, s := range stores {
@@ -167,7 +167,7 @@ func FuzzRecord(f *testing.F) {
 			binary.BigEndian.PutUint32(b[44:], checksum(0, b[:44]))
 			binary.BigEndian.PutUint32(b[len(b)-4:], checksum(0, b[:len(b)-4]))
 		}
-		if got, err := readRecord(bytes.NewReader(b), name(1), strategy.Claim{}, buffers); err == nil && !bytes.HasPrefix(b, appendRecord(nil, name(1), got.State())) {
+		if got, err := readRecord(bytes.NewReader(b), name(1), eviction.Claim{}, buffers); err == nil && !bytes.HasPrefix(b, appendRecord(nil, name(1), got.State())) {
 			t.Errorf("read %+v from %x", got.State(), b)
 		}
 	})

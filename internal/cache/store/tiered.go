@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -56,7 +56,7 @@ func NewListedTiers(memory *Memory, disk *Disk) ListedTiers {
 }
 
 // Find implements Listed. A read from memory counts for the disk too.
-func (t ListedTiers) Find(id manifest.ID, claim strategy.Claim) *blob.Blob {
+func (t ListedTiers) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 	if b := t.Fast.Find(id, claim); b != nil {
 		t.disk.count(id, claim)
 		if !t.disk.Has(id) && t.disk.byWorth.Load() { // it may have earned a place since
@@ -88,16 +88,16 @@ func (t ListedTiers) Watch(changed func(manifest.ID)) {
 	t.Large.Watch(changed)
 }
 
-// Capacity implements strategy.Store.
+// Capacity implements eviction.Store.
 func (t ListedTiers) Capacity() int64 {
 	_, size := t.Usage()
 	return size
 }
 
-// Victims implements strategy.Store. A disk evicts whole slabs, so it names none.
+// Victims implements eviction.Store. A disk evicts whole slabs, so it names none.
 func (ListedTiers) Victims(int64) []manifest.ID { return nil }
 
-// Residence implements strategy.Store.
+// Residence implements eviction.Store.
 func (ListedTiers) Residence() time.Duration { return 0 }
 
 // Crowded implements Listed.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -26,7 +27,7 @@ func (r *Router) lead(a *asked, p *pending) {
 	defer a.reads(p)()
 	// The fill before this one may have ended since the first look.
 	if r.store.Has(a.ID) {
-		if b := r.lookup(a, strategy.Claim{}); b != nil {
+		if b := r.lookup(a, eviction.Claim{}); b != nil {
 			p.Done(errUnshared)
 			r.hit(a, b)
 			return
@@ -87,7 +88,7 @@ func (a *asked) reads(p *pending) (leave func()) {
 	}
 }
 
-func metaOf(head transport.Head, claim strategy.Claim) blob.Meta {
+func metaOf(head transport.Head, claim eviction.Claim) blob.Meta {
 	meta := blob.Meta{
 		Source: head.Source, Transient: head.Transient, Stamp: head.Stamp, FirstChunk: head.FirstChunk, Claim: claim,
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -46,7 +47,7 @@ func (r *Router) answers(a *asked, stored *blob.Blob) bool {
 	}
 	// The home can send both at once.
 	lacksChunk := a.WithChunk && meta.Claim.Index && !r.store.Has(meta.FirstChunk)
-	return !lacksChunk || a.claim.Standing != strategy.Away || a.Dest == r.node.Name
+	return !lacksChunk || a.claim.Standing != eviction.Away || a.Dest == r.node.Name
 }
 
 // attachCopy puts a's manifest into an interest, if that can reach the egress.
@@ -71,7 +72,7 @@ func (r *Router) attachCopy(a *asked, in *transport.Interest, stored *blob.Blob)
 // object is of use only beside its first chunk, or in place of an older one.
 func (r *Router) keep(id manifest.ID, b *blob.Blob) {
 	meta := b.State().Meta
-	passing := r.strategies.Pools() && (meta.Claim.Standing == strategy.Away || meta.Claim.Saving == 0)
+	passing := r.strategies.Pools() && (meta.Claim.Standing == eviction.Away || meta.Claim.Saving == 0)
 	if meta.Claim.Index && passing && !r.store.Has(id) && !r.store.Has(meta.FirstChunk) {
 		return
 	}

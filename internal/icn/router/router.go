@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
@@ -74,7 +75,7 @@ func (r *Router) Close() { r.tasks.Close() }
 type asked struct {
 	*transport.Interest
 	down  transport.Stream
-	claim strategy.Claim
+	claim eviction.Claim
 	// atHome says that this router is its home, and has made the egress its destination.
 	atHome bool
 }
@@ -113,7 +114,7 @@ func (r *Router) miss(a *asked) {
 }
 
 // lookup returns the stored answer to an interest, or nil.
-func (r *Router) lookup(a *asked, claim strategy.Claim) *blob.Blob {
+func (r *Router) lookup(a *asked, claim eviction.Claim) *blob.Blob {
 	if a.Kind == transport.KindExchange || a.Refresh && a.Newer == 0 {
 		return nil
 	}

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -27,9 +28,6 @@ type PlacementName string
 
 // DiscoveryName is a name in the table of discoveries.
 type DiscoveryName string
-
-// EvictionName is a name in the table of evictions.
-type EvictionName string
 
 func selections() map[SelectionName]func(parts) Selection {
 	return map[SelectionName]func(parts) Selection{
@@ -68,20 +66,12 @@ func discoveries() map[DiscoveryName]func(parts) Discovery {
 	}
 }
 
-func evictions() map[EvictionName]func(entries int64) Eviction {
-	return map[EvictionName]func(int64) Eviction{
-		"lru":     func(int64) Eviction { return queue{refresh: true} },
-		"fifo":    func(int64) Eviction { return queue{} },
-		"tinylfu": func(entries int64) Eviction { return newTinyLFU(entries) },
-	}
-}
-
 // Choice names one strategy for each decision. Empty names mean the defaults.
 type Choice struct {
 	Selection SelectionName `yaml:"selection"`
 	Placement PlacementName `yaml:"placement"`
 	Discovery DiscoveryName `yaml:"discovery"`
-	Eviction  EvictionName  `yaml:"eviction"`
+	Eviction  eviction.Name `yaml:"eviction"`
 	// Judgements compare ERS's terms: hops with load, hops with queueing, and load with queueing.
 	Judgements []float64 `yaml:"ers_judgements"`
 }
@@ -133,10 +123,8 @@ func (c *Choice) Validate() error {
 // Resolves reports whether routers register with the NRS, and ingresses ask it.
 func (c Choice) Resolves() bool { return c.OrDefaults().Discovery == "nrs" }
 
-// NewEviction returns the eviction for a cache of about so many entries.
-func (c Choice) NewEviction(entries int64) Eviction {
-	return evictions()[cmp.Or(c.Eviction, "lru")](entries)
-}
+// Keeps returns how the stores of the choice evict.
+func (c Choice) Keeps() eviction.Name { return c.OrDefaults().Eviction }
 
 func read[N ~string, S any](name *N, text []byte, table map[N]S) error {
 	if *name = N(strings.ToLower(string(text))); !slices.Contains(names(table), string(*name)) {
@@ -155,7 +143,7 @@ func names[N ~string, S any](table map[N]S) (list []string) {
 
 // Names lists the strategies for each decision, by its config key.
 func Names() map[string][]string {
-	return map[string][]string{"selection": names(selections()), "placement": names(placements()), "discovery": names(discoveries()), "eviction": names(evictions())}
+	return map[string][]string{"selection": names(selections()), "placement": names(placements()), "discovery": names(discoveries()), "eviction": eviction.Names()}
 }
 
 // Set gives one decision, named by its config key, a strategy.
@@ -175,6 +163,3 @@ func (n *PlacementName) UnmarshalText(text []byte) error { return read(n, text, 
 
 // UnmarshalText accepts the names in the table.
 func (n *DiscoveryName) UnmarshalText(text []byte) error { return read(n, text, discoveries()) }
-
-// UnmarshalText accepts the names in the table.
-func (n *EvictionName) UnmarshalText(text []byte) error { return read(n, text, evictions()) }

@@ -1,54 +1,30 @@
 package strategy
 
 import (
-	"time"
-
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/transport"
 )
 
 // Pooled is the default placement: each chunk has a home, and stores keep what is worth most.
 const Pooled PlacementName = "pool"
 
-// Standing is what a copy is to the node that might keep it.
-type Standing byte
-
-// The standings.
-const (
-	// Own copies are a gateway's, or have no home.
-	Own Standing = iota
-	// AtHome copies are found without a record at the NRS.
-	AtHome
-	// Away copies are on the way to their home. Their first request does not
-	// count, or chunks that are wanted once would crowd out the router's own share.
-	Away
-)
-
-// Claim is the case for keeping a copy at one node.
-type Claim struct {
-	// Saving is the delay that each hit saves. With none, the copy is neither counted nor kept.
-	Saving   time.Duration
-	Standing Standing
-	// Index marks the manifest of a chunked object, which must outlive the chunks.
-	Index bool
-}
-
 // originWeight is how much more a miss at the home counts than its delay, since it also loads the origin.
 const originWeight = 6
 
 // Claim returns the case for keeping, at this router, what an interest asks for.
-func (n *Node) Claim(dest transport.NodeName, via transport.Via) Claim {
+func (n *Node) Claim(dest transport.NodeName, via transport.Via) eviction.Claim {
 	switch {
 	case via.Home == "":
 		beyond, _ := n.view.To(dest)
-		return Claim{Saving: beyond.ToOrigin()}
+		return eviction.Claim{Saving: beyond.ToOrigin()}
 	case via.Egress == "" || dest == via.Egress: // the home has seen it, or is not to
-		return Claim{}
+		return eviction.Claim{}
 	case via.Home == n.view.Name():
 		egress, _ := n.view.To(via.Egress)
-		return Claim{Saving: originWeight * egress.ToOrigin(), Standing: AtHome}
+		return eviction.Claim{Saving: originWeight * egress.ToOrigin(), Standing: eviction.AtHome}
 	}
 	home, _ := n.view.To(via.Home)
-	return Claim{Saving: home.Delay, Standing: Away}
+	return eviction.Claim{Saving: home.Delay, Standing: eviction.Away}
 }
 
 // Pools reports whether the node takes part in the pool.

@@ -1,5 +1,5 @@
 // Package strategy holds the decisions of a cache network: which replica to
-// ask, who keeps a chunk, how copies are found, and what to evict. A strategy
+// ask, who keeps a chunk, and how copies are found. A strategy
 // decides, and its node acts: a live one, or the simulator. It does no I/O,
 // and has no clock or random source of its own.
 package strategy
@@ -7,7 +7,7 @@ package strategy
 import (
 	"time"
 
-	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -31,19 +31,7 @@ type View interface {
 	Load(neighbour transport.NodeName) float64
 	Betweenness() float64
 	EgoBetweenness() float64
-	Store
-}
-
-// Store is what a strategy knows of its node's cache.
-type Store interface {
-	Capacity() int64
-	Has(id manifest.ID) bool
-	// Victims are the entries that so many more bytes would evict.
-	Victims(bytes int64) []manifest.ID
-	// Residence is how long entries lately stayed, or 0 if none has left.
-	Residence() time.Duration
-	// Crowded reports whether the store has ever lacked room.
-	Crowded() bool
+	eviction.Store
 }
 
 // Replica is a node that holds a chunk, as the node state table of the asking node has it.
@@ -112,11 +100,4 @@ type Discovery interface {
 	Learn(p *Packet, hop Hop)
 	// Missed says that a node did not have the chunk after all.
 	Missed(p *Packet, node transport.NodeName)
-}
-
-// Eviction tells a cache, which evicts from the front of a queue, what to move and what to admit.
-type Eviction interface {
-	// Asked sees each lookup, and reports whether a hit goes to the back of the queue.
-	Asked(id manifest.ID) bool
-	Admits(candidate, victim manifest.ID) bool
 }

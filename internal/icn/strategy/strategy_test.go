@@ -12,13 +12,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
 
 // fake is a node in a case that is worked by hand. Its time stands still, unless the test moves it.
 type fake struct {
-	*Cache[struct{}]
+	*eviction.Cache[struct{}]
 	*Node
 	name             transport.NodeName
 	now              time.Duration
@@ -29,7 +30,7 @@ type fake struct {
 
 func newFake(name transport.NodeName, capacity int64, choice Choice) *fake {
 	f := &fake{name: name, hops: map[transport.NodeName]int{"egress": 1}}
-	f.Cache = NewCache(capacity, choice.NewEviction(capacity), f.Now, func(manifest.ID, struct{}) {})
+	f.Cache = eviction.NewCache(capacity, choice.Eviction.New(capacity), f.Now, func(manifest.ID, struct{}) {})
 	f.Node = NewNode(choice, f, rand.New(rand.NewPCG(1, uint64(name[0]))))
 	return f
 }
@@ -264,8 +265,8 @@ func TestAtMostFiveProvidersRide(t *testing.T) {
 }
 
 func TestEvictions(t *testing.T) {
-	for eviction, want := range map[EvictionName]string{"lru": "ac", "fifo": "bc", "tinylfu": "ab"} {
-		c, held := newFake("r", 2, Choice{Eviction: eviction}), ""
+	for rule, want := range map[eviction.Name]string{"lru": "ac", "fifo": "bc", "tinylfu": "ab"} {
+		c, held := newFake("r", 2, Choice{Eviction: rule}), ""
 		for _, name := range strings.Fields("a b a c") {
 			if _, hit := c.Get(id(name)); !hit {
 				c.Put(id(name), struct{}{}, 1)
@@ -276,7 +277,7 @@ func TestEvictions(t *testing.T) {
 				held += name
 			}
 		}
-		equal(t, string(eviction), held, want)
+		equal(t, string(rule), held, want)
 	}
 }
 

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/lab/mcf"
 	"github.com/iecdn/iecdn/internal/lab/sim"
 	"github.com/iecdn/iecdn/internal/lab/topology"
@@ -57,7 +57,7 @@ type Routed struct {
 	Last *mcf.Problem
 }
 
-type objectCache = strategy.Cache[struct{}]
+type objectCache = eviction.Cache[struct{}]
 
 // flowRun is the state of one seed.
 type flowRun struct {
@@ -81,7 +81,7 @@ func (f Flows) start(seed uint64) *flowRun {
 		r.arcs = append(r.arcs, mcf.Arc{From: l.A, To: l.B, Delay: l.Delay, Capacity: capacity}, mcf.Arc{From: l.B, To: l.A, Delay: l.Delay, Capacity: capacity})
 	}
 	newCache := func(objects int64) *objectCache {
-		return strategy.NewCache(objects, strategy.LeastRecent(), func() time.Duration { return 0 }, func(manifest.ID, struct{}) {})
+		return eviction.NewCache(objects, eviction.LeastRecent(), func() time.Duration { return 0 }, func(manifest.ID, struct{}) {})
 	}
 	for range edgeServers {
 		r.edges = append(r.edges, newCache(f.EdgeCache))

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/lab/workload"
@@ -241,7 +242,7 @@ func (r *run) delivered(x *interest) {
 		n.strategies.Settle(&x.Packet, true)
 	}
 	if x.Bidder != "" && !r.byName[x.Bidder].down {
-		r.keep(r.byName[x.Bidder], x, strategy.Claim{})
+		r.keep(r.byName[x.Bidder], x, eviction.Claim{})
 	}
 	if x.replica != nil && !x.flooded {
 		if r.tally.count(x.request, &r.tally.listed); x.Server == x.replica.name {

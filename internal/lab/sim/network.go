@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/lab/topology"
@@ -35,7 +36,7 @@ type network struct {
 // node is also its strategies' view of it.
 type node struct {
 	// Cache holds the time at which each chunk's last byte is here.
-	strategy.Shelf[time.Duration]
+	eviction.Shelf[time.Duration]
 	run   *run
 	index int
 	name  transport.NodeName
@@ -48,7 +49,7 @@ type node struct {
 	inbound    map[transport.NodeName]*wire
 	pending    map[manifest.ID]*fill
 	// manifests are what a gateway remembers, and fetches an egress's latest requests to the origin.
-	manifests, fetches *strategy.Cache[time.Duration]
+	manifests, fetches *eviction.Cache[time.Duration]
 	resolver           *node
 	served             float64
 	// pool is an ingress's, or nil after a change of routes.
@@ -168,16 +169,16 @@ func (w *network) add(r *run, role routing.Role, site string, cache units.Size, 
 	}
 	var view strategy.View = n
 	if role == routing.Router {
-		n.Shelf = strategy.NewShelf(int64(cache), choice, n.Now, func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
+		n.Shelf = eviction.NewShelf(int64(cache), choice.Keeps(), n.Now, func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
 	} else {
-		var own strategy.Choice
-		if !r.pooled {
-			own = own.Classic()
+		own := eviction.LRU
+		if r.pooled {
+			own = eviction.ByWorth
 		}
 		view = gatewayView{n}
-		n.Shelf = strategy.NewShelf(int64(cache), own, n.Now, nothing)
-		n.manifests = strategy.NewCache(16384, strategy.LeastRecent(), n.Now, nothing)
-		n.fetches = strategy.NewCache(4096, strategy.LeastRecent(), n.Now, nothing)
+		n.Shelf = eviction.NewShelf(int64(cache), own, n.Now, nothing)
+		n.manifests = eviction.NewCache(16384, eviction.LeastRecent(), n.Now, nothing)
+		n.fetches = eviction.NewCache(4096, eviction.LeastRecent(), n.Now, nothing)
 	}
 	n.ego = sync.OnceValue(func() float64 { return w.neighbours.EgoBetweenness(n.index) })
 	n.strategies = strategy.NewNode(choice, view, rand.New(rand.NewPCG(seed, uint64(n.index))))
@@ -190,7 +191,7 @@ type gatewayView struct{ *node }
 
 func (gatewayView) Capacity() int64 { return 0 }
 
-func (w *network) keep(n *node, x *interest, claim strategy.Claim) {
+func (w *network) keep(n *node, x *interest, claim eviction.Claim) {
 	kept := n.Offer(x.ID, x.tail, x.Size, claim)
 	if kept && w.registers && n.role == routing.Router && !x.manifest && n.Listed(x.ID) {
 		w.holders[x.ID] = append(w.holders[x.ID], n)

@@ -3,6 +3,7 @@ package sim
 import (
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/transport"
@@ -54,23 +55,23 @@ func (r *run) via(x *interest) transport.Via {
 }
 
 // ownClaim is a gateway's case for keeping a chunk: it saves the way to the home, or else to the origin.
-func (x *interest) ownClaim(gateway *node) strategy.Claim {
+func (x *interest) ownClaim(gateway *node) eviction.Claim {
 	if gateway.role == routing.Ingress && x.via.Home != "" {
 		home, _ := gateway.To(x.via.Home)
-		return strategy.Claim{Saving: home.Delay}
+		return eviction.Claim{Saving: home.Delay}
 	}
 	egress, _ := gateway.To(x.request.egress.name)
-	return strategy.Claim{Saving: egress.ToOrigin()}
+	return eviction.Claim{Saving: egress.ToOrigin()}
 }
 
 // findManifest looks at a router for the manifest that an interest wants along
 // with its chunk. A home sends that ahead, even if it lacks the chunk.
-func (r *run) findManifest(x *interest, n *node, claim strategy.Claim) bool {
+func (r *run) findManifest(x *interest, n *node, claim eviction.Claim) bool {
 	if !x.opens {
 		return true
 	}
 	_, found := n.Find(chunkID(x.request.Object, -1), claim)
-	if found && claim.Standing == strategy.AtHome {
+	if found && claim.Standing == eviction.AtHome {
 		r.sendManifest(x, r.now)
 	}
 	return found
@@ -96,8 +97,8 @@ func (r *run) opened(q *request) {
 }
 
 // keepManifest has a router keep the manifest that came with a chunk, if that is of any use there.
-func (r *run) keepManifest(x *interest, n *node, claim strategy.Claim) {
-	if x.opens && (claim.Standing == strategy.AtHome || n.Has(x.ID)) {
+func (r *run) keepManifest(x *interest, n *node, claim eviction.Claim) {
+	if x.opens && (claim.Standing == eviction.AtHome || n.Has(x.ID)) {
 		claim.Index = true
 		n.Offer(chunkID(x.request.Object, -1), r.now, manifestSize, claim)
 	}

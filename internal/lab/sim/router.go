@@ -3,6 +3,7 @@ package sim
 import (
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/transport"
@@ -53,7 +54,7 @@ type hop struct {
 	wire  *wire // from upstream
 	fill  *fill
 	sent  time.Duration
-	claim strategy.Claim
+	claim eviction.Claim
 	// keeps is false at routers that only forward.
 	keeps bool
 	// tracked is the destination, while the node's state table counts the pull.
@@ -291,7 +292,7 @@ func (r *run) answer(x *interest) {
 		r.forward(x)
 		return
 	}
-	if arrived && h.before != nil && h.claim.Standing == strategy.AtHome {
+	if arrived && h.before != nil && h.claim.Standing == eviction.AtHome {
 		n.strategies.FormerAnswered()
 	}
 	if arrived && (x.manifest || n.strategies.Receive(&x.Packet, h.Hop) == strategy.Keep) && h.keeps {

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -17,6 +18,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/cache/datadir"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
@@ -110,9 +112,20 @@ func (n *Node) start(c *config.Config) (err error) {
 	if len(c.NRS) > 0 {
 		n.dialNRS(c)
 	}
-	return map[config.Role]func(*config.Config) error{
-		config.Router: n.startRouter, config.NRS: n.startNRS, config.Ingress: n.startIngress, config.Egress: n.startEgress, config.Edge: n.startEdge,
-	}[c.Role](c)
+	switch c.Role {
+	case config.Router:
+		return n.startRouter(c)
+	case config.NRS:
+		return n.startNRS(c)
+	case config.Ingress:
+		return n.startIngress(c)
+	case config.Egress:
+		return n.startEgress(c)
+	case config.Edge:
+		return n.startEdge(c)
+	default:
+		return fmt.Errorf("%q is not the role of one node", c.Role)
+	}
 }
 
 func convert[K ~[32]byte](keys []keyfile.Key) (out []K) {
@@ -278,10 +291,10 @@ func (n *Node) openDisk(c *config.Config) *store.Disk {
 }
 
 func (n *Node) startRouter(c *config.Config) error {
-	memory := store.NewMemory(int64(c.Cache), c.Strategy)
+	memory := store.NewMemory(int64(c.Cache), c.Strategy.Keeps())
 	var held interface {
 		store.Listed
-		strategy.Store
+		eviction.Store
 	} = memory
 	store.Report(n.env, "memory", held.Usage)
 	if disk := n.openDisk(c); disk != nil {

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -16,7 +17,7 @@ import (
 
 // view is a live node as its strategies see it. They call it under their lock.
 type view struct {
-	strategy.Store
+	eviction.Store
 	name  transport.NodeName
 	mesh  *mesh.Mesh
 	began time.Time
@@ -27,9 +28,9 @@ type view struct {
 }
 
 // strategies starts a node's strategies. Gateways pass no store: no strategy decides on theirs.
-func (n *Node) strategies(c *config.Config, held strategy.Store) *strategy.Node {
+func (n *Node) strategies(c *config.Config, held eviction.Store) *strategy.Node {
 	if held == nil {
-		held = store.NewMemory(0, strategy.Choice{})
+		held = store.NewMemory(0, eviction.ByWorth)
 	}
 	n.Strategies = strategy.NewNode(c.Strategy, &view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()}, rand.New(rand.NewPCG(rand.Uint64(), 0)))
 	return n.Strategies

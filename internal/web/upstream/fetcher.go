@@ -18,9 +18,9 @@ import (
 	"github.com/iecdn/iecdn/internal/base/flight"
 	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
@@ -99,7 +99,7 @@ func New(node env.Node, options Options) *Fetcher {
 	options.ChunkSize = cmp.Or(options.ChunkSize, manifest.DefaultChunkSize)
 	f := &Fetcher{
 		Options: options, node: node, tasks: env.NewTasks(), fills: make(map[manifest.Version]*fill),
-		handover: store.NewMemory(HandoverBytes, strategy.Choice{}.Classic()), made: recent.New[manifest.ID, variants](knownURLs),
+		handover: store.NewMemory(HandoverBytes, eviction.LRU), made: recent.New[manifest.ID, variants](knownURLs),
 		requests: node.Counter("origin_requests_total", "Requests sent upstream, by status class or \"failed\".", "code"),
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}

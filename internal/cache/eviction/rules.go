@@ -1,4 +1,4 @@
-package strategy
+package eviction
 
 import (
 	"encoding/binary"
@@ -57,4 +57,4 @@ func (t *tinyLFU) Admits(candidate, victim manifest.ID) bool {
 }
 
 // LeastRecent returns the eviction of a plain LRU cache.
-func LeastRecent() Eviction { return queue{refresh: true} }
+func LeastRecent() Rule { return queue{refresh: true} }

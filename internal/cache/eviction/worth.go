@@ -1,4 +1,4 @@
-package strategy
+package eviction
 
 import (
 	"math/rand/v2"
@@ -29,10 +29,10 @@ type Shelf[V any] interface {
 	Used() int64
 }
 
-// NewShelf returns the store of a choice. It calls removed for each entry that leaves.
-func NewShelf[V any](size int64, choice Choice, now func() time.Duration, removed func(manifest.ID, V)) Shelf[V] {
-	if !choice.Pools() {
-		return NewCache(size, choice.NewEviction(size/manifest.MaxInline), now, removed)
+// NewShelf returns the store that a name stands for. It calls removed for each entry that leaves.
+func NewShelf[V any](size int64, name Name, now func() time.Duration, removed func(manifest.ID, V)) Shelf[V] {
+	if name != ByWorth {
+		return NewCache(size, name.New(size/manifest.MaxInline), now, removed)
 	}
 	return &worthy[V]{
 		size: size, removed: removed, places: make(map[manifest.ID]int), random: rand.New(rand.NewPCG(0, 0)),

@@ -1,4 +1,4 @@
-package strategy
+package eviction
 
 import (
 	"cmp"
@@ -7,10 +7,10 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
-// Cache holds values within a bound in bytes, as an Eviction directs. It is a
+// Cache holds values within a bound in bytes, as a Rule directs. It is a
 // router's memory, live and simulated. It is not safe for concurrent use.
 type Cache[V any] struct {
-	eviction   Eviction
+	rule       Rule
 	now        func() time.Duration
 	removed    func(manifest.ID, V)
 	entries    map[manifest.ID]*entry[V]
@@ -28,8 +28,8 @@ type entry[V any] struct {
 }
 
 // NewCache returns an empty cache, which calls removed for each entry that leaves.
-func NewCache[V any](size int64, eviction Eviction, now func() time.Duration, removed func(manifest.ID, V)) *Cache[V] {
-	c := &Cache[V]{eviction: eviction, now: now, removed: removed, entries: make(map[manifest.ID]*entry[V]), size: size}
+func NewCache[V any](size int64, rule Rule, now func() time.Duration, removed func(manifest.ID, V)) *Cache[V] {
+	c := &Cache[V]{rule: rule, now: now, removed: removed, entries: make(map[manifest.ID]*entry[V]), size: size}
 	c.ring.prev, c.ring.next = &c.ring, &c.ring
 	return c
 }
@@ -43,7 +43,7 @@ func (e *entry[V]) cut() { e.prev.next, e.next.prev = e.next, e.prev }
 
 // Get is a lookup that counts for eviction.
 func (c *Cache[V]) Get(id manifest.ID) (value V, found bool) {
-	e, refresh := c.entries[id], c.eviction.Asked(id)
+	e, refresh := c.entries[id], c.rule.Asked(id)
 	if e == nil {
 		return value, false
 	}
@@ -69,7 +69,7 @@ func (c *Cache[V]) Put(id manifest.ID, value V, bytes int64) bool {
 		return false
 	}
 	for e, free := c.ring.next, c.size-c.used; free < bytes && !replaces; e, free = e.next, free+e.bytes {
-		if !c.eviction.Admits(id, e.id) {
+		if !c.rule.Admits(id, e.id) {
 			return false
 		}
 	}
@@ -120,7 +120,7 @@ func (c *Cache[V]) Victims(bytes int64) (ids []manifest.ID) {
 	return ids
 }
 
-// Find implements Shelf. An Eviction goes by its own counts, not by claims.
+// Find implements Shelf. A Rule goes by its own counts, not by claims.
 func (c *Cache[V]) Find(id manifest.ID, _ Claim) (V, bool) { return c.Get(id) }
 
 // Offer implements Shelf.

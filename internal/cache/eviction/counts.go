@@ -1,4 +1,4 @@
-package strategy
+package eviction
 
 import (
 	"encoding/binary"
