@@ -19,7 +19,17 @@ import (
 func (l *lab) up(name string, flags ...string) *server {
 	s := l.prepare(name)
 	s.admin = l.freeAddr()
-	common := []string{"up", "--origin", "http://" + l.origin.addr, "--listen", s.addr, "--admin", s.admin, "--transport", l.transport}
+	common := []string{
+		"up",
+		"--origin",
+		"http://" + l.origin.addr,
+		"--listen",
+		s.addr,
+		"--admin",
+		s.admin,
+		"--transport",
+		l.transport,
+	}
 	return l.start(s, l.binary, append(common, flags...)...)
 }
 
@@ -31,9 +41,21 @@ func (l *lab) node(role string, wide bool, lines ...string) *server {
 	if wide {
 		listen = strings.TrimPrefix(listen, "127.0.0.1")
 	}
-	lines = append(lines, fmt.Sprintf("name: %s%d\nlisten: '%s'\nadmin: %s\nnetwork_key_file: ../network.key", role, l.ports, listen, s.admin))
+	lines = append(
+		lines,
+		fmt.Sprintf(
+			"name: %s%d\nlisten: '%s'\nadmin: %s\nnetwork_key_file: ../network.key",
+			role,
+			l.ports,
+			listen,
+			s.admin,
+		),
+	)
 	if strings.HasSuffix(role, "gress") {
-		lines = append(lines, "content_key_file: ../content.key\nsites: [{hosts: '*', origins: 'http://"+l.origin.addr+"'}]")
+		lines = append(
+			lines,
+			"content_key_file: ../content.key\nsites: [{hosts: '*', origins: 'http://"+l.origin.addr+"'}]",
+		)
 	}
 	return l.start(s, l.binary, role, "--config", l.write(s, "node.yaml", strings.Join(lines, "\n")))
 }
@@ -50,7 +72,9 @@ http {
 }`
 
 func (l *lab) nginxWith(s *server, servers string) *server {
-	config := strings.NewReplacer("ORIGIN", l.origin.addr, "SERVERS", strings.ReplaceAll(servers, "LISTEN", s.addr+" reuseport")).Replace(nginxFrame)
+	config := strings.NewReplacer("ORIGIN", l.origin.addr, "SERVERS", strings.ReplaceAll(servers, "LISTEN",
+		s.addr+" reuseport")).
+		Replace(nginxFrame)
 	return l.start(s, "nginx", "-p", s.dir, "-e", "stderr", "-c", l.write(s, "nginx.conf", config))
 }
 
@@ -61,13 +85,17 @@ func (l *lab) nginx() *server {
 }
 
 func (l *lab) nginxSlice() *server {
-	return l.nginxWith(l.prepare("nginx, slice 2m"),
-		"server { listen LISTEN; location / { slice 2m; proxy_set_header Range $slice_range; proxy_cache_key $uri$slice_range; "+nginxCache+" } }")
+	return l.nginxWith(
+		l.prepare("nginx, slice 2m"),
+		"server { listen LISTEN; location / { slice 2m; proxy_set_header Range $slice_range; proxy_cache_key "+
+			"$uri$slice_range; "+nginxCache+" } }",
+	)
 }
 
 // nginxTiers is an nginx without a cache, before an nginx parent cache over TLS 1.3.
 func (l *lab) nginxTiers() *server {
-	parent, s := l.freeAddr(), l.prepare("nginx before nginx")
+	parent := l.freeAddr()
+	s := l.prepare("nginx before nginx")
 	l.certify(s)
 	return l.nginxWith(s, `upstream parent { server `+parent+`; keepalive 128; keepalive_requests 100000000; }
   server { listen LISTEN; location / {
@@ -89,7 +117,8 @@ func (l *lab) varnish() *server {
 func (l *lab) certify(s *server) {
 	certificate, err := demo.Certificate("parent")
 	key, other := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
-	if l.err = errors.Join(l.err, err, other); l.err != nil {
+	l.err = errors.Join(l.err, err, other)
+	if l.err != nil {
 		return
 	}
 	l.write(s, "cert", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})))
@@ -113,11 +142,16 @@ func (l *lab) nginxShards(shards int) *server {
 		address := l.freeAddr()
 		upstream += "server " + address + "; "
 		parents += fmt.Sprintf(`proxy_cache_path shard%[1]d keys_zone=shard%[1]d:64k use_temp_path=off;
-  server { listen %[2]s; location / { proxy_pass http://origin; proxy_set_header Connection ""; proxy_cache shard%[1]d; } }
+  server { listen %[2]s; location / { proxy_pass http://origin; proxy_set_header Connection "";
+		proxy_cache shard%[1]d; } }
 `, i, address)
 	}
-	return l.nginxWith(l.prepare("nginx, hash consistent"), parents+`upstream shards { hash $request_uri consistent; `+upstream+`keepalive 64; }
-  server { listen LISTEN; location / { proxy_pass http://shards; proxy_set_header Connection ""; proxy_max_temp_file_size 0; } }`)
+	return l.nginxWith(
+		l.prepare("nginx, hash consistent"),
+		parents+`upstream shards { hash $request_uri consistent; `+upstream+`keepalive 64; }
+  server { listen LISTEN; location / { proxy_pass http://shards; proxy_set_header Connection "";
+		proxy_max_temp_file_size 0; } }`,
+	)
 }
 
 // nginxOrigin serves one file of each size whatever the query is, and so takes little of the two cores.

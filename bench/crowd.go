@@ -58,8 +58,22 @@ func idleAndSlowClients(l *lab) error {
 	})
 	if err == nil {
 		_, peak := s.usage()
-		compare("a fast client among 10,000 idle and 1,000 slow ones", "MB/s", speeds[0], "alone", speeds[1], target{least: 0.8})
-		compare("peak memory meanwhile", "MiB", series{float64(peak / units.MiB)}, "the budgets", series{float64(crowdBudget / units.MiB)}, target{most: 1.3})
+		compare(
+			"a fast client among 10,000 idle and 1,000 slow ones",
+			"MB/s",
+			speeds[0],
+			"alone",
+			speeds[1],
+			target{least: 0.8},
+		)
+		compare(
+			"peak memory meanwhile",
+			"MiB",
+			series{float64(peak / units.MiB)},
+			"the budgets",
+			series{float64(crowdBudget / units.MiB)},
+			target{most: 1.3},
+		)
 	}
 	return err
 }
@@ -71,13 +85,16 @@ func gather(s *server, objectOf func(client int) object) (leave func() error, er
 	var failed atomic.Int64
 	leave = func() error {
 		stop()
-		if wg.Wait(); failed.Load() > 0 {
+		wg.Wait()
+		if failed.Load() > 0 {
 			return fmt.Errorf("%d slow clients were refused or cut off", failed.Load())
 		}
 		return nil
 	}
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
-		return raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 64<<10) })
+		return raw.Control(
+			func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 64<<10) },
+		)
 	}}
 	for i := range idleClients + slowClients {
 		conn, err := dialer.Dial("tcp", s.addr)
@@ -97,7 +114,11 @@ func gather(s *server, objectOf func(client int) object) (leave func() error, er
 		}
 		wg.Go(func() {
 			for piece := make([]byte, slowBytes); env.Sleep(ctx, time.Second); {
-				if _, err := io.ReadFull(conn, piece); ctx.Err() == nil && (err != nil || bytes.HasPrefix(piece, []byte("HTTP/1.1 5"))) {
+				if _, err := io.ReadFull(
+					conn,
+					piece,
+				); ctx.Err() == nil &&
+					(err != nil || bytes.HasPrefix(piece, []byte("HTTP/1.1 5"))) {
 					failed.Add(1)
 					return
 				}

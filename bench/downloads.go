@@ -26,7 +26,13 @@ func coldObject(l *lab) error {
 	})
 	if err == nil {
 		compare("cold 256MiB from a slow origin", "MB/s", speeds[0], servers[1].name, speeds[1], target{least: 4})
-		report("its origin bytes", fmt.Sprintf("%.0f MiB", 256*fetched.median()), "the object", fetched, target{most: 1.1})
+		report(
+			"its origin bytes",
+			fmt.Sprintf("%.0f MiB", 256*fetched.median()),
+			"the object",
+			fetched,
+			target{most: 1.1},
+		)
 	}
 	return err
 }
@@ -37,7 +43,8 @@ func firstByte(l *lab) error {
 		var samples series
 		for sample := range 5 {
 			took, err := fetch(servers[i], object{size: 256 * units.MiB, seed: 100 + 5*run + sample, slow: true}, 1)
-			if samples = append(samples, took.firstByte.Seconds()*1000); err != nil {
+			samples = append(samples, took.firstByte.Seconds()*1000)
+			if err != nil {
 				return 0, err
 			}
 			time.Sleep(1500 * time.Millisecond) // the abandoned fill must not weigh on the next
@@ -59,8 +66,22 @@ func (l *lab) warmRouters(n int, o object) (routers []*server, nrs string) {
 	nrs = "nrs: " + l.node("nrs", false).addr
 	egress := l.node("egress", false, nrs)
 	for range n {
-		router := l.node("router", l.isolated, nrs, "transport: tls", "strategy: {placement: lce}", "neighbours: "+egress.addr)
-		if loader := l.node("ingress", false, nrs, "cache: 0", "transport: tls", "neighbours: "+router.addr); l.err == nil {
+		router := l.node(
+			"router",
+			l.isolated,
+			nrs,
+			"transport: tls",
+			"strategy: {placement: lce}",
+			"neighbours: "+egress.addr,
+		)
+		if loader := l.node(
+			"ingress",
+			false,
+			nrs,
+			"cache: 0",
+			"transport: tls",
+			"neighbours: "+router.addr,
+		); l.err == nil {
 			_, l.err = fetch(loader, o, o.size)
 		}
 		routers = append(routers, router)
@@ -83,7 +104,17 @@ func threeReplicas(l *lab) error {
 	face := l.transport
 	var ingresses []*server
 	for _, n := range []int{3, 1} {
-		ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+face, "neighbours: ["+strings.Join(links[:n], ", ")+"]"))
+		ingresses = append(
+			ingresses,
+			l.node(
+				"ingress",
+				false,
+				nrs,
+				"cache: 0",
+				"transport: "+face,
+				"neighbours: ["+strings.Join(links[:n], ", ")+"]",
+			),
+		)
 	}
 	time.Sleep(time.Second) // for the links to be measured
 	sent := l.origin.sent.Load()

@@ -23,9 +23,12 @@ func (s *server) url() string {
 
 // drive runs the load generator, and returns its output with a line such as wrkResult prints.
 func (l *lab) drive(s *server, w workload, script string) ([]byte, error) {
-	connections, duration := fmt.Sprint("-c", w.connections), fmt.Sprint(l.seconds)
+	connections := fmt.Sprint("-c", w.connections)
+	duration := fmt.Sprint(l.seconds)
 	if !w.http2 {
-		return exec.Command("wrk", "-t1", connections, "-d", duration, "--timeout=30", "-H", "Host: "+host, "-s", script, s.url()).Output()
+		return exec.Command("wrk", "-t1", connections, "-d", duration, "--timeout=30", "-H", "Host: "+host, "-s",
+			script, s.url()).
+			Output()
 	}
 	var urls strings.Builder
 	for seed := range w.objects {
@@ -33,7 +36,8 @@ func (l *lab) drive(s *server, w workload, script string) ([]byte, error) {
 	}
 	list := l.write(s, "urls", urls.String())
 	out, err := exec.Command("h2load", "-c16", "-m4", "-D", duration, "-H", ":authority: "+host, "-i", list).Output()
-	found := regexp.MustCompile(`(?s)protocol: h2.*(?:^| )(\d+) succeeded, (\d+) failed.*traffic: \S+ \((\d+)\)`).FindSubmatch(out)
+	found := regexp.MustCompile(`(?s)protocol: h2.*(?:^| )(\d+) succeeded, (\d+) failed.*traffic: \S+ \((\d+)\)`).
+		FindSubmatch(out)
 	if found == nil {
 		return out, errors.Join(errors.New("h2load gave no result"), err)
 	}

@@ -65,7 +65,8 @@ func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error
 			_, l.err = fetch(s, object{size: w.size, seed: seed%w.objects + 1}, w.size)
 		}
 	}
-	for i := 0; i < len(servers) && w.query == "new" && l.err == nil; i++ { // until the caches are full, as they mostly are
+	// Until the caches are full, as they mostly are.
+	for i := 0; i < len(servers) && w.query == "new" && l.err == nil; i++ {
 		script := l.write(servers[0], "load.lua", fmt.Sprintf(wrkNewURLs, w.size, w.query, -1))
 		_, l.err = l.drive(servers[i], w, script)
 	}
@@ -106,10 +107,13 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 	var requests, bytes, micros, p99, failed float64
 	_, result, _ := strings.Cut(string(out), "RESULT")
 	_, other := fmt.Sscan(result, &requests, &bytes, &micros, &p99, &failed)
-	if err = errors.Join(err, other, <-checked); err != nil || failed > 0 || bytes < requests*float64(w.size) {
+	err = errors.Join(err, other, <-checked)
+	if err != nil || failed > 0 || bytes < requests*float64(w.size) {
 		return errors.Join(fmt.Errorf("wrk against %s: %s%s", c.name, out, c.log()), err)
 	}
-	c.rate, c.p99, c.cpu = append(c.rate, requests/micros*1e6), append(c.p99, p99/1000), append(c.cpu, (after-before).Seconds()/bytes*1e9)
+	c.rate = append(c.rate, requests/micros*1e6)
+	c.p99 = append(c.p99, p99/1000)
+	c.cpu = append(c.cpu, (after-before).Seconds()/bytes*1e9)
 	return nil
 }
 
@@ -174,7 +178,8 @@ func (l *lab) newURLs(work, query string, goals ...goal) error {
 		w := workloadOf(g.size)
 		w.query = query
 		restore := l.nginxOrigin(g.size)
-		ours, peer := l.up("IECDN", "--routers", "1"), l.nginxTiers()
+		ours := l.up("IECDN", "--routers", "1")
+		peer := l.nginxTiers()
 		restore()
 		if err := l.duel(work, w, g.least, ours, peer); err != nil {
 			return err

@@ -36,15 +36,18 @@ type lab struct {
 
 func (l *lab) open() (err error) {
 	// nginx's cache is in memory too, like those of the others.
-	if l.dir, err = os.MkdirTemp("/dev/shm", "iecdn-bench"); err != nil {
+	l.dir, err = os.MkdirTemp("/dev/shm", "iecdn-bench")
+	if err != nil {
 		return err
 	}
-	if l.origin, err = startOrigin(); err != nil {
+	l.origin, err = startOrigin()
+	if err != nil {
 		return err
 	}
 	if l.binary == "" {
 		l.binary = filepath.Join(os.TempDir(), filepath.Base(l.dir)) // /dev/shm may not run programs
-		if out, err := exec.Command("go", "build", "-o", l.binary, "github.com/iecdn/iecdn/cmd/iecdn").CombinedOutput(); err != nil {
+		if out, err := exec.Command("go", "build", "-o", l.binary, "github.com/iecdn/iecdn/cmd/iecdn").
+			CombinedOutput(); err != nil {
 			return fmt.Errorf("%w: %s", err, out)
 		}
 	}
@@ -104,17 +107,20 @@ func (l *lab) start(s *server, program string, args ...string) *server {
 		return s
 	}
 	log, err := os.Create(filepath.Join(s.dir, "log"))
-	if l.err = err; err != nil {
+	l.err = err
+	if err != nil {
 		return s
 	}
 	defer log.Close()
 	s.cmd = exec.Command(program, args...)
-	s.cmd.Env, s.cmd.Stderr = append(os.Environ(), "IECDN_LOG_ACCESS=off", "IECDN_LOG_LEVEL=warn"), log
+	s.cmd.Env = append(os.Environ(), "IECDN_LOG_ACCESS=off", "IECDN_LOG_LEVEL=warn")
+	s.cmd.Stderr = log
 	if l.profiles != "" {
 		s.cmd.Env = append(s.cmd.Env, "IECDN_PPROF=true")
 	}
 	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
-	if l.err = s.cmd.Start(); l.err != nil {
+	l.err = s.cmd.Start()
+	if l.err != nil {
 		return s
 	}
 	l.servers = append(l.servers, s)

@@ -27,7 +27,9 @@ func lossyLink(l *lab) error {
 	if !l.isolated {
 		self, err := os.Executable()
 		cmd := exec.Command(self, "-isolated", "-rows", "loss", "-runs", strconv.Itoa(l.runs), "-iecdn", l.binary)
-		cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = os.Stdout, os.Stderr, &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
+		cmd.Stdout = os.Stdout
+		cmd.Stderr = os.Stderr
+		cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
 		return errors.Join(err, cmd.Run())
 	}
 	device, err := openTunnel()
@@ -67,7 +69,8 @@ func openTunnel() (*os.File, error) {
 	}
 	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
 	err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
-	for _, command := range []string{"link set lo up", "addr add " + nearAddr + "/24 dev lossy", "link set lossy txqueuelen 10000 up"} {
+	for _, command := range []string{"link set lo up", "addr add " + nearAddr + "/24 dev lossy",
+		"link set lossy txqueuelen 10000 up"} {
 		err = errors.Join(err, exec.Command("ip", strings.Fields(command)...).Run())
 	}
 	return os.NewFile(uintptr(fd), "lossy"), err

@@ -47,7 +47,8 @@ func startOrigin() (*origin, error) {
 		return nil, err
 	}
 	o := &origin{addr: listener.Addr().String()}
-	go func() { _ = (&http.Server{Handler: o, ReadHeaderTimeout: time.Minute}).Serve(listener) }() // ends with the process
+	// Ends with the process.
+	go func() { _ = (&http.Server{Handler: o, ReadHeaderTimeout: time.Minute}).Serve(listener) }()
 	return o, nil
 }
 
@@ -106,13 +107,20 @@ func fetch(s *server, o object, limit units.Size) (took timing, err error) {
 		return took, err
 	}
 	defer resp.Body.Close()
-	got, want, content := make([]byte, min(o.size, 256<<10)), make([]byte, min(o.size, 256<<10)), o.content()
+	got := make([]byte, min(o.size, 256<<10))
+	want := make([]byte, min(o.size, 256<<10))
+	content := o.content()
 	for left := int(limit); left > 0; {
 		n, err := resp.Body.Read(got[:min(left, len(got))])
-		if _, _ = content.Read(want[:n]); resp.StatusCode != 200 || !bytes.Equal(got[:n], want[:n]) || err != nil && n < left {
-			return took, errors.Join(fmt.Errorf("%s gave status %d or wrong bytes for %s", s.name, resp.StatusCode, o.path()), err)
+		_, _ = content.Read(want[:n])
+		if resp.StatusCode != 200 || !bytes.Equal(got[:n], want[:n]) || err != nil && n < left {
+			return took, errors.Join(
+				fmt.Errorf("%s gave status %d or wrong bytes for %s", s.name, resp.StatusCode, o.path()),
+				err,
+			)
 		}
-		left, took.firstByte = left-n, cmp.Or(took.firstByte, time.Since(began))
+		left -= n
+		took.firstByte = cmp.Or(took.firstByte, time.Since(began))
 	}
 	took.whole = time.Since(began)
 	return took, nil

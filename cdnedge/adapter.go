@@ -56,13 +56,15 @@ func (w *responder) read(r *http.Request, req *message.Request) error {
 	size := 0
 	for _, name := range slices.Sorted(maps.Keys(r.Header)) {
 		for _, value := range r.Header[name] {
-			req.Header, size = append(req.Header, manifest.Field{Name: name, Value: value}), size+len(name)+len(value)+4
+			req.Header = append(req.Header, manifest.Field{Name: name, Value: value})
+			size += len(name) + len(value) + 4
 		}
 	}
 	if size > message.MaxHeader || len(req.Header) > message.MaxFields {
 		return message.TooLarge(false)
 	}
-	req.Header, req.DeclaresEmpty = message.EndToEnd(req.Header.Without("Expect")), r.ContentLength == 0 && req.Method != "GET" && req.Method != "HEAD"
+	req.Header = message.EndToEnd(req.Header.Without("Expect"))
+	req.DeclaresEmpty = r.ContentLength == 0 && req.Method != "GET" && req.Method != "HEAD"
 	body := stallReader{r, w}
 	if r.ContentLength < 0 && (req.Method == "GET" || req.Method == "HEAD") {
 		// HTTP/3 tells that there is no body only by ending the stream.
@@ -78,13 +80,13 @@ func (w *responder) read(r *http.Request, req *message.Request) error {
 
 // stallReader ends an upload that makes no progress.
 type stallReader struct {
-	r *http.Request
-	w *responder
+	request   *http.Request
+	responder *responder
 }
 
 func (s stallReader) Read(p []byte) (int, error) {
-	defer time.AfterFunc(s.w.options.Timeouts.Stall, func() { _ = s.r.Body.Close() }).Stop()
-	return s.r.Body.Read(p)
+	defer time.AfterFunc(s.responder.options.Timeouts.Stall, func() { _ = s.request.Body.Close() }).Stop()
+	return s.request.Body.Read(p)
 }
 
 func (w *responder) interim(status int, header manifest.Header) {
@@ -101,7 +103,8 @@ func (w *responder) Head(status int, length int64, headers ...manifest.Header) {
 	for _, f := range slices.Concat(headers...) {
 		h.Add(f.Name, f.Value)
 	}
-	if h.Add("Alt-Svc", w.options.AltSvc); length >= 0 && status != 204 {
+	h.Add("Alt-Svc", w.options.AltSvc)
+	if length >= 0 && status != 204 {
 		h.Set("Content-Length", strconv.FormatInt(length, 10))
 	}
 	w.left = length

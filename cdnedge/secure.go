@@ -33,7 +33,12 @@ type Secure struct {
 }
 
 // ListenSecure starts serving.
-func ListenSecure(address string, gateway *front.Gateway, options http1.Options, certificates []tls.Certificate) (*Secure, error) {
+func ListenSecure(
+	address string,
+	gateway *front.Gateway,
+	options http1.Options,
+	certificates []tls.Certificate,
+) (*Secure, error) {
 	tcp, udp, err := transport.ListenBoth(address)
 	if err != nil {
 		return nil, err
@@ -43,7 +48,11 @@ func ListenSecure(address string, gateway *front.Gateway, options http1.Options,
 	_, port, _ := net.SplitHostPort(tcp.Addr().String())
 	options.Timeouts = options.Timeouts.OrDefaults()
 	options.AltSvc = fmt.Sprintf(`h3=":%s"; ma=86400`, port)
-	options.TLS = &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: s.certificate, NextProtos: []string{"h2", "http/1.1"}}
+	options.TLS = &tls.Config{
+		MinVersion:     tls.VersionTLS12,
+		GetCertificate: s.certificate,
+		NextProtos:     []string{"h2", "http/1.1"},
+	}
 	handler := adapter{gateway, options}
 	const maxHead = message.MaxTarget + 2*message.MaxHeader
 
@@ -56,8 +65,11 @@ func ListenSecure(address string, gateway *front.Gateway, options http1.Options,
 	}
 	var open atomic.Int64
 	s.h3 = &http3.Server{
-		Handler: handler, MaxHeaderBytes: maxHead, IdleTimeout: options.Timeouts.Idle, TLSConfig: http3.ConfigureTLSConfig(options.TLS),
-		QUICConfig: &quic.Config{MaxIncomingStreams: 250}, // and no 0-RTT, which can be replayed
+		Handler:        handler,
+		MaxHeaderBytes: maxHead,
+		IdleTimeout:    options.Timeouts.Idle,
+		TLSConfig:      http3.ConfigureTLSConfig(options.TLS),
+		QUICConfig:     &quic.Config{MaxIncomingStreams: 250}, // and no 0-RTT, which can be replayed
 		ConnContext: func(ctx context.Context, c *quic.Conn) context.Context {
 			context.AfterFunc(c.Context(), func() { open.Add(-1) })
 			if open.Add(1) > int64(cmp.Or(options.MaxConnections, http1.DefaultMaxConnections)) {
@@ -122,7 +134,12 @@ type handoff struct {
 }
 
 func newHandoff(addr net.Addr) *handoff {
-	return &handoff{addr: addr, conns: make(chan net.Conn), closed: make(chan struct{}), done: make(map[net.Conn]chan struct{})}
+	return &handoff{
+		addr:   addr,
+		conns:  make(chan net.Conn),
+		closed: make(chan struct{}),
+		done:   make(map[net.Conn]chan struct{}),
+	}
 }
 
 func (h *handoff) serve(c *tls.Conn) {

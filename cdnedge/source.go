@@ -56,10 +56,18 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 	var list site.List
 	for _, from := range sites {
 		list = append(list, site.Site{
-			Hosts: from.Hosts, CacheKey: from.CacheKey, Origins: ingresses, HostHeader: site.KeepHost, Spread: true,
+			Hosts:            from.Hosts,
+			CacheKey:         from.CacheKey,
+			Origins:          ingresses,
+			HostHeader:       site.KeepHost,
+			Spread:           true,
 			RewriteLocations: new(false), // the egress has done that
 			// The ingress gives up first, and can say why.
-			ResponseTimeout: max(from.ResponseTimeout, origin.DefaultResponseTimeout) + 15*time.Second, MaxConnections: maxUpstream,
+			ResponseTimeout: max(
+				from.ResponseTimeout,
+				origin.DefaultResponseTimeout,
+			) + 15*time.Second,
+			MaxConnections: maxUpstream,
 		})
 	}
 	return s.fetcher.SetSites(list)
@@ -77,7 +85,12 @@ func (s *Source) Manifest(ctx context.Context, q *message.Query) (message.Answer
 }
 
 // Finished implements front.Source.
-func (s *Source) Finished(ctx context.Context, _ manifest.ID, m *manifest.Manifest, req *message.Request) (*manifest.Manifest, error) {
+func (s *Source) Finished(
+	ctx context.Context,
+	_ manifest.ID,
+	m *manifest.Manifest,
+	req *message.Request,
+) (*manifest.Manifest, error) {
 	return s.fetcher.Finished(ctx, &message.Query{URL: m.URL, Request: req}, m.Version)
 }
 
@@ -95,13 +108,13 @@ func (s *Source) Chunks(m *manifest.Manifest, req *message.Request, _ bool) fron
 }
 
 type puller struct {
-	fetcher *upstream.Fetcher
-	m       *manifest.Manifest
-	req     *message.Request
+	fetcher  *upstream.Fetcher
+	manifest *manifest.Manifest
+	req      *message.Request
 }
 
 func (p puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) error {
-	c := p.fetcher.Chunk(message.NewTicket(p.m, piece.Index, p.req))
+	c := p.fetcher.Chunk(message.NewTicket(p.manifest, piece.Index, p.req))
 	defer c.Close()
 	for seen := 0; ; {
 		segments, err := c.Next(ctx, seen)

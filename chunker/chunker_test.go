@@ -25,7 +25,8 @@ func codec(t testing.TB, keys ...Key) *Codec {
 
 func openAll(o *Opener, segments ...[]byte) (content []byte, err error) {
 	for _, s := range segments {
-		if content, _, err = o.Open(content, s); err != nil {
+		content, _, err = o.Open(content, s)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -92,7 +93,9 @@ func TestSegmentIsBoundToItsPlace(t *testing.T) {
 // Stored segments must open in every later release, so these bytes never change.
 func TestVersionOneOpens(t *testing.T) {
 	c := codec(t, Key{1})
-	sealed, _ := hex.DecodeString("01030000000000000000000007d0ae3bbe3c2bd706bd1f43977a70700a00fab85e869c64fe5ca761bf27eecae1380db49b94d3e20bd63f930a437f57e932c3cd1e3a2465df007f715b")
+	sealed, _ := hex.DecodeString(
+		"01030000000000000000000007d0ae3bbe3c2bd706bd1f43977a70700a00fab85e869c64fe5ca761bf27eecae1380db49b94d3e20bd63f930a437f57e932c3cd1e3a2465df007f715b",
+	)
 	want := bytes.Repeat([]byte("iecdn"), 400)
 	if got, err := openAll(c.Opener(ForChunk, manifest.ID{2}, 0), sealed); !bytes.Equal(got, want) {
 		t.Errorf("%v; it seals as %x", err, c.Sealer(ForChunk, manifest.ID{2}, true).Seal(nil, want, true))

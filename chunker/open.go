@@ -42,7 +42,8 @@ func (o *Opener) Open(dst, sealed []byte) ([]byte, Span, error) {
 		scratch := o.codec.buffers.Get(MaxSegment)
 		defer scratch.Release()
 		var packed []byte
-		if packed, err = o.aead.Open(scratch.B[:0], header[:nonceSize], sealed[headerSize:], header); err == nil {
+		packed, err = o.aead.Open(scratch.B[:0], header[:nonceSize], sealed[headerSize:], header)
+		if err == nil {
 			dst = slices.Grow(dst, span.Size)
 			var content []byte
 			content, err = o.codec.decoder.DecodeAll(packed, dst[start:start])

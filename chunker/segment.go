@@ -51,7 +51,8 @@ func Inspect(sealed []byte) (Span, error) {
 	if sealed[0] != segmentVersion || sealed[1]&^(flagLast|flagCompressed) != 0 {
 		return Span{}, fmt.Errorf("%w: unknown version %d or flags %#x", ErrBadSegment, sealed[0], sealed[1])
 	}
-	offset, size := binary.BigEndian.Uint64(sealed[2:]), binary.BigEndian.Uint32(sealed[10:])
+	offset := binary.BigEndian.Uint64(sealed[2:])
+	size := binary.BigEndian.Uint32(sealed[10:])
 	last := sealed[1]&flagLast != 0
 	if offset > 1<<62 || size > MaxSegment || size == 0 && !last {
 		return Span{}, fmt.Errorf("%w: %d bytes at %d", ErrBadSegment, size, offset)

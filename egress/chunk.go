@@ -65,7 +65,11 @@ func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket
 			return transport.NackChanged
 		}
 		if down.Context().Err() == nil {
-			e.noisy.Warn().Stringer("request", &in.RequestID).Str("host", ticket.Request.Host).Err(err).Msg("can't fill a chunk")
+			e.noisy.Warn().
+				Stringer("request", &in.RequestID).
+				Str("host", ticket.Request.Host).
+				Err(err).
+				Msg("can't fill a chunk")
 		}
 		return transport.NackOrigin
 	})
@@ -78,7 +82,8 @@ func (e *Egress) dropIfBad(id manifest.ID) {
 		return
 	}
 	defer b.Release()
-	opener, scratch := e.codec.Opener(chunker.ForChunk, id, 0), make([]byte, 0, chunker.MaxSegment)
+	opener := e.codec.Opener(chunker.ForChunk, id, 0)
+	scratch := make([]byte, 0, chunker.MaxSegment)
 	for _, s := range b.State().Segments {
 		if _, _, err := opener.Open(scratch, s.Data); err != nil {
 			e.fetcher.Catalog.Chunks.Delete(id)

@@ -52,8 +52,13 @@ type Egress struct {
 // New starts answering on the mesh.
 func New(node env.Node, o Options) (*Egress, error) {
 	e := &Egress{
-		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, strategies: o.Strategies, once: newOnceOnly(time.Now(), maxNonces),
-		tunnels: &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
+		node:       node,
+		noisy:      node.Noisy(),
+		mesh:       o.Mesh,
+		codec:      o.Codec,
+		strategies: o.Strategies,
+		once:       newOnceOnly(time.Now(), maxNonces),
+		tunnels:    &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
 	}
 	e.fetcher = upstream.New(node, upstream.Options{
 		Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize, Answered: o.Mesh.SetBeyond,
@@ -93,7 +98,10 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 	}
 	q, err := sealed.OpenQuery(e.codec, in)
 	if err != nil {
-		e.noisy.Warn().Stringer("request", &in.RequestID).Err(err).Msg("can't open a query; do the gateways share a content key?")
+		e.noisy.Warn().
+			Stringer("request", &in.RequestID).
+			Err(err).
+			Msg("can't open a query; do the gateways share a content key?")
 		e.mesh.Refuse(down, transport.NackUnsealable)
 		return
 	}
@@ -120,7 +128,7 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 		}
 	case q.Op == sealed.OpLogout:
 		e.fetcher.Logout(q.Request.Caller)
-	case q.Op == sealed.OpClock || q.Dest != e.node.Name || !e.once.admit(q.Nonce, q.Sent, time.Now()):
+	case q.Op == sealed.OpClock || !e.isNew(q):
 		_ = errors.Join(t.Unshare(), t.Reply(&sealed.Reply{Kind: sealed.Clock, Time: time.Now()}))
 	case q.Op == sealed.OpManifest:
 		e.manifest(ctx, in, down, t, q)
@@ -131,7 +139,18 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 	}
 }
 
-func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down transport.Stream, t *sealed.Tunnel, q *sealed.Query) {
+// isNew reports whether a request is for this egress, and comes for the first time.
+func (e *Egress) isNew(q *sealed.Query) bool {
+	return q.Dest == e.node.Name && e.once.admit(q.Nonce, q.Sent, time.Now())
+}
+
+func (e *Egress) manifest(
+	ctx context.Context,
+	in *transport.Interest,
+	down transport.Stream,
+	t *sealed.Tunnel,
+	q *sealed.Query,
+) {
 	answer, err := e.fetcher.Manifest(ctx, &q.Query)
 	if answer.Object != nil && answer.Object.HeadOnly() {
 		_ = errors.Join(t.Unshare(), t.Reply(headReply(answer)), t.CloseWrite()) // the asker may have left
@@ -139,12 +158,22 @@ func (e *Egress) manifest(ctx context.Context, in *transport.Interest, down tran
 	}
 	if m := answer.Object; m != nil {
 		_ = t.Reply(&sealed.Reply{
-			Kind: sealed.Receipt, Version: m.Version, Time: m.RequestTime, Status: answer.OriginStatus,
-			Header: answer.Personal, Opening: answer.Opening, Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
+			Kind:      sealed.Receipt,
+			Version:   m.Version,
+			Time:      m.RequestTime,
+			Status:    answer.OriginStatus,
+			Header:    answer.Personal,
+			Opening:   answer.Opening,
+			Collapsed: answer.Collapsed,
+			Cached:    answer.Source == transport.FromEgress,
 		})
 		e.share(in, down, m, answer.Source)
 		if in.WithChunk && needsFirstChunk(q, answer) {
-			e.sendChunk(new(transport.Interest{RequestID: in.RequestID}), down, message.NewTicket(m.Manifest, 0, q.Request))
+			e.sendChunk(
+				new(transport.Interest{RequestID: in.RequestID}),
+				down,
+				message.NewTicket(m.Manifest, 0, q.Request),
+			)
 		}
 		return
 	}
@@ -188,7 +217,8 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 }
 
 func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query) {
-	if t.Listen(); q.HasBody {
+	t.Listen()
+	if q.HasBody {
 		q.Request.Body = t
 	}
 	if q.Request.LoggedIn {
@@ -199,7 +229,13 @@ func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query
 }
 
 // respond streams an unshared response, or says why there is none.
-func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, req *message.Request, answer message.Answer, err error) {
+func (e *Egress) respond(
+	ctx context.Context,
+	t *sealed.Tunnel,
+	req *message.Request,
+	answer message.Answer,
+	err error,
+) {
 	var fallback []byte
 	if answer.Fallback != nil {
 		fallback = answer.Fallback.Encode()
@@ -209,14 +245,21 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, req *message.Req
 			e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
 		}
 		f := message.AsFailure(err)
-		_ = t.Reply(&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback})
+		_ = t.Reply(
+			&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
+		)
 		return
 	}
 	resp := answer.Response
 	defer resp.Body.Close()
 	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
 	if t.Reply(&sealed.Reply{
-		Kind: sealed.Response, Status: resp.Status, Header: resp.Header, Length: resp.Length, Upgrade: resp.Upgrade, Reason: answer.Reason,
+		Kind:     sealed.Response,
+		Status:   resp.Status,
+		Header:   resp.Header,
+		Length:   resp.Length,
+		Upgrade:  resp.Upgrade,
+		Reason:   answer.Reason,
 		Fallback: fallback,
 	}) != nil {
 		return

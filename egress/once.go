@@ -45,9 +45,11 @@ func (o *onceOnly) admit(nonce manifest.ID, sent, now time.Time) bool {
 		if o.old.latest.After(o.floor) {
 			o.floor = o.old.latest
 		}
-		o.old, o.young = o.young, generation{nonces: make(map[[12]byte]struct{}), began: now}
+		o.old = o.young
+		o.young = generation{nonces: make(map[[12]byte]struct{}), began: now}
 	}
-	if o.young.nonces[key] = struct{}{}; sent.After(o.young.latest) {
+	o.young.nonces[key] = struct{}{}
+	if sent.After(o.young.latest) {
 		o.young.latest = sent
 	}
 	return true

@@ -17,11 +17,17 @@ import (
 )
 
 // attempt sends one interest, and appends each segment once it is verified.
-func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Query, progress func(transport.Source)) (err error) {
+func (x *pull) attempt(
+	ctx context.Context,
+	dest transport.NodeName,
+	q *sealed.Query,
+	progress func(transport.Source),
+) (err error) {
 	traced := message.Pull{Index: x.piece.Index, Dest: dest, Began: time.Now()}
 	if x.req.Tracer != nil {
 		defer func() {
-			if traced.Ended = time.Now(); err != nil {
+			traced.Ended = time.Now()
+			if err != nil {
 				traced.Err = cmp.Or(context.Cause(ctx), err)
 			}
 			if x.behind == nil || !traced.FirstByte.IsZero() { // else no chunk followed the manifest
@@ -29,8 +35,17 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 			}
 		}()
 	}
-	id, end := x.m.ChunkID(x.piece.Index), x.piece.First+x.piece.Limit
-	in := &transport.Interest{Kind: transport.KindChunk, ID: id, First: x.next, Dest: dest, RequestID: x.req.ID, Suspect: x.suspect, Via: x.via}
+	id := x.manifest.ChunkID(x.piece.Index)
+	end := x.piece.First + x.piece.Limit
+	in := &transport.Interest{
+		Kind:      transport.KindChunk,
+		ID:        id,
+		First:     x.next,
+		Dest:      dest,
+		RequestID: x.req.ID,
+		Suspect:   x.suspect,
+		Via:       x.via,
+	}
 	if in.ToHome() {
 		traced.Onward = in.Via.Egress
 	}
@@ -40,7 +55,7 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 	p := x.issue(in)
 	up := x.behind
 	if up == nil {
-		up, err = x.g.send(in, q)
+		up, err = x.ingress.send(in, q)
 	}
 	var head transport.Head
 	if err == nil {
@@ -49,15 +64,19 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 		head, err = transport.ReceiveHead(up)
 	}
 	p.Fields = strategy.Decode(head.Fields)
-	if x.g.replicas.strategies.Settle(p, err == nil); err != nil {
+	x.ingress.replicas.strategies.Settle(p, err == nil)
+	if err != nil {
 		return err
 	}
-	traced.Server, traced.Source, traced.FirstByte = p.Server, head.Source, time.Now()
+	traced.Server = p.Server
+	traced.Source = head.Source
+	traced.FirstByte = time.Now()
 	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
 		defer up.Close() // an abort could overtake the verdict
 	}
-	meta := blob.Meta{Source: head.Source, Claim: eviction.Claim{Saving: x.g.saving(in)}}
-	opener, pulled := x.g.codec.Opener(chunker.ForChunk, id, x.next), x.g.pulled.WithLabelValues(head.Source.String())
+	meta := blob.Meta{Source: head.Source, Claim: eviction.Claim{Saving: x.ingress.saving(in)}}
+	opener := x.ingress.codec.Opener(chunker.ForChunk, id, x.next)
+	pulled := x.ingress.pulled.WithLabelValues(head.Source.String())
 	for {
 		s, err := x.receive(up, opener)
 		if err != nil {
@@ -68,7 +87,8 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 		x.into.Append(s)
 		pulled.Add(float64(s.Size))
 		progress(head.Source)
-		if x.next = s.End(); s.Last || x.piece.Limit > 0 && x.next >= end {
+		x.next = s.End()
+		if s.Last || x.piece.Limit > 0 && x.next >= end {
 			return nil
 		}
 	}
@@ -76,13 +96,16 @@ func (x *pull) attempt(ctx context.Context, dest transport.NodeName, q *sealed.Q
 
 // issue gives an interest its strategy fields.
 func (x *pull) issue(in *transport.Interest) *strategy.Packet {
-	first, size := x.m.ChunkID(0), x.m.ChunkLength(x.piece.Index)
+	first := x.manifest.ChunkID(0)
+	size := x.manifest.ChunkLength(x.piece.Index)
 	if size < 0 {
-		size = x.m.ChunkSize
+		size = x.manifest.ChunkSize
 	}
 	p := strategy.PacketOf(in)
-	p.Object, p.Index, p.Count, p.Size = binary.BigEndian.Uint64(first[:]), x.piece.Index, max(x.m.Chunks(), x.piece.Index+1), size
-	x.g.replicas.strategies.Issue(p, x.others)
+	p.Object = binary.BigEndian.Uint64(first[:])
+	p.Index, p.Size = x.piece.Index, size
+	p.Count = max(x.manifest.Chunks(), x.piece.Index+1)
+	x.ingress.replicas.strategies.Issue(p, x.others)
 	in.Fields = p.Encode()
 	return p
 }
@@ -95,13 +118,15 @@ func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segmen
 	}
 	plain := f.Buffer
 	content, span, err := opener.OpenInPlace(f.Payload, func(size int) []byte {
-		plain = x.g.node.Buffers.Get(size)
+		plain = x.ingress.node.Buffers.Get(size)
 		return plain.B
 	})
 	if plain != f.Buffer {
 		f.Buffer.Release()
 	}
-	if length := x.m.ChunkLength(x.piece.Index); err == nil && (span.End() > x.m.ChunkSize || length >= 0 && span.Last && span.End() != length) {
+	length := x.manifest.ChunkLength(x.piece.Index)
+	endsElsewhere := length >= 0 && span.Last && span.End() != length
+	if err == nil && (span.End() > x.manifest.ChunkSize || endsElsewhere) {
 		err = fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
 	}
 	if err != nil {
@@ -109,5 +134,9 @@ func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segmen
 		return blob.Segment{}, err
 	}
 	content = content[x.next-span.Offset:]
-	return blob.Segment{Span: chunker.Span{Offset: x.next, Size: len(content), Last: span.Last}, Data: content, Buffer: plain}, nil
+	return blob.Segment{
+		Span:   chunker.Span{Offset: x.next, Size: len(content), Last: span.Last},
+		Data:   content,
+		Buffer: plain,
+	}, nil
 }

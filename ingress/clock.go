@@ -70,7 +70,10 @@ func (g *Ingress) measureClock(ctx context.Context, egress transport.NodeName) e
 	}
 	before, _ := g.clocks.skew(egress)
 	if skew := g.clocks.note(egress, sent, reading.at, time.Now()); (skew - before).Abs() > warnAtSkew {
-		g.node.Log.Warn().Str("egress", string(egress)).Stringer("ahead_by", skew).Msg("the clocks differ; allowing for it")
+		g.node.Log.Warn().
+			Str("egress", string(egress)).
+			Stringer("ahead_by", skew).
+			Msg("the clocks differ; allowing for it")
 	}
 	return nil
 }

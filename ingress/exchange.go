@@ -18,7 +18,8 @@ func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request
 		// first release passes it on, and so never lends the login to another.
 		req = req.WithHeader(req.Header.With("Connection", "close"))
 	}
-	for tries := (attempts{g: g}); ; {
+	tries := attempts{ingress: g}
+	for {
 		egress, err := tries.egress(url)
 		if _, measured := g.clocks.skew(egress); err == nil && !measured {
 			err = g.measureClock(ctx, egress)
@@ -46,7 +47,11 @@ func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request
 	}
 }
 
-func (g *Ingress) exchange(ctx context.Context, egress transport.NodeName, req *message.Request) (resp *message.Response, sent bool, err error) {
+func (g *Ingress) exchange(
+	ctx context.Context,
+	egress transport.NodeName,
+	req *message.Request,
+) (resp *message.Response, sent bool, err error) {
 	q := &sealed.Query{Op: sealed.OpExchange, Query: message.Query{Request: req}}
 	in := &transport.Interest{Kind: transport.KindExchange, Dest: egress, RequestID: req.ID}
 	up, err := g.send(in, q)
@@ -69,7 +74,7 @@ func (g *Ingress) exchange(ctx context.Context, egress transport.NodeName, req *
 
 // Logout has the egress of url close the origin connection that it keeps for a caller.
 func (g *Ingress) Logout(ctx context.Context, url string, caller message.Caller) {
-	tries := attempts{g: g}
+	tries := attempts{ingress: g}
 	egress, err := tries.egress(url)
 	if err != nil {
 		return

@@ -55,7 +55,7 @@ func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) t
 
 // Home returns the home of one chunk of a URL, or "" if it has none. Manifests share that of chunk 0.
 func (g *Ingress) Home(url string, index int64) transport.NodeName {
-	tries := attempts{g: g}
+	tries := attempts{ingress: g}
 	egress, _ := tries.egress(url)
 	return g.via(manifest.URLID(url), index, egress).Home
 }

@@ -67,12 +67,21 @@ type Ingress struct {
 // New starts the mesh.
 func New(node env.Node, o Options) *Ingress {
 	g := &Ingress{
-		node: node, noisy: node.Noisy(), mesh: o.Mesh, codec: o.Codec, resolver: o.Resolver, tasks: env.NewTasks(),
+		node:     node,
+		noisy:    node.Noisy(),
+		mesh:     o.Mesh,
+		codec:    o.Codec,
+		resolver: o.Resolver,
+		tasks:    env.NewTasks(),
 		poolName: o.Pool,
 		tunnels:  &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
 		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
 		pulled:   node.Counter("pulled_bytes_total", "Chunk bytes pulled from the network, by source.", "source"),
-		retries:  node.Counter("pull_retries_total", "Attempts to get a chunk or manifest that failed, by reason.", "reason"),
+		retries: node.Counter(
+			"pull_retries_total",
+			"Attempts to get a chunk or manifest that failed, by reason.",
+			"reason",
+		),
 	}
 	o.Mesh.Start(nil)
 	g.tasks.Go(g.measureClocks)
@@ -103,7 +112,7 @@ func (g *Ingress) Close() {
 
 // attempts paces the retries of one interest, and steers them past egresses that failed.
 type attempts struct {
-	g          *Ingress
+	ingress    *Ingress
 	since      time.Time
 	backoff    time.Duration
 	failed     []transport.NodeName
@@ -113,7 +122,7 @@ type attempts struct {
 // egress returns the home of a URL. All variants and chunks share it.
 func (a *attempts) egress(url string) (transport.NodeName, error) {
 	var id manifest.ID
-	table := a.g.mesh.Table()
+	table := a.ingress.mesh.Table()
 	if len(table.Egresses()) > 1 {
 		id = manifest.URLID(purge.WithoutScheme(url))
 	}
@@ -132,7 +141,7 @@ func (a *attempts) passOver(egress transport.NodeName, err error) bool {
 	if !ok || !failure.Unreached() {
 		return false
 	}
-	if a.passedOver || len(a.g.mesh.Table().Egresses()) < 2 {
+	if a.passedOver || len(a.ingress.mesh.Table().Egresses()) < 2 {
 		return false
 	}
 	a.passedOver = true
@@ -146,7 +155,7 @@ func (a *attempts) again(ctx context.Context, egress transport.NodeName, err err
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	a.g.count(err)
+	a.ingress.count(err)
 	if a.since.IsZero() {
 		a.since = time.Now()
 	}
@@ -178,7 +187,8 @@ func networkFailure(err error) error {
 	case errors.Is(err, transport.NackBusy):
 		return message.Fail(503, message.ConnectionLimit, "the network is at its limit").Because(err)
 	case errors.Is(err, transport.NackUnsealable):
-		return message.Fail(502, message.ConfigurationError, "the ingress and the egress do not share a content key").Because(err)
+		return message.Fail(502, message.ConfigurationError, "the ingress and the egress do not share a content key").
+			Because(err)
 	case errors.Is(err, chunker.ErrBadSegment):
 		return message.Fail(502, message.ResponseIncomplete, "the network's answer failed verification").Because(err)
 	}

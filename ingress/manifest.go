@@ -23,9 +23,15 @@ var errRefused = errors.New("the egress refused the request's time")
 
 // Manifest gets the manifest for a query, or the unshared response to it.
 func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answer, error) {
-	in := &transport.Interest{Kind: transport.KindManifest, ID: q.ID, RequestID: q.Request.ID, Refresh: q.Refresh, Alone: q.Alone}
+	in := &transport.Interest{
+		Kind:      transport.KindManifest,
+		ID:        q.ID,
+		RequestID: q.Request.ID,
+		Refresh:   q.Refresh,
+		Alone:     q.Alone,
+	}
 	url := manifest.URLID(q.URL)
-	tries := attempts{g: g}
+	tries := attempts{ingress: g}
 	for {
 		egress, err := tries.egress(q.URL)
 		via := g.via(url, 0, egress)
@@ -80,7 +86,12 @@ func (g *Ingress) mayFindReplica(q *message.Query, egress transport.NodeName) bo
 	return !q.Refresh && g.resolver != nil && g.mesh.Table().HasDetour(egress)
 }
 
-func (g *Ingress) fromReplica(ctx context.Context, in transport.Interest, q *message.Query, egress transport.NodeName) (message.Answer, bool) {
+func (g *Ingress) fromReplica(
+	ctx context.Context,
+	in transport.Interest,
+	q *message.Query,
+	egress transport.NodeName,
+) (message.Answer, bool) {
 	table := g.mesh.Table()
 	route, ok := g.replicas.choose(table, g.resolver.Resolve(ctx, []manifest.ID{q.ID})[0], nil)
 	if !ok {
@@ -99,9 +110,21 @@ func (g *Ingress) fromReplica(ctx context.Context, in transport.Interest, q *mes
 
 // Finished waits for the finished manifest of m's version. It comes as the
 // answer to id, so the routers on the way replace their copies.
-func (g *Ingress) Finished(ctx context.Context, id manifest.ID, m *manifest.Manifest, req *message.Request) (*manifest.Manifest, error) {
+func (g *Ingress) Finished(
+	ctx context.Context,
+	id manifest.ID,
+	m *manifest.Manifest,
+	req *message.Request,
+) (*manifest.Manifest, error) {
 	egress := transport.NodeName(m.Maker)
-	in := &transport.Interest{Kind: transport.KindManifest, ID: id, Dest: egress, RequestID: req.ID, Refresh: true, Alone: true}
+	in := &transport.Interest{
+		Kind:      transport.KindManifest,
+		ID:        id,
+		Dest:      egress,
+		RequestID: req.ID,
+		Refresh:   true,
+		Alone:     true,
+	}
 	query := message.Query{URL: m.URL, Request: req, Broken: m.Version}
 	new(attempts).aim(in, g.via(manifest.URLID(m.URL), 0, egress), egress)
 	answer, err := g.ask(ctx, in, &sealed.Query{Op: sealed.OpFinished, Query: query})
@@ -120,7 +143,8 @@ func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Strea
 	in.HopLimit, in.Sealed = transport.MaxHops, nil
 	if q.Op != 0 {
 		skew, _ := g.clocks.skew(cmp.Or(in.Via.Egress, in.Dest))
-		if q.Sent = time.Now().Add(skew); !q.NotBefore.IsZero() {
+		q.Sent = time.Now().Add(skew)
+		if !q.NotBefore.IsZero() {
 			q.NotBefore = q.NotBefore.Add(skew)
 		}
 		q.Seal(g.codec, in)
@@ -160,7 +184,11 @@ func (g *Ingress) await(
 	return answer, err
 }
 
-func (g *Ingress) receiveAnswer(up transport.Stream, t *sealed.Tunnel, q *sealed.Query) (answer message.Answer, err error) {
+func (g *Ingress) receiveAnswer(
+	up transport.Stream,
+	t *sealed.Tunnel,
+	q *sealed.Query,
+) (answer message.Answer, err error) {
 	for receipt := (*sealed.Reply)(nil); ; {
 		f, err := up.Receive()
 		switch {
@@ -190,7 +218,13 @@ func (g *Ingress) receiveAnswer(up transport.Stream, t *sealed.Tunnel, q *sealed
 			return g.storedHead(reply)
 		case reply.Kind == sealed.Response:
 			t.Listen()
-			resp := &message.Response{Status: reply.Status, Header: reply.Header, Length: reply.Length, Body: t, Upgrade: reply.Upgrade}
+			resp := &message.Response{
+				Status:  reply.Status,
+				Header:  reply.Header,
+				Length:  reply.Length,
+				Body:    t,
+				Upgrade: reply.Upgrade,
+			}
 			if reply.Status == 101 {
 				resp.Upload = upload{t}
 			}
@@ -201,21 +235,28 @@ func (g *Ingress) receiveAnswer(up transport.Stream, t *sealed.Tunnel, q *sealed
 	}
 }
 
-func (g *Ingress) readManifest(up transport.Stream, first transport.Frame, url string, receipt *sealed.Reply) (message.Answer, error) {
+func (g *Ingress) readManifest(
+	up transport.Stream,
+	first transport.Frame,
+	url string,
+	receipt *sealed.Reply,
+) (message.Answer, error) {
 	head, err := transport.ParseHead(first.Payload)
 	if err != nil {
 		return message.Answer{}, err
 	}
 	scratch := g.node.Buffers.Get(buffer.Size)
 	defer scratch.Release()
-	opener, b := g.codec.Opener(chunker.ForManifest, manifest.URLID(url), 0), scratch.B[:0]
+	opener := g.codec.Opener(chunker.ForManifest, manifest.URLID(url), 0)
+	b := scratch.B[:0]
 	for span := (chunker.Span{}); !span.Last && len(b) <= manifest.MaxEncoded; {
 		f, err := receiveSegment(up)
 		if err != nil {
 			return message.Answer{}, err
 		}
 		b, span, err = opener.Open(b, f.Payload)
-		if f.Buffer.Release(); err != nil {
+		f.Buffer.Release()
+		if err != nil {
 			return message.Answer{}, err
 		}
 	}
@@ -225,7 +266,13 @@ func (g *Ingress) readManifest(up transport.Stream, first transport.Frame, url s
 	}
 	answer := message.Answer{Source: head.Source, Collapsed: head.Source == transport.FromOrigin}
 	if receipt != nil && receipt.Version == m.Version && receipt.Time.Equal(m.RequestTime) {
-		answer = message.Answer{Own: true, Collapsed: receipt.Collapsed, OriginStatus: receipt.Status, Personal: receipt.Header, Opening: receipt.Opening}
+		answer = message.Answer{
+			Own:          true,
+			Collapsed:    receipt.Collapsed,
+			OriginStatus: receipt.Status,
+			Personal:     receipt.Header,
+			Opening:      receipt.Opening,
+		}
 		if receipt.Cached {
 			answer.Source = transport.FromEgress
 		}
@@ -240,7 +287,12 @@ func (g *Ingress) storedHead(reply *sealed.Reply) (message.Answer, error) {
 	if err != nil {
 		return message.Answer{}, err
 	}
-	answer := message.Answer{Object: g.onOwnClock(m), Own: true, Collapsed: reply.Collapsed, OriginStatus: reply.OriginStatus}
+	answer := message.Answer{
+		Object:       g.onOwnClock(m),
+		Own:          true,
+		Collapsed:    reply.Collapsed,
+		OriginStatus: reply.OriginStatus,
+	}
 	_, answer.Personal = httpcache.SplitPersonal(reply.Header)
 	if reply.Cached {
 		answer.Source = transport.FromEgress
@@ -261,7 +313,8 @@ func (g *Ingress) fallback(reply *sealed.Reply, url string) *catalog.Object {
 
 func (g *Ingress) onOwnClock(m *manifest.Manifest) *catalog.Object {
 	skew, _ := g.clocks.skew(transport.NodeName(m.Maker))
-	m.RequestTime, m.ResponseTime = m.RequestTime.Add(-skew), m.ResponseTime.Add(-skew)
+	m.RequestTime = m.RequestTime.Add(-skew)
+	m.ResponseTime = m.ResponseTime.Add(-skew)
 	return catalog.NewObject(m)
 }
 

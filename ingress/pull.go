@@ -33,10 +33,10 @@ var errLagging = errors.New("the replica stalled or lagged")
 
 // puller pulls the chunks of one response.
 type puller struct {
-	g   *Ingress
-	m   *manifest.Manifest
-	req *message.Request
-	url manifest.ID
+	ingress  *Ingress
+	manifest *manifest.Manifest
+	req      *message.Request
+	url      manifest.ID
 
 	mu        sync.Mutex
 	first     int64
@@ -48,9 +48,10 @@ type puller struct {
 // Chunks returns a puller for one response. A manifest that has just come from
 // the origin has no replicas yet, so its first chunks are not resolved.
 func (g *Ingress) Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) front.Puller {
-	p := &puller{g: g, m: m, req: req, url: manifest.URLID(m.URL)}
+	p := &puller{ingress: g, manifest: m, req: req, url: manifest.URLID(m.URL)}
 	if brandNew {
-		p.holders, p.resolved = make([]domain.Found, resolveBatch), time.Now()
+		p.holders = make([]domain.Found, resolveBatch)
+		p.resolved = time.Now()
 	}
 	return p
 }
@@ -58,8 +59,10 @@ func (g *Ingress) Chunks(m *manifest.Manifest, req *message.Request, brandNew bo
 // resolve returns the holders of a chunk. One that has a home never waits for
 // the NRS: the answer serves the chunks after it.
 func (p *puller) resolve(ctx context.Context, index int64, hasHome bool) domain.Found {
-	if p.g.resolver == nil {
-		return domain.Found{Holders: p.g.replicas.strategies.Known(&strategy.Packet{ID: p.m.ChunkID(index)})}
+	if p.ingress.resolver == nil {
+		return domain.Found{
+			Holders: p.ingress.replicas.strategies.Known(&strategy.Packet{ID: p.manifest.ChunkID(index)}),
+		}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -70,9 +73,9 @@ func (p *puller) resolve(ctx context.Context, index int64, hasHome bool) domain.
 		p.first, p.holders = p.askNRS(ctx, index)
 		p.resolved = time.Now()
 		covered = true
-	case !p.resolving && index+1 < p.m.Chunks():
+	case !p.resolving && index+1 < p.manifest.Chunks():
 		p.resolving = true
-		p.g.tasks.Go(func(ctx context.Context) { p.resolveAhead(ctx, index) })
+		p.ingress.tasks.Go(func(ctx context.Context) { p.resolveAhead(ctx, index) })
 	}
 	if !covered {
 		return domain.Found{}
@@ -92,13 +95,13 @@ func (p *puller) resolveAhead(ctx context.Context, index int64) {
 // askNRS resolves the batch around a chunk. The pulls of a window start in any order, so it starts at a border.
 func (p *puller) askNRS(ctx context.Context, index int64) (first int64, holders []domain.Found) {
 	first = index - index%resolveBatch
-	end := min(first+resolveBatch, p.m.Chunks())
+	end := min(first+resolveBatch, p.manifest.Chunks())
 	end = max(end, index+1) // an unfinished manifest does not know its length yet
 	ids := make([]manifest.ID, end-first)
 	for i := range ids {
-		ids[i] = p.m.ChunkID(first + int64(i))
+		ids[i] = p.manifest.ChunkID(first + int64(i))
 	}
-	return first, p.g.resolver.Resolve(ctx, ids)
+	return first, p.ingress.resolver.Resolve(ctx, ids)
 }
 
 // pull is one piece on its way in.
@@ -122,8 +125,8 @@ type pull struct {
 // resumes at the missing byte from the next, and at last from the egress.
 func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) error {
 	x := &pull{puller: p, piece: piece, into: into, next: piece.First}
-	egress, _ := x.egress(&attempts{g: p.g})
-	x.via = p.g.via(p.url, piece.Index, egress)
+	egress, _ := x.egress(&attempts{ingress: p.ingress})
+	x.via = p.ingress.via(p.url, piece.Index, egress)
 	if piece.Index == 0 && piece.First == 0 {
 		if done, err := x.fromBehind(ctx, egress); done {
 			return err
@@ -134,20 +137,23 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 		holders.Holders = append([]transport.NodeName{x.via.Home}, holders.Holders...)
 	}
 	for tried := []transport.NodeName(nil); len(tried) < maxReplicas; {
-		route, ok := p.g.replicas.choose(p.g.mesh.Table(), holders, tried)
+		route, ok := p.ingress.replicas.choose(p.ingress.mesh.Table(), holders, tried)
 		if !ok {
 			break
 		}
 		if route.Node == x.via.Home {
-			defer p.g.replicas.done(route.Node, strategy.Pull{})
+			defer p.ingress.replicas.done(route.Node, strategy.Pull{})
 			break
 		}
-		x.others = slices.DeleteFunc(slices.Clone(holders.Holders), func(n transport.NodeName) bool { return slices.Contains(tried, n) })
+		x.others = slices.DeleteFunc(
+			slices.Clone(holders.Holders),
+			func(n transport.NodeName) bool { return slices.Contains(tried, n) },
+		)
 		err := x.fromReplica(ctx, route)
 		if err == nil || ctx.Err() != nil {
 			return err
 		}
-		p.g.count(err)
+		p.ingress.count(err)
 		tried = append(tried, route.Node)
 	}
 	x.others = nil
@@ -156,7 +162,7 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 
 // fromBehind takes the chunk from its manifest's stream, and reports whether that settles the pull.
 func (x *pull) fromBehind(ctx context.Context, egress transport.NodeName) (done bool, err error) {
-	x.behind = x.g.behind.take(x.m.ChunkID(0))
+	x.behind = x.ingress.behind.take(x.manifest.ChunkID(0))
 	if x.behind == nil {
 		return false, nil
 	}
@@ -169,8 +175,9 @@ func (x *pull) fromBehind(ctx context.Context, egress transport.NodeName) (done 
 	case errors.Is(err, transport.NackOrigin):
 		x.refusals++
 	}
-	if err != nil && x.next+int64(x.refusals) > 0 || x.suspect { // else none was sent
-		x.g.count(err)
+	followed := x.next > 0 || x.refusals > 0 || x.suspect // else the manifest came alone
+	if err != nil && followed {
+		x.ingress.count(err)
 	}
 	return err == nil || ctx.Err() != nil, err
 }
@@ -183,7 +190,10 @@ func (x *pull) fromHome(ctx context.Context, dest transport.NodeName, q *sealed.
 	var progress, stop func()
 	err := x.attempt(ctx, dest, q, func(source transport.Source) {
 		if progress == nil && source == transport.FromRouter && dest == x.via.Home {
-			progress, stop = x.g.replicas.watch(x.g.mesh.Table().Routes[dest], func() { cancel(errLagging) })
+			progress, stop = x.ingress.replicas.watch(
+				x.ingress.mesh.Table().Routes[dest],
+				func() { cancel(errLagging) },
+			)
 		}
 		if progress != nil {
 			progress()
@@ -193,7 +203,7 @@ func (x *pull) fromHome(ctx context.Context, dest transport.NodeName, q *sealed.
 		stop()
 	}
 	if err != nil && errors.Is(context.Cause(ctx), errLagging) {
-		x.g.replicas.bench(dest)
+		x.ingress.replicas.bench(dest)
 		return errLagging
 	}
 	return err
@@ -203,9 +213,13 @@ func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	giveUp := func() { cancel(errLagging) }
-	progress, stop := x.g.replicas.watch(route, giveUp)
+	progress, stop := x.ingress.replicas.watch(route, giveUp)
 	defer stop()
-	if limit := x.g.replicas.lagLimit(route.Node, x.others, cmp.Or(x.piece.Limit, x.m.ChunkSize)); limit > 0 {
+	if limit := x.ingress.replicas.lagLimit(
+		route.Node,
+		x.others,
+		cmp.Or(x.piece.Limit, x.manifest.ChunkSize),
+	); limit > 0 {
 		defer time.AfterFunc(limit, giveUp).Stop()
 	}
 	began, from := time.Now(), x.next
@@ -214,10 +228,10 @@ func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 		first = cmp.Or(first, time.Since(began))
 		progress()
 	})
-	x.g.replicas.done(route.Node, strategy.Pull{First: first, Last: time.Since(began), Bytes: x.next - from})
+	x.ingress.replicas.done(route.Node, strategy.Pull{First: first, Last: time.Since(began), Bytes: x.next - from})
 	switch {
 	case err != nil && errors.Is(context.Cause(ctx), errLagging):
-		x.g.replicas.bench(route.Node)
+		x.ingress.replicas.bench(route.Node)
 		return errLagging
 	case errors.Is(err, chunker.ErrBadSegment):
 		x.denounce(route.Node, err)
@@ -227,10 +241,15 @@ func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 
 // denounce has the routers on the way to a replica drop their copies.
 func (x *pull) denounce(replica transport.NodeName, err error) {
-	id := x.m.ChunkID(x.piece.Index)
-	x.g.noisy.Warn().Stringer("request", &x.req.ID).Stringer("chunk", id).Str("replica", string(replica)).Err(err).Msg("dropped a bad segment")
+	id := x.manifest.ChunkID(x.piece.Index)
+	x.ingress.noisy.Warn().
+		Stringer("request", &x.req.ID).
+		Stringer("chunk", id).
+		Str("replica", string(replica)).
+		Err(err).
+		Msg("dropped a bad segment")
 	in := &transport.Interest{Kind: transport.KindChunk, ID: id, Dest: replica, RequestID: x.req.ID, Suspect: true}
-	if up, err := x.g.send(in, new(sealed.Query)); err == nil {
+	if up, err := x.ingress.send(in, new(sealed.Query)); err == nil {
 		defer time.AfterFunc(time.Second, up.Abort).Stop()
 		_, _ = up.Receive() // a NACK, once the copies are gone
 		up.Abort()
@@ -238,14 +257,15 @@ func (x *pull) denounce(replica transport.NodeName, err error) {
 }
 
 func (x *pull) fromEgress(ctx context.Context) error {
-	ticket := message.NewTicket(x.m, x.piece.Index, x.req)
+	ticket := message.NewTicket(x.manifest, x.piece.Index, x.req)
 	query := message.Query{Stale: ticket.Manifest, Request: x.req}
-	tries := attempts{g: x.g}
+	tries := attempts{ingress: x.ingress}
 	for {
 		from := x.next
 		egress, err := x.egress(&tries)
-		x.via = x.g.via(x.url, x.piece.Index, egress)
-		if way := (transport.Interest{Suspect: x.suspect}); tries.aim(&way, x.via, egress) {
+		x.via = x.ingress.via(x.url, x.piece.Index, egress)
+		way := transport.Interest{Suspect: x.suspect}
+		if tries.aim(&way, x.via, egress) {
 			q := &sealed.Query{Op: sealed.OpChunk, Query: query, Index: ticket.Index, Digests: ticket.Digests}
 			err = x.fromHome(ctx, way.Dest, q)
 		}
@@ -279,9 +299,11 @@ func (x *pull) fromEgress(ctx context.Context) error {
 // egress prefers the one that made an unfinished manifest, since it holds the
 // open response.
 func (x *pull) egress(tries *attempts) (transport.NodeName, error) {
-	maker := transport.NodeName(x.m.Maker)
-	if _, reachable := x.g.mesh.Table().Routes[maker]; reachable && !x.m.Finished && (len(tries.failed) < 2 || x.m.Length < 0) {
+	maker := transport.NodeName(x.manifest.Maker)
+	_, reachable := x.ingress.mesh.Table().Routes[maker]
+	worthTrying := len(tries.failed) < 2 || x.manifest.Length < 0
+	if reachable && !x.manifest.Finished && worthTrying {
 		return maker, nil
 	}
-	return tries.egress(x.m.URL)
+	return tries.egress(x.manifest.URL)
 }

@@ -111,7 +111,8 @@ func (r *replicas) done(node transport.NodeName, p strategy.Pull) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	s := r.stats[node]
-	if s.outstanding--; p.Bytes < 256<<10 {
+	s.outstanding--
+	if p.Bytes < 256<<10 {
 		return
 	}
 	if pace := float64(p.Last) / float64(p.Bytes); s.pace == 0 {

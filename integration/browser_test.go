@@ -26,9 +26,16 @@ type browser struct {
 
 func openBrowser(t *testing.T, url string) browser {
 	slow(t)
-	ctx, stop := chromedp.NewExecAllocator(context.Background(), append(chromedp.DefaultExecAllocatorOptions[:],
-		chromedp.ExecPath(scene.Need(t, "chromium")), chromedp.NoSandbox, chromedp.IgnoreCertErrors, chromedp.WSURLReadTimeout(2*scene.Patience),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))...)
+	ctx, stop := chromedp.NewExecAllocator(context.Background(), append(
+		chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath(
+			scene.Need(t, "chromium"),
+		),
+		chromedp.NoSandbox,
+		chromedp.IgnoreCertErrors,
+		chromedp.WSURLReadTimeout(2*scene.Patience),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+	)...)
 	t.Cleanup(stop)
 	ctx, closeTab := chromedp.NewContext(ctx)
 	t.Cleanup(closeTab)
@@ -57,9 +64,18 @@ func (b browser) submit(field, text string) {
 // look checks that the page fits a screen. With IECDN_TEST_SCREENSHOTS, it saves a picture there.
 func (b browser) look(scheme string, width int64) {
 	b.t.Helper()
-	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
+	_, err := chromedp.Call(
+		b.ctx,
+		emulation.SetEmulatedMedia,
+		emulation.SetEmulatedMediaParams{
+			Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+		},
+	)
 	scene.Must(b.t, errors.Join(err, chromedp.Do(b.ctx, chromedp.EmulateViewport(width, 800))))
-	b.sees("document.documentElement.scrollWidth <= innerWidth && network.clientWidth <= network.parentElement.clientWidth")
+	b.sees(
+		"document.documentElement.scrollWidth <= innerWidth && network.clientWidth <= " +
+			"network.parentElement.clientWidth",
+	)
 	if dir := os.Getenv("IECDN_TEST_SCREENSHOTS"); dir != "" {
 		picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
 		scene.Must(b.t, err)
@@ -75,7 +91,12 @@ func TestChromiumLoadsTheDemoOverHTTP2(t *testing.T) {
 	b.reads("protocol", "h2")
 	b.sees("document.images[0].naturalWidth > 0")
 
-	h3, client := &http3.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}, scene.NewClient(t, edge) // up signs its own certificate
+	h3, client := &http3.Transport{
+		TLSClientConfig: &tls.Config{InsecureSkipVerify: true},
+	}, scene.NewClient(
+		t,
+		edge,
+	) // up signs its own certificate
 	defer h3.Close()
 	client.Scheme, client.Transport = "https", h3
 	scene.Equal(t, "version", client.Get("/large.bin").HasBody(scene.Bytes("large", demo.LargeSize)).ProtoMajor, 3)
@@ -85,7 +106,12 @@ func TestStatusPage(t *testing.T) {
 	t.Parallel()
 	const token, hostile = "0123456789abcdef", "<img src=x onerror=alert(1)>"
 	origin := scene.NewOrigin(t).File("/film", 5*C)
-	net := scene.NewNetwork(t, origin.URL, "paris - west - core - egress, paris - east - core, lyon - east", scene.NoCache(config.Ingress))
+	net := scene.NewNetwork(
+		t,
+		origin.URL,
+		"paris - west - core - egress, paris - east - core, lyon - east",
+		scene.NoCache(config.Ingress),
+	)
 	peer(t, net, hostile, "core", transport.TLS, routing.Link{To: "core"})
 	b := openBrowser(t, "http://"+net.Nodes["paris"].Admin(t, token))
 	b.sees("!login.hidden")

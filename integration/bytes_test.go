@@ -132,7 +132,16 @@ func TestBrokenBodyIsResumedWhenAValidatorVouches(t *testing.T) {
 			origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = time.Second }))
 			origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) {
 				if r.Header.Get("Range") == "" {
-					breaking(scene.Bytes("/file", 3*C), C+100, then, `ETag: "/file"`, fmt.Sprint("Content-Length: ", 3*C))(w, r)
+					breaking(
+						scene.Bytes("/file", 3*C),
+						C+100,
+						then,
+						`ETag: "/file"`,
+						fmt.Sprint("Content-Length: ", 3*C),
+					)(
+						w,
+						r,
+					)
 				}
 				scene.Version("/file", 3*C)(w, r)
 			})
@@ -203,7 +212,10 @@ func TestEvictedChunkIsRefilledWhenOnlyADigestCanVouch(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			origin, net := simple(t)
-			origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) { scene.Version("/file", 4*C, tag())(w, r) })
+			origin.Handle(
+				"/file",
+				func(w http.ResponseWriter, r *http.Request) { scene.Version("/file", 4*C, tag())(w, r) },
+			)
 			net.Get("/file").IsFile(4 * C)
 			net.Finished("/file")
 			net.Evict(net.Manifest("egress", "/file").ChunkID(2))
@@ -256,7 +268,13 @@ func TestOddRangeResponsesAreNeverMisplaced(t *testing.T) {
 	const size = 6 * C
 	body := scene.Bytes("/file", size)
 	part := func(w http.ResponseWriter, status int, r httpcache.Range, headers ...string) {
-		scene.Set(w, "Cache-Control: max-age=600", `ETag: "/file"`, "Content-Range: "+r.ContentRange(size), fmt.Sprint("Content-Length: ", r.Length()))
+		scene.Set(
+			w,
+			"Cache-Control: max-age=600",
+			`ETag: "/file"`,
+			"Content-Range: "+r.ContentRange(size),
+			fmt.Sprint("Content-Length: ", r.Length()),
+		)
 		scene.Set(w, headers...)
 		w.WriteHeader(status)
 		scene.Send(w, body[r.Start:r.End])
@@ -320,7 +338,9 @@ func TestCompressedVariantsStayApart(t *testing.T) {
 		})
 		client.Get("/text", "Accept-Encoding: gzip, deflate, br, zstd").HasBody(packed.Bytes())
 		client.Get("/text").HasBody(plain).Has("Content-Encoding:")
-		client.Get("/text", "Accept-Encoding: zstd,BR;q=0.9,gzip;q=1.0", span(C, C+9)).HasBody(packed.Bytes()[C : C+10]).Has("Content-Encoding: gzip")
+		client.Get("/text", "Accept-Encoding: zstd,BR;q=0.9,gzip;q=1.0", span(C, C+9)).
+			HasBody(packed.Bytes()[C : C+10]).
+			Has("Content-Encoding: gzip")
 		client.Get("/text", span(C, C+9)).HasBody(plain[C : C+10])
 		origin.WasAsked(2)
 		client.Get("/text", "Accept-Encoding: gzip;q=0, br").HasBody(plain).Has("Content-Encoding:")

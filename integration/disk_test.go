@@ -20,7 +20,11 @@ func TestRestartCostsTheOriginNothing(t *testing.T) {
 		up := startUp(t, "--origin", origin.URL, "--data-dir", dir)
 		up.Get("/film").IsFile(9 * MiB)
 		up.Get("/logo").IsFile(100)
-		scene.Contains(t, scene.Fails(t, "", "iecdn", "up", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data-dir", dir), "in use by another")
+		scene.Contains(
+			t,
+			scene.Fails(t, "", "iecdn", "up", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data-dir", dir),
+			"in use by another",
+		)
 		up.Stop()
 	}
 	origin.WasAsked(2)
@@ -34,10 +38,24 @@ func TestRestartCostsTheOriginNothing(t *testing.T) {
 func TestFiftyKillsDuringFills(t *testing.T) {
 	t.Parallel()
 	const size = 5*MiB + 123
-	origin, dir, rng := scene.NewOrigin(t), t.TempDir(), rand.New(rand.NewPCG(1, 2))
+	origin := scene.NewOrigin(t)
+	dir := t.TempDir()
+	rng := rand.New(rand.NewPCG(1, 2))
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) { scene.Version(r.URL.Path, size)(w, r) })
 	for round := range 51 {
-		up := startUp(t, "--origin", origin.URL, "--data-dir", dir, "--disk", "64MiB", "--routers", "1", "--transport", "tls")
+		up := startUp(
+			t,
+			"--origin",
+			origin.URL,
+			"--data-dir",
+			dir,
+			"--disk",
+			"64MiB",
+			"--routers",
+			"1",
+			"--transport",
+			"tls",
+		)
 		for _, earlier := range []int{round - 1, rng.IntN(round + 1)} {
 			up.Get(fmt.Sprint("/", earlier)).IsFile(size)
 		}
@@ -89,7 +107,11 @@ func TestNewerDirectoryIsRefusedUntouched(t *testing.T) {
 	slow(t)
 	dir := t.TempDir()
 	scene.Write(t, dir, "iecdn.format", "iecdn-data 2\n")
-	scene.Contains(t, scene.Fails(t, "", "iecdn", "up", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data-dir", dir), "reads format 1")
+	scene.Contains(
+		t,
+		scene.Fails(t, "", "iecdn", "up", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data-dir", dir),
+		"reads format 1",
+	)
 	entries, err := os.ReadDir(dir)
 	scene.Must(t, err)
 	scene.Equal(t, "files", len(entries), 1)

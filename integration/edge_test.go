@@ -40,7 +40,11 @@ func TestEdgeSpeaksEveryHTTPVersion(t *testing.T) {
 	net.Edge("edge", []string{"ingress"}, certificates(t, scene.Host))
 	edge := net.Nodes["edge"]
 	h1 := &http.Transport{TLSClientConfig: trusting(edge, scene.Host), DisableCompression: true}
-	h2 := &http.Transport{TLSClientConfig: trusting(edge, scene.Host), DisableCompression: true, ForceAttemptHTTP2: true}
+	h2 := &http.Transport{
+		TLSClientConfig:    trusting(edge, scene.Host),
+		DisableCompression: true,
+		ForceAttemptHTTP2:  true,
+	}
 	h3 := &http3.Transport{TLSClientConfig: trusting(edge, scene.Host), DisableCompression: true}
 	defer h1.CloseIdleConnections()
 	defer h2.CloseIdleConnections()
@@ -51,11 +55,18 @@ func TestEdgeSpeaksEveryHTTPVersion(t *testing.T) {
 		client, path := scene.NewClient(t, edge.SecureAddr), fmt.Sprint("/", version)
 		client.Scheme, client.Transport = "https", transport
 		origin.File(path, 3*C, "Content-Type:")
-		scene.Equal(t, "version", client.Get(path).IsFile(3*C).Says("Alt-Svc", "h3=").Has("Content-Type:").ProtoMajor, version)
+		scene.Equal(
+			t,
+			"version",
+			client.Get(path).IsFile(3*C).Says("Alt-Svc", "h3=").Has("Content-Type:").ProtoMajor,
+			version,
+		)
 		scene.Equal(t, "scheme", origin.Last().Header.Get("X-Forwarded-Proto"), "https")
 		client.Get(path, span(C-1, C)).Is(206).HasBody(scene.Bytes(path, 3*C)[C-1 : C+1]).CameFrom("edge")
 		client.Do("HEAD", path).Has(fmt.Sprint("Content-Length: ", 3*C))
-		client.Open("POST", "/in", bytes.NewReader(body)).Rest().HasText(fmt.Sprintf("%d %x <nil>", len(body), sha256.Sum256(body)))
+		client.Open("POST", "/in", bytes.NewReader(body)).
+			Rest().
+			HasText(fmt.Sprintf("%d %x <nil>", len(body), sha256.Sum256(body)))
 		client.Get("/broken").Broke(body)
 	}
 }
@@ -80,7 +91,12 @@ func TestEdgeFailsOverToAnotherIngress(t *testing.T) {
 	edge := net.Edge("edge", []string{"paris", "lyon"})
 	for i := range 40 {
 		if i == 30 {
-			scene.Equal(t, "both are used", net.Nodes["paris"].Metric("http_requests_total")*net.Nodes["lyon"].Metric("http_requests_total") > 0, true)
+			scene.Equal(
+				t,
+				"both are used",
+				net.Nodes["paris"].Metric("http_requests_total")*net.Nodes["lyon"].Metric("http_requests_total") > 0,
+				true,
+			)
 			net.Nodes["lyon"].Close()
 		}
 		edge.Get(fmt.Sprint("/", i)).HasBody(scene.Bytes("any", 2*C))

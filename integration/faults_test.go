@@ -42,7 +42,14 @@ func startFleet(t *testing.T) *fleet { return startFleetOf(t, nil) }
 func startFleetOf(t *testing.T, binaries map[string]string) *fleet {
 	slow(t)
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", fleetObject))
-	f := &fleet{t: t, origin: origin, dir: t.TempDir(), processes: map[string]*scene.Process{}, listen: map[string]string{}, admin: map[string]string{}}
+	f := &fleet{
+		t:         t,
+		origin:    origin,
+		dir:       t.TempDir(),
+		processes: map[string]*scene.Process{},
+		listen:    map[string]string{},
+		admin:     map[string]string{},
+	}
 	f.binaries = binaries
 	scene.Run(t, f.dir, f.binary("nrs"), "keygen")
 	for _, name := range f.names() {
@@ -61,7 +68,13 @@ func startFleetOf(t *testing.T, binaries map[string]string) *fleet {
 		"router3": "cache: 24MiB\ntransport: tls\nneighbours: [" + egresses + "]",
 		"ingress": "cache: 0\nneighbours: [" + f.link.Addr() + ", " + f.listen["router2"] + "]",
 	} {
-		text := fmt.Sprintf("name: %s\nlisten: %s\nadmin: %s\nlog: {access: off}\nnetwork_key_file: network.key\n%s\n", name, f.listen[name], f.admin[name], own)
+		text := fmt.Sprintf(
+			"name: %s\nlisten: %s\nadmin: %s\nlog: {access: off}\nnetwork_key_file: network.key\n%s\n",
+			name,
+			f.listen[name],
+			f.admin[name],
+			own,
+		)
 		if name != "nrs" {
 			text += "nrs: " + f.listen["nrs"] + "\n"
 		}
@@ -96,7 +109,10 @@ func (f *fleet) whole() {
 	for name, links := range map[string]int{"ingress": 2, "router1": 4, "router2": 3, "router3": 4, "egress1": 3, "egress2": 2} {
 		admin := scene.NewClient(f.t, f.admin[name])
 		scene.Eventually(f.t, name+" has its neighbours", func() bool {
-			return strings.Contains(string(admin.Get("/metrics", "Host: localhost").Data), fmt.Sprintf("iecdn_neighbours{node=%q} %d\n", name, links))
+			return strings.Contains(
+				string(admin.Get("/metrics", "Host: localhost").Data),
+				fmt.Sprintf("iecdn_neighbours{node=%q} %d\n", name, links),
+			)
 		})
 	}
 	f.carryOn()
@@ -135,7 +151,8 @@ func (f *fleet) download() (end func()) {
 		if os.Getenv("IECDN_TEST_QUIET") != "" { // only an idle machine can be held to the real bound
 			limit = 1200 * time.Millisecond
 		}
-		if f.t.Logf("%d downloads, longest stall %s", f.downloads.Load(), longest); longest > limit {
+		f.t.Logf("%d downloads, longest stall %s", f.downloads.Load(), longest)
+		if longest > limit {
 			f.t.Errorf("a download stalled for more than %s", limit)
 		}
 	}
@@ -156,7 +173,15 @@ func (f *fleet) fetch(client *scene.Client, path string, want []byte, pause time
 		piece = piece[:min(len(piece), len(want))]
 		time.Sleep(pause)
 		if _, err := io.ReadFull(resp.Body, piece); err != nil || !bytes.HasPrefix(want, piece) {
-			return errors.Join(fmt.Errorf("status %d (%s), %d bytes from the end", resp.StatusCode, resp.Header.Get("Proxy-Status"), len(want)), err)
+			return errors.Join(
+				fmt.Errorf(
+					"status %d (%s), %d bytes from the end",
+					resp.StatusCode,
+					resp.Header.Get("Proxy-Status"),
+					len(want),
+				),
+				err,
+			)
 		}
 		for gap, longest := int64(time.Since(last)), f.stall.Load(); gap > longest && !f.stall.CompareAndSwap(longest, gap); {
 			longest = f.stall.Load()
@@ -171,7 +196,11 @@ func (f *fleet) silent(witness string, cause func()) {
 	log := f.processes[witness].Log
 	before := strings.Count(log.String(), "neighbour is silent")
 	cause()
-	scene.Eventually(f.t, witness+" misses its neighbour", func() bool { return strings.Count(log.String(), "neighbour is silent") > before })
+	scene.Eventually(
+		f.t,
+		witness+" misses its neighbour",
+		func() bool { return strings.Count(log.String(), "neighbour is silent") > before },
+	)
 	f.carryOn()
 }
 

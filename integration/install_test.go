@@ -49,7 +49,11 @@ func TestComposeDemo(t *testing.T) {
 		compose = []string{scene.Need(t, "docker-compose")}
 	}
 	run := func(args ...string) string {
-		return scene.Run(t, scene.Root(t), compose[0], slices.Concat(compose[1:], []string{"-p", "iecdn-test"}, args)...)
+		return scene.Run(
+			t,
+			scene.Root(t),
+			compose[0],
+			slices.Concat(compose[1:], []string{"-p", "iecdn-test"}, args)...)
 	}
 	scene.Run(t, scene.Root(t), "sh", "deploy/image-offline.sh")
 	defer run("down", "--volumes", "--timeout", "1")
@@ -61,7 +65,10 @@ func TestComposeDemo(t *testing.T) {
 	}
 	// A purge succeeds only when every gateway follows the log, which a copy needs in order to be trusted.
 	scene.Eventually(t, "all gateways follow the purge log", func() bool {
-		return strings.Contains(run("exec", "-T", "ingress-1", "iecdn", "purge", "--token-file", "/etc/iecdn/admin.token", "--tag", "none"), "5 node(s)")
+		return strings.Contains(
+			run("exec", "-T", "ingress-1", "iecdn", "purge", "--token-file", "/etc/iecdn/admin.token", "--tag", "none"),
+			"5 node(s)",
+		)
 	})
 	first.Get("/large.bin").HasBody(want)
 	second.Get("/large.bin").HasBody(want).CameFrom("router")
@@ -70,6 +77,10 @@ func TestComposeDemo(t *testing.T) {
 		status := scene.NewClient(t, "127.0.0.1:9081").Get("/status.json", "Authorization: Bearer "+demoToken)
 		return strings.Count(string(status.Data), `"share":0.25`) == 4
 	})
-	scene.Contains(t, run("exec", "-T", "ingress-1", "iecdn", "purge", "--token-file", "/etc/iecdn/admin.token", "--tag", "demo"), "5 node(s)")
+	scene.Contains(
+		t,
+		run("exec", "-T", "ingress-1", "iecdn", "purge", "--token-file", "/etc/iecdn/admin.token", "--tag", "demo"),
+		"5 node(s)",
+	)
 	scene.Eventually(t, "every node is healthy", func() bool { return strings.Count(run("ps"), "(healthy)") == 10 })
 }

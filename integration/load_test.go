@@ -51,7 +51,11 @@ func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
 func TestThreeIngressesShareOneFetch(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewOrigin(t).File("/hot", 64*C)
-	net := scene.NewNetwork(t, origin.URL, "a - west - egress1, b - east - egress2, c - west - egress2, rwest - west, a - east - egress1")
+	net := scene.NewNetwork(
+		t,
+		origin.URL,
+		"a - west - egress1, b - east - egress2, c - west - egress2, rwest - west, a - east - egress1",
+	)
 	clients := []*scene.Client{net.At("a"), net.At("b"), net.At("c")}
 	scene.Together(30, func(i int) { clients[i%3].Get("/hot").IsFile(64 * C) })
 	origin.SentAtMost(64 * C * 11 / 10)
@@ -184,7 +188,10 @@ func TestOriginFailuresNameTheirCause(t *testing.T) {
 	scene.Simple(t, secure.URL).Get("/").Is(502).Says("Proxy-Status", "tls_certificate_error")
 
 	ca := filepath.Join(t.TempDir(), "ca.pem")
-	scene.Must(t, os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o600))
+	scene.Must(
+		t,
+		os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o600),
+	)
 	scene.Simple(t, secure.URL, scene.Site(func(s *site.Site) { s.CA = units.Path(ca) })).Get("/").IsFile(3 * C)
 }
 
@@ -200,7 +207,8 @@ func TestOriginThatClosesIdleConnections(t *testing.T) {
 	}))
 	for _, method := range []string{"GET", "GET", "GET", "PUT", "POST", "POST", "GET"} {
 		closed.Add(1)
-		if network.Do(method, "/").HasText("ok"); method != "GET" {
+		network.Do(method, "/").HasText("ok")
+		if method != "GET" {
 			closed.Wait() // no proxy can repeat a POST that crosses the close
 		}
 	}
@@ -208,13 +216,23 @@ func TestOriginThatClosesIdleConnections(t *testing.T) {
 
 func TestSlowClientsDoNotStarveAFastOne(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, fullChunks, overTLS, scene.NoCache(config.Ingress), func(c *config.Config) { c.ResponseMemory = 16 * MiB })
+	origin, net := simple(
+		t,
+		fullChunks,
+		overTLS,
+		scene.NoCache(config.Ingress),
+		func(c *config.Config) { c.ResponseMemory = 16 * MiB },
+	)
 	origin.Handle("*", scene.Version("any", 32*MiB))
 	var slow []*scene.Response
 	for i := range 12 {
 		slow = append(slow, net.Open("GET", fmt.Sprint("/", i), nil).Is(200))
 	}
 	net.Get("/fast").HasBody(scene.Bytes("any", 32*MiB))
-	scene.Eventually(t, "memory within the budget", func() bool { return net.Nodes["ingress"].Metric("response_memory_bytes") <= 16*MiB })
+	scene.Eventually(
+		t,
+		"memory within the budget",
+		func() bool { return net.Nodes["ingress"].Metric("response_memory_bytes") <= 16*MiB },
+	)
 	slow[3].Rest().HasBody(scene.Bytes("any", 32*MiB))
 }

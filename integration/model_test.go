@@ -63,7 +63,14 @@ func (m *model) read(t *testing.T, client *scene.Client, path string, rng *rand.
 		want = want[part.Start:part.End]
 	}
 	if number < oldest || !bytes.HasPrefix(want, got.Data) || got.Err == nil && len(got.Data) != len(want) {
-		t.Errorf("%s, %s: %d bytes are not those of edition %d, or that was purged (%d)", path, header, len(got.Data), number, oldest)
+		t.Errorf(
+			"%s, %s: %d bytes are not those of edition %d, or that was purged (%d)",
+			path,
+			header,
+			len(got.Data),
+			number,
+			oldest,
+		)
 	}
 	return got.Err == nil
 }
@@ -76,7 +83,9 @@ func TestEveryCompleteResponseIsOneVersion(t *testing.T) {
 			net := scene.NewNetwork(t, origin.URL, "paris - west - egress, lyon - east - west", overTLS)
 			clients := []*scene.Client{net.Client, net.At("lyon"), net.Edge("edge", []string{"paris", "lyon"})}
 			const path, readers, steps = "/object", 3, 120
-			m, rng, quirk := new(model), rand.New(rand.NewPCG(seed, 0)), int(seed%4)
+			m := new(model)
+			rng := rand.New(rand.NewPCG(seed, 0))
+			quirk := int(seed % 4)
 			m.change(origin, path, rng, quirk)
 
 			complete := make([]int, readers)
@@ -100,7 +109,8 @@ func TestEveryCompleteResponseIsOneVersion(t *testing.T) {
 func (m *model) disturb(net *scene.Network, origin *scene.Origin, path string, rng *rand.Rand, quirk int) {
 	switch n := rng.IntN(20); {
 	case n < 2:
-		if m.change(origin, path, rng, quirk); n == 0 {
+		m.change(origin, path, rng, quirk)
+		if n == 0 {
 			net.Purge(purge.Hard, purge.URL, scene.Host+path)
 			m.mu.Lock()
 			m.purged = len(m.versions) - 1

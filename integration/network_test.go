@@ -87,7 +87,11 @@ func TestNeighboursByNameAndOverIPv6(t *testing.T) {
 	for host, listen := range hosts {
 		name := fmt.Sprint("r", len(host))
 		router := network.Add(name, config.Router, func(c *config.Config) {
-			c.Listen, c.Neighbours = units.Address(listen), []config.Neighbour{{Address: units.Address(network.Nodes["egress"].Addr)}}
+			c.Listen, c.Neighbours = units.Address(
+				listen,
+			), []config.Neighbour{
+				{Address: units.Address(network.Nodes["egress"].Addr)},
+			}
 		})
 		_, port, _ := net.SplitHostPort(router.Addr)
 		network.Add("at-"+name, config.Ingress, func(c *config.Config) {
@@ -117,16 +121,38 @@ func TestWrongKeysAreRefusedAndBothLogsSayWhy(t *testing.T) {
 }
 
 // peer joins a network by hand, as a node that has the network key but keeps no rules.
-func peer(t *testing.T, net *scene.Network, name transport.NodeName, to string, protocol transport.Protocol, links ...routing.Link) (transport.Face, transport.Stream) {
+func peer(
+	t *testing.T,
+	net *scene.Network,
+	name transport.NodeName,
+	to string,
+	protocol transport.Protocol,
+	links ...routing.Link,
+) (transport.Face, transport.Stream) {
 	t.Helper()
 	keys, err := transport.NewKeyring(transport.Key(net.Nodes[to].Config.Secrets.NetworkKeys[0]))
 	scene.Must(t, err)
-	face, err := transport.Endpoint{Keys: keys, Buffers: new(buffer.Pool)}.Dial(t.Context(), protocol, net.Nodes[to].Addr)
+	face, err := transport.Endpoint{
+		Keys:    keys,
+		Buffers: new(buffer.Pool),
+	}.Dial(
+		t.Context(),
+		protocol,
+		net.Nodes[to].Addr,
+	)
 	scene.Must(t, err)
 	t.Cleanup(face.Close)
 	control, err := face.Open()
 	scene.Must(t, err)
-	scene.Must(t, control.Send(transport.Frame{Type: transport.FrameHello, Payload: (&routing.State{Node: name, Role: routing.Ingress}).Encode()}))
+	scene.Must(
+		t,
+		control.Send(
+			transport.Frame{
+				Type:    transport.FrameHello,
+				Payload: (&routing.State{Node: name, Role: routing.Ingress}).Encode(),
+			},
+		),
+	)
 	_, err = control.Receive()
 	scene.Must(t, err)
 	state := routing.State{Node: name, Role: routing.Ingress, Seq: 1, Links: links}
@@ -158,13 +184,16 @@ func TestMalformedInterestEndsOnlyItsStream(t *testing.T) {
 
 func TestSitesHaveTheirOwnOriginsAndRules(t *testing.T) {
 	t.Parallel()
-	first, spare, other := scene.NewOrigin(t), scene.NewOrigin(t), scene.NewOrigin(t)
+	first := scene.NewOrigin(t)
+	spare := scene.NewOrigin(t)
+	other := scene.NewOrigin(t)
 	first.Handle("*", echo("Token", "Server: secret", "Cache-Control: max-age=0"))
 	spare.Handle("*", scene.Text(200, "spare"))
 	other.Handle("*", func(w http.ResponseWriter, r *http.Request) {
 		scene.Text(200, r.Host+r.Header.Get("Device")+r.Header.Get("Cookie"))(w, r)
 	})
-	loaded, err := config.Load(config.Source{Role: config.Up, Path: scene.Write(t, t.TempDir(), "sites.yaml", fmt.Sprintf(`
+	loaded, err := config.Load(
+		config.Source{Role: config.Up, Path: scene.Write(t, t.TempDir(), "sites.yaml", fmt.Sprintf(`
 sites:
   - hosts: site.test
     origins: [%s, %s]
@@ -176,7 +205,8 @@ sites:
     origins: %s
     host_header: bucket.test
     lifetimes: [{path: /, default: 1h}]
-    cache_key: {headers: Device, cookies: lang}`, first.URL, spare.URL, other.URL))})
+    cache_key: {headers: Device, cookies: lang}`, first.URL, spare.URL, other.URL))},
+	)
 	scene.Must(t, err)
 	net := scene.Simple(t, first.URL, func(c *config.Config) { c.Sites = loaded.Sites })
 
@@ -201,7 +231,10 @@ sites:
 
 func TestConnectionsToAnOriginAreCapped(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, scene.Site(func(s *site.Site) { s.MaxConnections, s.ConnectTimeout = 1, 500*time.Millisecond }))
+	origin, net := simple(
+		t,
+		scene.Site(func(s *site.Site) { s.MaxConnections, s.ConnectTimeout = 1, 500*time.Millisecond }),
+	)
 	rest := make(gate)
 	origin.Handle("*", inTwoParts([]byte("ab"), 1, rest, "Cache-Control: no-store"))
 	first := net.Open("GET", "/1", nil).Take(1)

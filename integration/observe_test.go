@@ -16,12 +16,21 @@ import (
 
 func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewOrigin(t).File("/film", 5*MiB).Handle("/me", scene.Text(200, "", "Cache-Control: private", "Set-Cookie: secret"))
+	origin := scene.NewOrigin(t).
+		File("/film", 5*MiB).
+		Handle("/me", scene.Text(200, "", "Cache-Control: private", "Set-Cookie: secret"))
 	up := startUp(t, "--origin", origin.URL, "--cache", "0")
 	traced := func(args ...string) string {
 		return scene.Run(t, "", "iecdn", append([]string{"trace", "--admin", up.admin}, args...)...)
 	}
-	scene.Contains(t, traced("http://site.test/film"), "yes: fresh for 10m0s", "3 chunk(s) of 2MiB", "origin", "ingress > router-1 > router-2 > egress")
+	scene.Contains(
+		t,
+		traced("http://site.test/film"),
+		"yes: fresh for 10m0s",
+		"3 chunk(s) of 2MiB",
+		"origin",
+		"ingress > router-1 > router-2 > egress",
+	)
 	var r trace.Report
 	scene.Must(t, json.Unmarshal([]byte(traced("--json", "http://site.test/film")), &r))
 	scene.Equal(t, "the manifest's home", r.Manifest.Home, r.Chunks[0].Home)
@@ -42,10 +51,17 @@ func TestAccessLogsHoldNoSecretAndTheSimulatorReadsThem(t *testing.T) {
 	t.Parallel()
 	for _, format := range []string{"json", "combined"} {
 		origin, dir := scene.NewOrigin(t).File("/a", 1000), t.TempDir()
-		up := startUp(t, "--origin", origin.URL, "--config", scene.Write(t, dir, "up.yaml", "pprof: true\nlog: {access: "+format+"}"))
+		up := startUp(
+			t,
+			"--origin",
+			origin.URL,
+			"--config",
+			scene.Write(t, dir, "up.yaml", "pprof: true\nlog: {access: "+format+"}"),
+		)
 		const parent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
 		for range 3 {
-			up.Get("/a?sig=secret", "Cookie: secret", "Referer: https://a.test/?secret", `User-Agent: a "b" é`, "Traceparent: "+parent).IsFile(1000)
+			up.Get("/a?sig=secret", "Cookie: secret", "Referer: https://a.test/?secret", `User-Agent: a "b" é`, "Traceparent: "+parent).
+				IsFile(1000)
 		}
 		scene.Equal(t, "traceparent", origin.Last().Header.Get("Traceparent"), parent)
 		up.Do("POST", "/a", "Authorization: secret")
@@ -53,7 +69,11 @@ func TestAccessLogsHoldNoSecretAndTheSimulatorReadsThem(t *testing.T) {
 		up.Stop()
 		scene.Equal(t, "a secret is logged", strings.Contains(up.Log.String(), "secret"), false)
 		_, log, _ := strings.Cut(up.Log.String(), "/dev/null") // the end of what goes to standard output
-		scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "--log", scene.Write(t, dir, "log", log[strings.IndexByte(log, '\n'):])), "3 requests for 1 objects")
+		scene.Contains(
+			t,
+			scene.Run(t, dir, "iecdn", "sim", "--log", scene.Write(t, dir, "log", log[strings.IndexByte(log, '\n'):])),
+			"3 requests for 1 objects",
+		)
 	}
 }
 
@@ -66,7 +86,9 @@ func TestMetricsAreDocumentedAndTheDashboardAndAlertsUseThem(t *testing.T) {
 		scene.Must(t, err)
 		return string(text)
 	}
-	metrics, docs, names := string(up.ask(t, "GET", "/metrics", "").Data), read("docs/monitoring.md"), regexp.MustCompile(`iecdn_\w+`)
+	metrics := string(up.ask(t, "GET", "/metrics", "").Data)
+	docs := read("docs/monitoring.md")
+	names := regexp.MustCompile(`iecdn_\w+`)
 	for _, found := range regexp.MustCompile(`# TYPE (iecdn_\w+)`).FindAllStringSubmatch(metrics, -1) {
 		scene.Contains(t, docs, "`"+found[1]+"`")
 	}
@@ -79,9 +101,26 @@ func TestMetricsAreDocumentedAndTheDashboardAndAlertsUseThem(t *testing.T) {
 	scene.Must(t, json.Unmarshal([]byte(read("deploy/monitoring/dashboard.json")), &dashboard))
 	rules := "groups:\n- name: dashboard\n  rules:\n"
 	for i, panel := range dashboard.Panels {
-		rules += fmt.Sprintf("  - {record: panel%d, expr: %q}\n", i, strings.ReplaceAll(panel.Targets[0].Expr, "$__rate_interval", "1m"))
+		rules += fmt.Sprintf(
+			"  - {record: panel%d, expr: %q}\n",
+			i,
+			strings.ReplaceAll(panel.Targets[0].Expr, "$__rate_interval", "1m"),
+		)
 	}
-	scene.Contains(t, scene.Run(t, scene.Root(t), "promtool", "check", "rules", "deploy/monitoring/alerts.yaml", scene.Write(t, dir, "rules", rules)), "8 rules found", "9 rules found")
+	scene.Contains(
+		t,
+		scene.Run(
+			t,
+			scene.Root(t),
+			"promtool",
+			"check",
+			"rules",
+			"deploy/monitoring/alerts.yaml",
+			scene.Write(t, dir, "rules", rules),
+		),
+		"8 rules found",
+		"9 rules found",
+	)
 	scene.Run(t, dir, "sh", "-c", "promtool check metrics <"+scene.Write(t, dir, "metrics", metrics))
 }
 

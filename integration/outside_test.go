@@ -55,7 +55,9 @@ func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
 		raw, _ := secure.NetConn().(*net.TCPConn)
 		control, _ := raw.SyscallConn()
 		cork := func(on int) {
-			_ = control.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_CORK, on) })
+			_ = control.Control(
+				func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_CORK, on) },
+			)
 		}
 		cork(1) // two records in one packet: the second waits inside the reader's TLS
 		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 70\r\n\r\n")
@@ -70,7 +72,13 @@ func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
 func TestForwardingHeadersReachTheOriginOnlyAsPartOfTheKey(t *testing.T) {
 	t.Parallel()
 	page := func(w http.ResponseWriter, r *http.Request) {
-		text := r.Header.Get("X-Forwarded-Prefix") + r.Header.Get("X-Forwarded-Port") + r.Header.Get("X-Forwarded-Scheme")
+		text := r.Header.Get(
+			"X-Forwarded-Prefix",
+		) + r.Header.Get(
+			"X-Forwarded-Port",
+		) + r.Header.Get(
+			"X-Forwarded-Scheme",
+		)
 		scene.Text(200, "page"+text, "Cache-Control: max-age=600")(w, r)
 	}
 	origin, net := simple(t, trustLoopback)
@@ -78,7 +86,11 @@ func TestForwardingHeadersReachTheOriginOnlyAsPartOfTheKey(t *testing.T) {
 	net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1", "X-Forwarded-Scheme: ftp").HasText("page")
 	net.Do("POST", "/form", "X-Forwarded-Prefix: /x").HasText("page/x")
 
-	origin, net = simple(t, trustLoopback, scene.Site(func(s *site.Site) { s.CacheKey.Headers = []string{"X-Forwarded-Prefix"} }))
+	origin, net = simple(
+		t,
+		trustLoopback,
+		scene.Site(func(s *site.Site) { s.CacheKey.Headers = []string{"X-Forwarded-Prefix"} }),
+	)
 	origin.Handle("*", page)
 	net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1").HasText("page/x")
 	net.Get("/").HasText("page")
@@ -88,7 +100,12 @@ func TestOriginMayProveTheClientsNameOrItsOwn(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewSecureOrigin(t).File("/f", 10) // its certificate is for example.com and 127.0.0.1
 	keepHost := scene.Site(func(s *site.Site) { s.HostHeader = site.KeepHost })
-	byName := scene.Simple(t, strings.Replace(origin.URL, "127.0.0.1", "localhost", 1), trustOrigin(t, origin), keepHost)
+	byName := scene.Simple(
+		t,
+		strings.Replace(origin.URL, "127.0.0.1", "localhost", 1),
+		trustOrigin(t, origin),
+		keepHost,
+	)
 	byName.Get("/f", "Host: example.com").IsFile(10)
 	scene.Equal(t, "SNI", origin.Last().TLS.ServerName, "example.com")
 	byName.Get("/f", "Host: site.test").Is(502)
@@ -102,7 +119,11 @@ func TestIngressWithAnotherContentKeyIsNotReady(t *testing.T) {
 			c.Secrets.ContentKeys = []keyfile.Key{keyfile.New()}
 		}
 	})
-	scene.Eventually(t, "it says so", func() bool { return strings.Contains(fmt.Sprint(net.Nodes["ingress"].Ready()), "content key") })
+	scene.Eventually(
+		t,
+		"it says so",
+		func() bool { return strings.Contains(fmt.Sprint(net.Nodes["ingress"].Ready()), "content key") },
+	)
 }
 
 func TestEgressThatCannotReachTheOriginIsPassedOver(t *testing.T) {

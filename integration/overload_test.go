@@ -21,14 +21,24 @@ func TestFloodingPeerIsHeldToItsLimits(t *testing.T) {
 			net.Get("/film").IsFile(4 * MiB)
 			face, control := peer(t, net, "flooder", "router", protocol)
 			for i := range 2 * routing.MaxNodes {
-				state := routing.State{Node: transport.NodeName(fmt.Sprint("invented-", i)), Role: routing.Router, Seq: 1}
+				state := routing.State{
+					Node: transport.NodeName(fmt.Sprint("invented-", i)),
+					Role: routing.Router,
+					Seq:  1,
+				}
 				scene.Must(t, control.Send(transport.Frame{Type: transport.FrameLinkState, Payload: state.Encode()}))
 			}
 			// Interests for a whole chunk that are never read, and then streams that never say what they want.
-			greedy := transport.Interest{Kind: transport.KindChunk, ID: net.Manifest("egress", "/film").ChunkID(0), Dest: "router", HopLimit: 9}
+			greedy := transport.Interest{
+				Kind:     transport.KindChunk,
+				ID:       net.Manifest("egress", "/film").ChunkID(0),
+				Dest:     "router",
+				HopLimit: 9,
+			}
 			opened := 0
 			for s, err := face.Open(); err == nil; s, err = face.Open() {
-				if opened++; opened <= 20 {
+				opened++
+				if opened <= 20 {
 					scene.Must(t, s.Send(greedy.Frame()))
 				}
 			}
@@ -36,8 +46,16 @@ func TestFloodingPeerIsHeldToItsLimits(t *testing.T) {
 			net.Get("/film").IsFile(4 * MiB)
 			net.Get("/new").IsFile(3 * MiB)
 
-			scene.Eventually(t, "the table is full", func() bool { return len(net.Nodes["router"].Mesh.States()) == routing.MaxNodes })
-			net.Add("late", config.Ingress, func(c *config.Config) { c.Neighbours = net.Nodes["ingress"].Config.Neighbours })
+			scene.Eventually(
+				t,
+				"the table is full",
+				func() bool { return len(net.Nodes["router"].Mesh.States()) == routing.MaxNodes },
+			)
+			net.Add(
+				"late",
+				config.Ingress,
+				func(c *config.Config) { c.Neighbours = net.Nodes["ingress"].Config.Neighbours },
+			)
 			scene.Eventually(t, "a real node still joins", func() bool { return net.Nodes["late"].Ready() == nil })
 			net.At("late").Get("/film").IsFile(4 * MiB)
 		})
@@ -49,7 +67,11 @@ func TestPeerThatFloodsRegistrationsGetsFewLeases(t *testing.T) {
 	origin, net := simple(t, everywhere)
 	granted := 0
 	for session := range nrswire.Session(100) {
-		if _, err := net.Nodes["egress"].NRS.Call(t.Context(), scene.Patience, &nrswire.Message{Op: nrswire.OpRenew, Node: "flooder", Session: session + 1}); err == nil {
+		if _, err := net.Nodes["egress"].NRS.Call(
+			t.Context(),
+			scene.Patience,
+			&nrswire.Message{Op: nrswire.OpRenew, Node: "flooder", Session: session + 1},
+		); err == nil {
 			granted++
 		}
 	}

@@ -105,7 +105,10 @@ func TestEightIngressesCostOneFetchAndThenOneRevalidation(t *testing.T) {
 			}
 			net := scene.NewNetwork(t, origin.URL, strings.Join(paths, ","), onlyRouters())
 			askAll := func() {
-				scene.Together(8, func(i int) { net.At(fmt.Sprint("in", i)).Get("/f").HasBody(scene.Bytes("v1", size)) })
+				scene.Together(
+					8,
+					func(i int) { net.At(fmt.Sprint("in", i)).Get("/f").HasBody(scene.Bytes("v1", size)) },
+				)
 			}
 			askAll()
 			scene.Equal(t, "requests to the origin", len(origin.Requests()), 1)
@@ -140,7 +143,8 @@ func forgetManifest(net *scene.Network, id manifest.ID, but transport.NodeName) 
 
 func TestHomesExpiredCopyStandsInForAFailingOrigin(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewOrigin(t).Handle("/f", scene.Text(200, "old", "Cache-Control: max-age=0, stale-if-error=60", `ETag: "a"`))
+	origin := scene.NewOrigin(t).
+		Handle("/f", scene.Text(200, "old", "Cache-Control: max-age=0, stale-if-error=60", `ETag: "a"`))
 	net := scene.NewNetwork(t, origin.URL, "paris - home - egress, lyon - home", onlyRouters())
 	net.Get("/f").HasText("old")
 	origin.Handle("/f", scene.Text(503, "down"))

@@ -33,7 +33,8 @@ func crowd(t *testing.T, handler http.HandlerFunc, request func(client *scene.Cl
 		wg.Go(func() { request(clients[i%2], i) })
 	}
 	scene.Eventually(t, "all have asked", func() bool {
-		return net.Nodes["paris"].Metric("http_connections")+net.Nodes["lyon"].Metric("http_connections") == size && len(origin.Requests()) > 0
+		return net.Nodes["paris"].Metric("http_connections")+net.Nodes["lyon"].Metric("http_connections") == size &&
+			len(origin.Requests()) > 0
 	})
 	answer.open()
 	wg.Wait()
@@ -74,7 +75,10 @@ func TestCookieReachesOnlyTheClientThatFetchedIt(t *testing.T) {
 			crowd(t, func(w http.ResponseWriter, r *http.Request) {
 				scene.Text(200, "page", control, "Set-Cookie: id="+r.Header.Get("User"))(w, r)
 			}, func(client *scene.Client, i int) {
-				if got := client.Get("/page", fmt.Sprint("User: ", i)).HasText("page"); got.Header.Get("Set-Cookie") != "" {
+				if got := client.Get("/page", fmt.Sprint("User: ", i)).
+					HasText("page"); got.Header.Get(
+					"Set-Cookie",
+				) != "" {
 					got.Has(fmt.Sprint("Set-Cookie: id=", i))
 					cookies.Store(i, true)
 				}
@@ -91,10 +95,20 @@ func TestCookieReachesOnlyTheClientThatFetchedIt(t *testing.T) {
 func TestVaryPicksTheVariantAmongCollapsedRequests(t *testing.T) {
 	t.Parallel()
 	origin := crowd(t, func(w http.ResponseWriter, r *http.Request) {
-		scene.Text(200, r.Header.Get("Colour")+r.Header.Get("Size"), "Cache-Control: max-age=600", "Vary: COLOUR", "Vary: other, size")(w, r)
+		scene.Text(
+			200,
+			r.Header.Get("Colour")+r.Header.Get("Size"),
+			"Cache-Control: max-age=600",
+			"Vary: COLOUR",
+			"Vary: other, size",
+		)(
+			w,
+			r,
+		)
 	}, func(client *scene.Client, i int) {
 		for range 2 {
-			client.Get("/shirt", fmt.Sprint("Colour: c", i%3), fmt.Sprint("Size: s", i%2)).HasText(fmt.Sprint("c", i%3, "s", i%2))
+			client.Get("/shirt", fmt.Sprint("Colour: c", i%3), fmt.Sprint("Size: s", i%2)).
+				HasText(fmt.Sprint("c", i%3, "s", i%2))
 		}
 	})
 	origin.WasAsked(6)
@@ -176,8 +190,16 @@ func TestOnlyConfiguredSitesAreServed(t *testing.T) {
 				}
 			})
 			net.Get("/", "Host: unknown.test").Is(421).Says("Proxy-Status", "destination_not_found")
-			scene.Contains(t, net.Raw("GET "+other.URL+"/ HTTP/1.1\r\nHost: "+scene.Host+"\r\nConnection: close\r\n\r\n"), "HTTP/1.1 421")
-			scene.Contains(t, net.Raw("CONNECT "+other.Listener.Addr().String()+" HTTP/1.1\r\nHost: "+scene.Host+"\r\n\r\n"), "HTTP/1.1 405")
+			scene.Contains(
+				t,
+				net.Raw("GET "+other.URL+"/ HTTP/1.1\r\nHost: "+scene.Host+"\r\nConnection: close\r\n\r\n"),
+				"HTTP/1.1 421",
+			)
+			scene.Contains(
+				t,
+				net.Raw("CONNECT "+other.Listener.Addr().String()+" HTTP/1.1\r\nHost: "+scene.Host+"\r\n\r\n"),
+				"HTTP/1.1 405",
+			)
 			origin.WasAsked(0)
 			other.WasAsked(0)
 		})
@@ -191,7 +213,9 @@ func TestAmbiguousLengthIsRefused(t *testing.T) {
 		"Content-Length: 5\r\nContent-Length: 6", "Content-Length: 5\r\nTransfer-Encoding: chunked", "Transfer-Encoding: chunked\r\nContent-Length: 5",
 		"Content-Length: 5, 6", "Content-Length: -5", "Transfer-Encoding: gzip, chunked", "Content-Length : 5",
 	} {
-		reply := net.Raw("POST / HTTP/1.1\r\nHost: a\r\n" + framing + "\r\n\r\n0\r\n\r\nGET /next HTTP/1.1\r\nHost: a\r\n\r\n")
+		reply := net.Raw(
+			"POST / HTTP/1.1\r\nHost: a\r\n" + framing + "\r\n\r\n0\r\n\r\nGET /next HTTP/1.1\r\nHost: a\r\n\r\n",
+		)
 		if !strings.HasPrefix(reply, "HTTP/1.1 400") || strings.Count(reply, "HTTP/1.1 ") != 1 {
 			t.Errorf("%q: %.80q", framing, reply)
 		}
@@ -203,7 +227,13 @@ func TestLoopIsStopped(t *testing.T) {
 	t.Parallel()
 	_, net := simple(t)
 	net.Reload("egress", func(c *config.Config) {
-		c.Sites = site.List{{Hosts: []site.Pattern{"*"}, HostHeader: site.KeepHost, Origins: []site.Origin{{Scheme: "http", Host: net.Addr}}}}
+		c.Sites = site.List{
+			{
+				Hosts:      []site.Pattern{"*"},
+				HostHeader: site.KeepHost,
+				Origins:    []site.Origin{{Scheme: "http", Host: net.Addr}},
+			},
+		}
 	})
 	net.Get("/").Is(508).Says("Proxy-Status", "proxy_loop_detected")
 }

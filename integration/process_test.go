@@ -28,7 +28,9 @@ func startUp(t *testing.T, flags ...string) running {
 
 func (r running) ask(t *testing.T, method, path, body string, headers ...string) *scene.Response {
 	t.Helper()
-	return scene.NewClient(t, r.admin).Open(method, path, strings.NewReader(body), append([]string{"Accept: */*"}, withHost(headers)...)...).Rest()
+	return scene.NewClient(t, r.admin).
+		Open(method, path, strings.NewReader(body), append([]string{"Accept: */*"}, withHost(headers)...)...).
+		Rest()
 }
 
 func withHost(headers []string) []string {
@@ -47,7 +49,11 @@ func TestUpServesTheDemo(t *testing.T) {
 	up.Get("/large.bin").HasBody(scene.Bytes("large", demo.LargeSize))
 	up.Get("/large.bin", span(0, 9)).CameFrom("ingress")
 	up.ask(t, "GET", "/healthz", "").Is(200)
-	scene.Contains(t, string(up.ask(t, "GET", "/metrics", "").Data), `iecdn_origin_requests_total{code="2xx",node="egress"} 3`)
+	scene.Contains(
+		t,
+		string(up.ask(t, "GET", "/metrics", "").Data),
+		`iecdn_origin_requests_total{code="2xx",node="egress"} 3`,
+	)
 	scene.Run(t, "", "iecdn", "ready", "--admin", up.admin)
 	up.Stop()
 }
@@ -72,7 +78,10 @@ func TestBadFlagGetsOneLineThatNamesIt(t *testing.T) {
 func TestReloadKeepsTheOldConfigIfTheNewIsBad(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	one, two := scene.NewOrigin(t).Handle("/", scene.Text(200, "one")), scene.NewOrigin(t).Handle("/", scene.Text(200, "two"))
+	one, two := scene.NewOrigin(t).
+		Handle("/", scene.Text(200, "one")),
+		scene.NewOrigin(t).
+			Handle("/", scene.Text(200, "two"))
 	up := startUp(t, "--config", scene.Write(t, dir, "up.yaml", "sites: [{hosts: site.test, origins: '"+one.URL+"'}]"))
 	scene.Write(t, dir, "up.yaml", "\ncahce: 1GiB")
 	up.Reload()
@@ -86,7 +95,9 @@ func TestReloadKeepsTheOldConfigIfTheNewIsBad(t *testing.T) {
 func TestTerminationFailsReadinessAndDrains(t *testing.T) {
 	t.Parallel()
 	body, rest := scene.Bytes("slow", C), make(gate)
-	origin := scene.NewOrigin(t).Handle("/", inTwoParts(body, 10, rest)).Handle("/endless", inTwoParts(body, 10, make(gate)))
+	origin := scene.NewOrigin(t).
+		Handle("/", inTwoParts(body, 10, rest)).
+		Handle("/endless", inTwoParts(body, 10, make(gate)))
 	up := startUp(t, "--origin", origin.URL, "--config", scene.Write(t, t.TempDir(), "up.yaml", "drain_timeout: 4s"))
 	got, endless := up.Open("GET", "/", nil).Take(10), up.Open("GET", "/endless", nil).Take(10)
 	up.Signal(syscall.SIGTERM)
@@ -99,10 +110,30 @@ func TestTerminationFailsReadinessAndDrains(t *testing.T) {
 
 func TestWarmAndPurgeCommands(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewOrigin(t).File("/a", 3*MiB, "Cache-Tag: red, blue").File("/b", 10).Handle("/private", scene.Text(200, "", "Cache-Control: private"))
+	origin := scene.NewOrigin(t).
+		File("/a", 3*MiB, "Cache-Tag: red, blue").
+		File("/b", 10).
+		Handle("/private", scene.Text(200, "", "Cache-Control: private"))
 	up, dir := startUp(t, "--origin", origin.URL), t.TempDir()
-	scene.Contains(t, scene.Run(t, dir, "iecdn", "warm", "--ingress", up.Addr, scene.Write(t, dir, "list", "\ufeffhttp://site.test/a\r\n\r\nhttp://site.test/b")), "warmed 2 of 2")
-	scene.Contains(t, scene.Fails(t, dir, "iecdn", "warm", "--ingress", up.Addr, scene.Write(t, dir, "list", "/private\n/none")), "/private: not cached", "/none: status 404")
+	scene.Contains(
+		t,
+		scene.Run(
+			t,
+			dir,
+			"iecdn",
+			"warm",
+			"--ingress",
+			up.Addr,
+			scene.Write(t, dir, "list", "\ufeffhttp://site.test/a\r\n\r\nhttp://site.test/b"),
+		),
+		"warmed 2 of 2",
+	)
+	scene.Contains(
+		t,
+		scene.Fails(t, dir, "iecdn", "warm", "--ingress", up.Addr, scene.Write(t, dir, "list", "/private\n/none")),
+		"/private: not cached",
+		"/none: status 404",
+	)
 	up.Get("/a").CameFrom("ingress")
 	scene.Contains(t, scene.Run(t, dir, "iecdn", "purge", "--admin", up.admin, "--tag", "blue"), `["egress" "ingress"]`)
 	up.Get("/a").IsFile(3*MiB).Says("Cache-Status", "fwd=")

@@ -33,7 +33,11 @@ func TestCurl(t *testing.T) {
 	sameFile(t, filepath.Join(dir, "resumed"), want)
 	scene.Run(t, dir, "curl", "-fsS", "--noproxy", "", "-x", net.Addr, "-o", "proxied", "http://site.test/film")
 	sameFile(t, filepath.Join(dir, "proxied"), want)
-	scene.Contains(t, scene.Run(t, dir, "curl", "-fsS", "-T", "proxied", net.Addr+"/in"), fmt.Sprintf("%x", sha256.Sum256(want)))
+	scene.Contains(
+		t,
+		scene.Run(t, dir, "curl", "-fsS", "-T", "proxied", net.Addr+"/in"),
+		fmt.Sprintf("%x", sha256.Sum256(want)),
+	)
 }
 
 func TestAria2WithEightConnectionsAndAResume(t *testing.T) {
@@ -76,13 +80,23 @@ func TestGitClonesAndPushes(t *testing.T) {
 	origin, net := simple(t)
 	dir := t.TempDir()
 	git := func(args string) string {
-		return scene.Run(t, dir, "git", strings.Fields("-c user.name=test -c user.email=test@site.test -c init.defaultBranch=main "+args)...)
+		return scene.Run(
+			t,
+			dir,
+			"git",
+			strings.Fields("-c user.name=test -c user.email=test@site.test -c init.defaultBranch=main "+args)...)
 	}
 	git("init --bare served.git")
-	backend := &cgi.Handler{Path: scene.Need(t, "git"), Args: []string{"http-backend"}, Env: []string{"GIT_PROJECT_ROOT=" + dir, "GIT_HTTP_EXPORT_ALL=1", "REMOTE_USER=test"}}
+	backend := &cgi.Handler{
+		Path: scene.Need(t, "git"),
+		Args: []string{"http-backend"},
+		Env:  []string{"GIT_PROJECT_ROOT=" + dir, "GIT_HTTP_EXPORT_ALL=1", "REMOTE_USER=test"},
+	}
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body) // CGI takes no chunked body
-		r.Body, r.ContentLength, r.TransferEncoding = io.NopCloser(bytes.NewReader(body)), int64(len(body)), nil
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		r.ContentLength = int64(len(body))
+		r.TransferEncoding = nil
 		backend.ServeHTTP(w, r)
 	})
 	git("clone http://" + net.Addr + "/served.git one")
@@ -100,7 +114,16 @@ func behindEdge(t *testing.T, language string, example int, start func(dir, conf
 	origin, net := simple(t, trustLoopback)
 	dir, listen := scene.PublicDir(t), scene.FreeAddr(t)
 	_, port, _ := strings.Cut(net.Addr, ":")
-	here := strings.NewReplacer("10.0.0.5", "127.0.0.1", "8080", port, "listen 80;", "listen "+listen+";", "/var/cache/nginx", dir)
+	here := strings.NewReplacer(
+		"10.0.0.5",
+		"127.0.0.1",
+		"8080",
+		port,
+		"listen 80;",
+		"listen "+listen+";",
+		"/var/cache/nginx",
+		dir,
+	)
 	start(dir, here.Replace(scene.Examples(t, "docs/edges.md", language)[example]), listen)
 	scene.Listening(t, listen)
 
@@ -115,7 +138,9 @@ func behindEdge(t *testing.T, language string, example int, start func(dir, conf
 	origin.SentAtMost(5*MiB + C)
 	client.Get("/me", "Cookie: a").HasText("a")
 	client.Get("/me", "Cookie: b").HasText("b")
-	client.Open("POST", "/in", bytes.NewReader(body[:C])).Rest().HasText(fmt.Sprintf("%d %x <nil>", C, sha256.Sum256(body[:C])))
+	client.Open("POST", "/in", bytes.NewReader(body[:C])).
+		Rest().
+		HasText(fmt.Sprintf("%d %x <nil>", C, sha256.Sum256(body[:C])))
 }
 
 func TestBehindNginx(t *testing.T) {
@@ -123,8 +148,19 @@ func TestBehindNginx(t *testing.T) {
 	for example, name := range []string{"plain", "slice"} {
 		t.Run(name, func(t *testing.T) {
 			behindEdge(t, "nginx", example, func(dir, config, _ string) {
-				frame := "daemon off; pid pid; events {} http { access_log off; client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path f; uwsgi_temp_path u; scgi_temp_path s;\n"
-				scene.Spawn(t, dir, "nginx", "-p", dir, "-e", "stderr", "-c", scene.Write(t, dir, "nginx.conf", frame+config+"}"))
+				frame := "daemon off; pid pid; events {} http { access_log off; client_body_temp_path body; " +
+					"proxy_temp_path proxy; fastcgi_temp_path f; uwsgi_temp_path u; scgi_temp_path s;\n"
+				scene.Spawn(
+					t,
+					dir,
+					"nginx",
+					"-p",
+					dir,
+					"-e",
+					"stderr",
+					"-c",
+					scene.Write(t, dir, "nginx.conf", frame+config+"}"),
+				)
 			})
 		})
 	}
@@ -133,7 +169,24 @@ func TestBehindNginx(t *testing.T) {
 func TestBehindVarnish(t *testing.T) {
 	t.Parallel()
 	behindEdge(t, "vcl", 0, func(dir, config, listen string) {
-		scene.Spawn(t, dir, "varnishd", "-F", "-j", "none", "-n", filepath.Join(dir, "work"), "-a", listen, "-s", "malloc,64m",
-			"-f", scene.Write(t, dir, "default.vcl", config)).Log.Says(t, "Child starts")
+		scene.Spawn(
+			t,
+			dir,
+			"varnishd",
+			"-F",
+			"-j",
+			"none",
+			"-n",
+			filepath.Join(dir, "work"),
+			"-a",
+			listen,
+			"-s",
+			"malloc,64m",
+			"-f",
+			scene.Write(t, dir, "default.vcl", config),
+		).Log.Says(
+			t,
+			"Child starts",
+		)
 	})
 }

@@ -70,7 +70,9 @@ func TestPurgeCatchesAFillInFlight(t *testing.T) {
 	for name, sent := range map[string]int{"before its head": -1, "in its body": C + 5} {
 		t.Run(name, func(t *testing.T) {
 			origin, net := simple(t)
-			edge, old, rest := net.Edge("edge", []string{"ingress"}), scene.Bytes("old", 3*C), make(gate)
+			edge := net.Edge("edge", []string{"ingress"})
+			old := scene.Bytes("old", 3*C)
+			rest := make(gate)
 			origin.Handle("/film", func(w http.ResponseWriter, r *http.Request) {
 				if sent < 0 {
 					rest.wait(r)
@@ -79,13 +81,21 @@ func TestPurgeCatchesAFillInFlight(t *testing.T) {
 			})
 			var wg sync.WaitGroup
 			wg.Go(func() { edge.Get("/film").HasBody(old) })
-			scene.Eventually(t, "the fill has begun", func() bool { return len(origin.Requests()) == 1 && origin.Sent() >= int64(sent) })
+			scene.Eventually(
+				t,
+				"the fill has begun",
+				func() bool { return len(origin.Requests()) == 1 && origin.Sent() >= int64(sent) },
+			)
 			origin.Handle("/film", scene.Version("new", 3*C, `ETag: "1"`))
 			net.Purge(purge.Hard, purge.URL, "site.test/film")
 			for _, client := range []*scene.Client{edge, net.Client} {
 				wg.Go(func() { client.Get("/film").HasBody(scene.Bytes("new", 3*C)) })
 			}
-			scene.Eventually(t, "both have asked", func() bool { return net.Nodes["edge"].Metric("http_connections") == 2 })
+			scene.Eventually(
+				t,
+				"both have asked",
+				func() bool { return net.Nodes["edge"].Metric("http_connections") == 2 },
+			)
 			rest.open()
 			wg.Wait()
 			edge.Get("/film").HasBody(scene.Bytes("new", 3*C))
@@ -106,7 +116,10 @@ func TestPurgeOutlivesRestartsAndReachesThoseWhoWereAway(t *testing.T) {
 	}
 	net.Nodes["lyon"].Close()
 	origin.Handle("/film", edition("new", 3*C))
-	result, err := net.Nodes["paris"].Purge(t.Context(), []purge.Entry{{Mode: purge.Hard, Kind: purge.Tag, Value: "red"}})
+	result, err := net.Nodes["paris"].Purge(
+		t.Context(),
+		[]purge.Entry{{Mode: purge.Hard, Kind: purge.Tag, Value: "red"}},
+	)
 	scene.Must(t, err)
 	scene.Equal(t, "result", fmt.Sprint(result), "{[edge egress paris] [lyon]}")
 

@@ -27,7 +27,9 @@ func TestSingleRanges(t *testing.T) {
 				{"10-99999999999999999999999", 10, size - 1}, {fmt.Sprint(size/3-9, "-", size/3+9), size/3 - 9, size/3 + 9},
 			} {
 				for range 2 { // cold, then warm
-					client.Get(fmt.Sprint("/", size, "/", i), "Range: bytes="+c.spec).Is(206).HasBody(body[c.first : c.last+1]).
+					client.Get(fmt.Sprint("/", size, "/", i), "Range: bytes="+c.spec).
+						Is(206).
+						HasBody(body[c.first : c.last+1]).
 						Has(fmt.Sprintf("Content-Range: bytes %d-%d/%d", c.first, c.last, size))
 				}
 			}
@@ -74,7 +76,12 @@ func TestSeveralRanges(t *testing.T) {
 				scene.Must(t, err)
 				data, err := io.ReadAll(part)
 				scene.Must(t, err)
-				scene.Equal(t, "range", part.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-%d/%d", want[0], want[1], 3*C))
+				scene.Equal(
+					t,
+					"range",
+					part.Header.Get("Content-Range"),
+					fmt.Sprintf("bytes %d-%d/%d", want[0], want[1], 3*C),
+				)
 				scene.Equal(t, "right bytes", bytes.Equal(data, body[want[0]:want[1]+1]), true)
 			}
 			client.Get("/file").IsFile(3 * C)
@@ -109,7 +116,11 @@ func TestHeadPullsNoBodyAndSpoilsNoGet(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		origin.File("/file", 3*C)
-		headers := []string{fmt.Sprint("Content-Length: ", 3*C), `ETag: "/file"`, "Content-Type: application/octet-stream"}
+		headers := []string{
+			fmt.Sprint("Content-Length: ", 3*C),
+			`ETag: "/file"`,
+			"Content-Type: application/octet-stream",
+		}
 		client.Do("HEAD", "/file").Is(200).Has(headers...)
 		origin.SentAtMost(0)
 		client.Get("/file").IsFile(3 * C)
@@ -151,7 +162,10 @@ func TestRequestDirectives(t *testing.T) {
 func TestStaleIsServedWhileItIsRevalidated(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		origin.Handle("/news", scene.Text(200, "old", "Cache-Control: max-age=10, stale-while-revalidate=600", "Age: 20"))
+		origin.Handle(
+			"/news",
+			scene.Text(200, "old", "Cache-Control: max-age=10, stale-while-revalidate=600", "Age: 20"),
+		)
 		client.Get("/news").HasText("old")
 		answer := make(gate)
 		origin.Handle("/news", func(w http.ResponseWriter, r *http.Request) {

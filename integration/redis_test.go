@@ -111,7 +111,11 @@ func TestPurgesWorkAfterAFailoverToAReplicaThatLagged(t *testing.T) {
 			other := nrs.NewRedis(nrs.RedisOptions{Addresses: []string{replica.Addr}}, purge.Retained)
 			defer other.Close()
 			for range grown {
-				_, err := other.Append(t.Context(), purge.Place{}, []purge.Entry{{Mode: purge.Hard, Kind: purge.Tag, Value: "t"}})
+				_, err := other.Append(
+					t.Context(),
+					purge.Place{},
+					[]purge.Entry{{Mode: purge.Hard, Kind: purge.Tag, Value: "t"}},
+				)
 				scene.Must(t, err)
 			}
 			e.net.Start("nrs")
@@ -129,13 +133,20 @@ func TestNRSWithoutItsRedisLosesItsClients(t *testing.T) {
 	e := newEditions(t, onRedis(link.Addr()))
 	a, b := e.net.Nodes["nrs"], e.net.Add("nrs2", config.NRS, onRedis(redis.Addr))
 	for _, name := range []string{"lyon", "egress"} {
-		e.net.Reload(name, func(c *config.Config) { c.NRS = []units.Address{units.Address(b.Addr), units.Address(a.Addr)} })
+		e.net.Reload(
+			name,
+			func(c *config.Config) { c.NRS = []units.Address{units.Address(b.Addr), units.Address(a.Addr)} },
+		)
 	}
 	e.net.Reload("paris", func(c *config.Config) { c.NRS = []units.Address{units.Address(b.Addr)} })
 	e.works()
 	link.Set(shaper.Shape{Cut: true})
 	scene.Eventually(t, "it is not ready", func() bool { return a.Ready() != nil && a.Metric("nrs_store_up") == 0 })
-	scene.Eventually(t, "its last client says so", func() bool { return e.net.Nodes["core"].Metric("nrs_connected") == 0 })
+	scene.Eventually(
+		t,
+		"its last client says so",
+		func() bool { return e.net.Nodes["core"].Metric("nrs_connected") == 0 },
+	)
 	e.works()
 	link.Set(shaper.Shape{})
 	scene.Eventually(t, "it is ready again", func() bool { return a.Ready() == nil })
@@ -148,7 +159,11 @@ func TestPurgeWaitsForAnIngressThatTheNRSDoesNotKnow(t *testing.T) {
 		c.NRS = []units.Address{units.Address(scene.FreeAddr(t))}
 		c.Neighbours = []config.Neighbour{{Address: units.Address(e.net.Nodes["core"].Addr)}}
 	})
-	scene.Eventually(t, "it has joined", func() bool { return e.net.Nodes["paris"].Mesh.Table().Routes["nice"].Node != "" })
+	scene.Eventually(
+		t,
+		"it has joined",
+		func() bool { return e.net.Nodes["paris"].Mesh.Table().Routes["nice"].Node != "" },
+	)
 	scene.Equal(t, "success", e.purge("paris", "/a"), false)
 }
 
@@ -192,13 +207,23 @@ func TestDemotedPrimaryIsLeft(t *testing.T) {
 func TestSentinelNamesThePrimary(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	primary, replica, dir, address := scene.StartRedis(t), scene.StartRedis(t), t.TempDir(), scene.FreeAddr(t)
+	primary := scene.StartRedis(t)
+	replica := scene.StartRedis(t)
+	dir := t.TempDir()
+	address := scene.FreeAddr(t)
 	replica.Follow(primary.Addr)
 	scene.Write(t, dir, "sentinel.conf", fmt.Sprintf(
-		"bind 127.0.0.1\nport %s\nrequirepass secret\nsentinel monitor cdn 127.0.0.1 %s 1\nsentinel down-after-milliseconds cdn 1000\n",
-		strings.TrimPrefix(address, "127.0.0.1:"), primary.Port()))
+		"bind 127.0.0.1\nport %s\nrequirepass secret\nsentinel monitor cdn 127.0.0.1 %s 1\nsentinel "+
+			"down-after-milliseconds cdn 1000\n",
+		strings.TrimPrefix(address, "127.0.0.1:"),
+		primary.Port(),
+	))
 	scene.Spawn(t, dir, "redis-server", "sentinel.conf", "--sentinel").Log.Says(t, "+slave")
-	e := newEditions(t, onRedis(address), func(c *config.Config) { c.Redis.Sentinel, c.Secrets.SentinelPassword = "cdn", "secret" })
+	e := newEditions(
+		t,
+		onRedis(address),
+		func(c *config.Config) { c.Redis.Sentinel, c.Secrets.SentinelPassword = "cdn", "secret" },
+	)
 	e.works()
 	primary.Kill()
 	e.works()
@@ -211,21 +236,36 @@ func TestRedisWithClientCertificatesUnderAPrivateCA(t *testing.T) {
 	public, private, err := ed25519.GenerateKey(rand.Reader)
 	scene.Must(t, err)
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: "test"}, NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{{127, 0, 0, 1}},
-		IsCA: true, BasicConstraintsValid: true,
+		Subject: pkix.Name{
+			CommonName: "test",
+		},
+		NotAfter:              time.Now().Add(time.Hour),
+		IPAddresses:           []net.IP{{127, 0, 0, 1}},
+		IsCA:                  true,
+		BasicConstraintsValid: true,
 	}
 	certificate, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
 	key, other := x509.MarshalPKCS8PrivateKey(private)
 	scene.Must(t, errors.Join(err, other))
-	cert := scene.Write(t, dir, "cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate})))
+	cert := scene.Write(
+		t,
+		dir,
+		"cert.pem",
+		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate})),
+	)
 	keyFile := scene.Write(t, dir, "key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 	scene.StartRedis(t, "--tls-port", strings.TrimPrefix(address, "127.0.0.1:"),
 		"--tls-cert-file", cert, "--tls-key-file", keyFile, "--tls-ca-cert-file", cert)
 	scene.Run(t, dir, "iecdn", "keygen")
-	for keys, ready := range map[string]int{"ca_file: cert.pem": 503, "ca_file: cert.pem, cert_file: cert.pem, key_file: key.pem": 200} {
+	for keys, ready := range map[string]int{"ca_file: cert.pem": 503, "ca_file: cert.pem, cert_file: cert.pem, " +
+		"key_file: key.pem": 200} {
 		admin := scene.FreeAddr(t)
 		scene.Write(t, dir, "nrs.yaml", fmt.Sprintf(
-			"listen: 127.0.0.1:0\nadmin: %s\nnetwork_key_file: network.key\nredis: {addresses: %s, tls: true, %s}\n", admin, address, keys))
+			"listen: 127.0.0.1:0\nadmin: %s\nnetwork_key_file: network.key\nredis: {addresses: %s, tls: true, %s}\n",
+			admin,
+			address,
+			keys,
+		))
 		scene.Spawn(t, dir, "iecdn", "nrs", "--config", "nrs.yaml").Log.Says(t, "started")
 		scene.NewClient(t, admin).Get("/readyz", "Host: localhost").Is(ready)
 	}
@@ -240,7 +280,12 @@ func TestOldRedisIsRefusedAtStart(t *testing.T) {
 	address := alias(t, &target, func(b []byte) []byte { return version.ReplaceAll(b, []byte("redis_version:6.0")) })
 	dir := t.TempDir()
 	scene.Run(t, dir, "iecdn", "keygen")
-	scene.Write(t, dir, "nrs.yaml", fmt.Sprintf("admin: %s\nnetwork_key_file: network.key\nredis: {addresses: %s}\n", scene.FreeAddr(t), address))
+	scene.Write(
+		t,
+		dir,
+		"nrs.yaml",
+		fmt.Sprintf("admin: %s\nnetwork_key_file: network.key\nredis: {addresses: %s}\n", scene.FreeAddr(t), address),
+	)
 	scene.Contains(t, scene.Fails(t, dir, "iecdn", "nrs", "--config", "nrs.yaml"), "version 6.0", "6.2 or later")
 }
 

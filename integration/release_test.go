@@ -62,7 +62,15 @@ func upgrade(t *testing.T, release string, order ...string) {
 		f.start(name)
 		f.whole()
 	}
-	purged := scene.Run(t, f.dir, f.binary("ingress"), "purge", "--admin", f.admin["ingress"], "http://"+scene.Host+"/1")
+	purged := scene.Run(
+		t,
+		f.dir,
+		f.binary("ingress"),
+		"purge",
+		"--admin",
+		f.admin["ingress"],
+		"http://"+scene.Host+"/1",
+	)
 	scene.Contains(t, purged, "egress1", "egress2", "ingress")
 }
 

@@ -17,7 +17,11 @@ import (
 func twoReplicas(t *testing.T, size int, adjust ...scene.Adjust) (*scene.Origin, *scene.Network, *manifest.Manifest) {
 	t.Helper()
 	origin := scene.NewOrigin(t).File("/film", int64(size))
-	net := scene.NewNetwork(t, origin.URL, "paris ~ west - egress, paris ~ east - egress, a - west, b - east", append(adjust, everywhere, scene.NoCache(config.Ingress))...)
+	net := scene.NewNetwork(
+		t,
+		origin.URL,
+		"paris ~ west - egress, paris ~ east - egress, a - west, b - east",
+		append(adjust, everywhere, scene.NoCache(config.Ingress))...)
 	net.At("a").Get("/film").IsFile(size)
 	net.At("b").Get("/film").IsFile(size)
 	m := net.Manifest("egress", "/film")
@@ -123,7 +127,9 @@ func TestChunkThatWaitedAtTheEgressDoesNotExpireAtRouters(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 2*C)
 	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress")
-	net.Link("paris", "core").Set(shaper.Shape{Delay: 50 * time.Millisecond}) // the first chunk is cut before its interest comes
+	net.Link("paris", "core").
+		Set(shaper.Shape{Delay: 50 * time.Millisecond})
+		// the first chunk is cut before its interest comes
 	net.Get("/film").IsFile(2 * C)
 	first := net.Nodes["core"].Store.Get(net.Manifest("egress", "/film").ChunkID(0))
 	defer first.Release()

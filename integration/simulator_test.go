@@ -31,17 +31,48 @@ func TestSimulatorPredictsLiveOffload(t *testing.T) {
 	path := scene.Write(t, t.TempDir(), "tree.yaml", links+"ingresses: [s4, s5, s6, s7]\negresses: s1")
 	g, err := topology.Load(path)
 	scene.Must(t, err)
-	trace := workload.Trace(slices.Collect(workload.Zipf{Objects: 300, Count: 2000, Skew: 0.7, Rate: 200, Size: size}.Requests(1)))
+	trace := workload.Trace(
+		slices.Collect(workload.Zipf{Objects: 300, Count: 2000, Skew: 0.7, Rate: 200, Size: size}.Requests(1)),
+	)
 	for _, contender := range []string{"pool", "lce", "plabc", "sado"} {
-		setup, err := sim.Setup{Graph: g, Workload: trace, RouterCache: cache, ChunkSize: chunk, Window: 8, Capacity: 10 * units.Gbit}.With(contender)
+		setup, err := sim.Setup{
+			Graph:       g,
+			Workload:    trace,
+			RouterCache: cache,
+			ChunkSize:   chunk,
+			Window:      8,
+			Capacity:    10 * units.Gbit,
+		}.With(
+			contender,
+		)
 		scene.Must(t, err)
 		predicted, err := sim.Run(setup, 1, nil)
 		scene.Must(t, err)
 
 		origin := scene.NewOrigin(t).Handle("*", scene.Version("any", size))
-		up := startUp(t, "--topology", path, "--origin", origin.URL, "--listen", "127.0.0.1:0", "--transport", "tls", "--cache", "0", "--egress-cache", "0",
-			"--router-cache", "3MiB", "--placement", contender, "--discovery", string(setup.Strategy.OrDefaults().Discovery),
-			"--config", scene.Write(t, t.TempDir(), "up.yaml", "chunk_size: 64KiB\nlog: {access: off}"))
+		up := startUp(
+			t,
+			"--topology",
+			path,
+			"--origin",
+			origin.URL,
+			"--listen",
+			"127.0.0.1:0",
+			"--transport",
+			"tls",
+			"--cache",
+			"0",
+			"--egress-cache",
+			"0",
+			"--router-cache",
+			"3MiB",
+			"--placement",
+			contender,
+			"--discovery",
+			string(setup.Strategy.OrDefaults().Discovery),
+			"--config",
+			scene.Write(t, t.TempDir(), "up.yaml", "chunk_size: 64KiB\nlog: {access: off}"),
+		)
 		var clients []*scene.Client
 		for _, found := range regexp.MustCompile(`ingress  http://(\S+)`).FindAllStringSubmatch(up.Log.String(), -1) {
 			clients = append(clients, scene.NewClient(t, found[1]))
@@ -51,7 +82,8 @@ func TestSimulatorPredictsLiveOffload(t *testing.T) {
 		}
 		up.Stop()
 		live := 100 - 100*float64(origin.Sent())/float64(size*len(trace))
-		if t.Logf("%s: %.1f%% live, %.1f%% simulated", contender, live, predicted.Offload); math.Abs(live-predicted.Offload) > 2 {
+		t.Logf("%s: %.1f%% live, %.1f%% simulated", contender, live, predicted.Offload)
+		if math.Abs(live-predicted.Offload) > 2 {
 			t.Error("they differ by more than 2 points")
 		}
 	}
@@ -61,8 +93,32 @@ func TestSimCommandWritesEveryForm(t *testing.T) {
 	t.Parallel()
 	slow(t)
 	dir := t.TempDir()
-	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "--requests", "2000", "--compare", "cdn,lcd+fifo", "--fail", "denver@2s+1s", "--ingresses", "2",
-		"--csv", "r.csv", "--json", "r.json", "--html", "r.html"), "lcd+fifo", "±", "Atlanta; Houston")
+	scene.Contains(
+		t,
+		scene.Run(
+			t,
+			dir,
+			"iecdn",
+			"sim",
+			"--requests",
+			"2000",
+			"--compare",
+			"cdn,lcd+fifo",
+			"--fail",
+			"denver@2s+1s",
+			"--ingresses",
+			"2",
+			"--csv",
+			"r.csv",
+			"--json",
+			"r.json",
+			"--html",
+			"r.html",
+		),
+		"lcd+fifo",
+		"±",
+		"Atlanta; Houston",
+	)
 	for name, want := range map[string]string{"r.csv": "Abilene,cdn,p95 (ms),", "r.json": `"margin"`, "r.html": "<svg"} {
 		text, err := os.ReadFile(filepath.Join(dir, name))
 		scene.Must(t, err)
@@ -84,8 +140,17 @@ func TestEveryPaperRunsQuickly(t *testing.T) {
 		scene.Equal(t, paper+" has a figure that is none", strings.Contains(text, "NaN"), false)
 	}
 	dir := t.TempDir()
-	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "flow", "--heuristic", "--demands", "20", "--lp", "batch"), "heuristic", "above the optimum")
-	scene.Contains(t, scene.Run(t, dir, "iecdn", "sim", "flow", "--topology", "path:5", "--demands", "20", "--rate", "100Gbit"), "infeasible")
+	scene.Contains(
+		t,
+		scene.Run(t, dir, "iecdn", "sim", "flow", "--heuristic", "--demands", "20", "--lp", "batch"),
+		"heuristic",
+		"above the optimum",
+	)
+	scene.Contains(
+		t,
+		scene.Run(t, dir, "iecdn", "sim", "flow", "--topology", "path:5", "--demands", "20", "--rate", "100Gbit"),
+		"infeasible",
+	)
 	scene.Contains(t, scene.Run(t, dir, "cbc", "batch-cdn.lp", "solve"), "Optimal solution found")
 }
 
@@ -98,15 +163,42 @@ func TestPlanIsNoWorseThanThePapersRuleAndItsConfigsLoad(t *testing.T) {
 			if name != "" {
 				spec = scene.Shared(t, "topologies/"+name)
 			}
-			scene.Run(t, dir, "iecdn", "plan", "--topology", spec, "--budget", "1GiB", "--objects", "2000", "--requests", "6000", "--edge-cache", "40MiB", "--out", "nodes", "--json", "r.json")
+			scene.Run(
+				t,
+				dir,
+				"iecdn",
+				"plan",
+				"--topology",
+				spec,
+				"--budget",
+				"1GiB",
+				"--objects",
+				"2000",
+				"--requests",
+				"6000",
+				"--edge-cache",
+				"40MiB",
+				"--out",
+				"nodes",
+				"--json",
+				"r.json",
+			)
 			var r report.Report
 			text, err := os.ReadFile(filepath.Join(dir, "r.json"))
 			scene.Must(t, errors.Join(err, json.Unmarshal(text, &r)))
-			if plan, rule := r.Tables[0].Rows[0].Cells[0], r.Tables[0].Rows[1].Cells[0]; plan.Mean > rule.Mean || plan.Mean <= 0 {
+			if plan, rule := r.Tables[0].Rows[0].Cells[0], r.Tables[0].Rows[1].Cells[0]; plan.Mean > rule.Mean ||
+				plan.Mean <= 0 {
 				t.Errorf("%s ms, against %s", plan, rule)
 			}
 			configs, _ := filepath.Glob(filepath.Join(dir, "nodes", "*.yaml"))
-			scene.Contains(t, scene.Run(t, dir, "iecdn", append([]string{"check"}, configs...)...), "ok: ingress", "ok: egress", "ok: router", "ok: nrs")
+			scene.Contains(
+				t,
+				scene.Run(t, dir, "iecdn", append([]string{"check"}, configs...)...),
+				"ok: ingress",
+				"ok: egress",
+				"ok: router",
+				"ok: nrs",
+			)
 		})
 	}
 }

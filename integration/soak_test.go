@@ -51,7 +51,9 @@ func TestSoak(t *testing.T) {
 	samples := make(map[string][]float64)
 	for round := 0; env.Sleep(ctx, 5*time.Second) && !t.Failed(); round++ {
 		for _, name := range []string{"ingress", "egress1", "nrs"} {
-			metrics := string(scene.NewClient(t, f.admin[name]).Get("/metrics", "Host: localhost", "Connection: close").Data)
+			metrics := string(
+				scene.NewClient(t, f.admin[name]).Get("/metrics", "Host: localhost", "Connection: close").Data,
+			)
 			for _, metric := range []string{"process_resident_memory_bytes", "go_goroutines", "process_open_fds"} {
 				var value float64
 				_, rest, _ := strings.Cut(metrics, "\n"+metric+" ")
@@ -60,7 +62,16 @@ func TestSoak(t *testing.T) {
 				samples[name+" "+metric] = append(samples[name+" "+metric], value)
 			}
 		}
-		scene.Run(t, "", "iecdn", "purge", "--admin", f.admin["ingress"], "--prefix", fmt.Sprint("http://site.test/", []string{"3", "4", "7"}[round%3]))
+		scene.Run(
+			t,
+			"",
+			"iecdn",
+			"purge",
+			"--admin",
+			f.admin["ingress"],
+			"--prefix",
+			fmt.Sprint("http://site.test/", []string{"3", "4", "7"}[round%3]),
+		)
 		if name := fmt.Sprint("router", 1+round/4%3); round%4 == 0 {
 			[]func(){f.processes[name].Kill, f.processes[name].Stop}[round/4%2]()
 			f.start(name)
@@ -71,7 +82,8 @@ func TestSoak(t *testing.T) {
 	for _, name := range slices.Sorted(maps.Keys(samples)) {
 		all, quarter := samples[name], len(samples[name])/4
 		second, last := stats.Of(all[quarter:2*quarter]).Mean, stats.Of(all[len(all)-quarter:]).Mean
-		if t.Logf("%s: %.0f in the second quarter, %.0f in the last", name, second, last); last > 1.2*second+10 {
+		t.Logf("%s: %.0f in the second quarter, %.0f in the last", name, second, last)
+		if last > 1.2*second+10 {
 			t.Error("that is not flat")
 		}
 	}

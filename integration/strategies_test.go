@@ -53,7 +53,10 @@ func (l line) fetch(t *testing.T, path string) string {
 	t.Helper()
 	l.Get(path).Is(200)
 	scene.Eventually(t, "the routers are idle", func() bool {
-		return !slices.ContainsFunc(slices.Collect(maps.Values(l.Nodes)), func(n *scene.Node) bool { return n.Metric("interests_in_progress") > 0 })
+		return !slices.ContainsFunc(
+			slices.Collect(maps.Values(l.Nodes)),
+			func(n *scene.Node) bool { return n.Metric("interests_in_progress") > 0 },
+		)
 	})
 	return cmp.Or(l.holders(path, 0), "-")
 }
@@ -65,21 +68,28 @@ func TestLivePlacementsAndEvictions(t *testing.T) {
 		"placement lcd":         {"", "x x x", "c bc abc"},
 		"placement betweenness": {"paris - a - b - c - egress, lyon - b", "x", "b"},
 		"placement magic":       {"", "x x y z", "a a b c"},
-		"placement cac":         {"", "x x x y y", "abc abc abc bc bc"}, // one newer request outweighs an older one, but not three
-		"placement plabc":       {"", "x y z", "a b c"},
-		"eviction lru":          {"paris - a - egress", "x y x z x y", "a a a a a a"},
-		"eviction fifo":         {"paris - a - egress", "x y x z y x", "a a a a a a"},
-		"eviction tinylfu":      {"paris - a - egress", "x x y y z", "a a a a -"},
+		// One newer request outweighs an older one, but not three.
+		"placement cac":    {"", "x x x y y", "abc abc abc bc bc"},
+		"placement plabc":  {"", "x y z", "a b c"},
+		"eviction lru":     {"paris - a - egress", "x y x z x y", "a a a a a a"},
+		"eviction fifo":    {"paris - a - egress", "x y x z y x", "a a a a a a"},
+		"eviction tinylfu": {"paris - a - egress", "x x y y z", "a a a a -"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var choice strategy.Choice
 			decision, value, _ := strings.Cut(name, " ")
 			scene.Must(t, choice.Set(decision, value))
-			l, got := newLine(t, c.paths, map[string]units.Size{"placement": 1, "eviction": 2}[decision], choice), []string{}
+			l, got := newLine(
+				t,
+				c.paths,
+				map[string]units.Size{"placement": 1, "eviction": 2}[decision],
+				choice,
+			), []string{}
 			for path := range strings.FieldsSeq(c.requests) {
 				got = append(got, l.fetch(t, "/"+path))
 			}
-			if scene.Equal(t, "holders", strings.Join(got, " "), c.holders); value == "lru" || value == "fifo" {
+			scene.Equal(t, "holders", strings.Join(got, " "), c.holders)
+			if value == "lru" || value == "fifo" {
 				l.origin.WasAsked(4) // the fifth request is a hit, and only the sixth finds its object gone
 			}
 		})
@@ -103,14 +113,28 @@ func TestLiveWaveMovesMoreChunksEachTime(t *testing.T) {
 	l.origin.File("/film", 4*C)
 	for _, want := range []string{"c   ", "bc c c "} {
 		l.fetch(t, "/film")
-		scene.Equal(t, "holders", strings.Join([]string{l.holders("/film", 0), l.holders("/film", 1), l.holders("/film", 2), l.holders("/film", 3)}, " "), want)
+		scene.Equal(
+			t,
+			"holders",
+			strings.Join(
+				[]string{l.holders("/film", 0), l.holders("/film", 1), l.holders("/film", 2), l.holders("/film", 3)},
+				" ",
+			),
+			want,
+		)
 	}
 }
 
 func TestLinkLoadIsMeasuredAgainstTheConfiguredCapacity(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewOrigin(t).File("/film", 64*MiB)
-	net := scene.NewNetwork(t, origin.URL, "paris - a ~ egress", overTLS, func(c *config.Config) { c.LinkCapacity = 8 * units.Mbit })
+	net := scene.NewNetwork(
+		t,
+		origin.URL,
+		"paris - a ~ egress",
+		overTLS,
+		func(c *config.Config) { c.LinkCapacity = 8 * units.Mbit },
+	)
 	net.Link("a", "egress").Set(shaper.Shape{Rate: 1e6})
 	scene.Equal(t, "idle", net.Nodes["a"].Mesh.Load("egress") < 0.1, true)
 	defer net.Open("GET", "/film", nil).Body.Close()
@@ -127,7 +151,13 @@ func TestLiveSADOKeepsAnObjectTogetherAndRoutesToIt(t *testing.T) {
 	for i := 0; len(aside) < 2; i++ {
 		path := fmt.Sprint("/", i)
 		keeper := l.fetch(t, path)
-		scene.Equal(t, "one router has all of it", slices.Contains([]string{"west", "core", "mid"}, keeper) && l.holders(path, 1)+l.holders(path, 2) == keeper+keeper, true)
+		scene.Equal(
+			t,
+			"one router has all of it",
+			slices.Contains([]string{"west", "core", "mid"}, keeper) &&
+				l.holders(path, 1)+l.holders(path, 2) == keeper+keeper,
+			true,
+		)
 		if keeper == "west" {
 			aside = append(aside, path)
 		}
@@ -146,7 +176,8 @@ func TestOnlyTheNRSFindsACopyOffThePath(t *testing.T) {
 		l := newLine(t, fork, 4, strategy.Choice{Discovery: discovery})
 		l.fetch(t, "/x")
 		l.Nodes["core"].Store.Delete(l.chunk("/x", 0))
-		if l.Nodes["mid"].Store.Delete(l.chunk("/x", 0)); discovery == "nrs" {
+		l.Nodes["mid"].Store.Delete(l.chunk("/x", 0))
+		if discovery == "nrs" {
 			l.Registered(l.chunk("/x", 0), "west")
 		}
 		l.At("lyon").Get("/x").Is(200)
@@ -164,7 +195,8 @@ func TestLiveProbesLearnOfOtherChunks(t *testing.T) {
 		x := l.chunk("/x", 0)
 		known := func() string { return fmt.Sprint(l.Nodes["paris"].Strategies.Known(&strategy.Packet{ID: x})) }
 		l.fetch(t, "/y")
-		if scene.Equal(t, string(discovery), known(), want[0]); want[1] == "" {
+		scene.Equal(t, string(discovery), known(), want[0])
+		if want[1] == "" {
 			continue
 		}
 		// Now x is pending at the origin, while a router gets a copy.
@@ -193,7 +225,8 @@ func nearAndFar(t *testing.T, size int, selection strategy.SelectionName) *scene
 	net.Start("paris")
 	scene.Eventually(t, "both links are measured", func() bool {
 		routes := net.Nodes["paris"].Mesh.Table().Routes
-		return routes["west"].Hops == 1 && routes["east"].Delay > 25*time.Millisecond && routes["east"].Delay > 2*routes["west"].Delay
+		return routes["west"].Hops == 1 && routes["east"].Delay > 25*time.Millisecond &&
+			routes["east"].Delay > 2*routes["west"].Delay
 	})
 	net.Client = net.At("paris")
 	return net
@@ -224,7 +257,8 @@ func TestERSBeatsNearestWhenTheNearReplicaIsSlowed(t *testing.T) {
 		}
 		p95[selection] = slices.Sorted(slices.Values(times))[37]
 	}
-	if t.Log("p95:", p95); p95["ers"] >= p95["nearest"] {
+	t.Log("p95:", p95)
+	if p95["ers"] >= p95["nearest"] {
 		t.Error("ers is no faster")
 	}
 }
@@ -238,7 +272,15 @@ func TestRouterRebindsWhenItsCopyIsGone(t *testing.T) {
 	held.Watch(func(manifest.ID) {}) // so that the NRS goes on naming it
 	held.Delete(l.chunk("/x", 0))
 	l.Get("/x").CameFrom("router")
-	scene.Equal(t, "detours and retries", fmt.Sprint(l.Nodes["a"].Metric("router_interests_total", "detour"), l.Nodes["paris"].Metric("pull_retries_total")), "1 0")
+	scene.Equal(
+		t,
+		"detours and retries",
+		fmt.Sprint(
+			l.Nodes["a"].Metric("router_interests_total", "detour"),
+			l.Nodes["paris"].Metric("pull_retries_total"),
+		),
+		"1 0",
+	)
 }
 
 func TestDomainsAreBoundedByLatencyAndAskedFirst(t *testing.T) {
@@ -254,14 +296,19 @@ func TestDomainsAreBoundedByLatencyAndAskedFirst(t *testing.T) {
 			c := net.Nodes[name].Config
 			c.ResolveAtOnce, c.Domains = atOnce, []domain.Layer{
 				{Within: 100 * time.Millisecond, Resolvers: []units.Address{units.Address(far.Addr())}},
-				{Within: 200 * time.Millisecond, Resolvers: []units.Address{units.Address(near), units.Address(far.Addr())}},
+				{
+					Within:    200 * time.Millisecond,
+					Resolvers: []units.Address{units.Address(near), units.Address(far.Addr())},
+				},
 			}
 			net.Start(name)
 			net.Nodes[name].Log.Says(t, `"resolver":"`+near)
 			scene.Equal(t, "domains joined", strings.Count(net.Nodes[name].Log.String(), "domain has changed"), 1)
 		}
 		net.Settle()
-		paris, resolved := net.At("paris"), func(scope string) bool { return net.Nodes["paris"].Metric("resolved_total", scope) > 0 }
+		paris, resolved := net.At(
+			"paris",
+		), func(scope string) bool { return net.Nodes["paris"].Metric("resolved_total", scope) > 0 }
 		paris.Get("/film").IsFile(2 * C) // only east, outside the domain, still holds it
 		scene.Equal(t, "where it was found", fmt.Sprint(resolved("domain"), resolved("global")), "false true")
 		m := net.Manifest("egress", "/film")

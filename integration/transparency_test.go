@@ -26,7 +26,13 @@ import (
 func mirror(t *testing.T, headers string, adjust ...scene.Adjust) *scene.Network {
 	t.Helper()
 	return scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
-		_, _ = fmt.Fprintf(conn, "HTTP/1.1 200 OK\r\n%sContent-Length: %d\r\nConnection: close\r\n\r\n%s", headers, len(head), head)
+		_, _ = fmt.Fprintf(
+			conn,
+			"HTTP/1.1 200 OK\r\n%sContent-Length: %d\r\nConnection: close\r\n\r\n%s",
+			headers,
+			len(head),
+			head,
+		)
 	}), adjust...)
 }
 
@@ -54,7 +60,12 @@ func TestLargeTargetsAndHeaders(t *testing.T) {
 			scene.Equal(t, "large headers", strings.Count(reply, large), 2)
 		}
 		for size, status := range map[int]string{33 * KiB: "414", 200 * KiB: "414"} {
-			scene.Contains(t, client.Raw(rawGet("/"+strings.Repeat("u", size), "")), "HTTP/1.1 "+status, "the URL is longer")
+			scene.Contains(
+				t,
+				client.Raw(rawGet("/"+strings.Repeat("u", size), "")),
+				"HTTP/1.1 "+status,
+				"the URL is longer",
+			)
 		}
 		scene.Contains(t, client.Raw(rawGet("/", tooLarge)), "HTTP/1.1 431", "larger than 64 KiB")
 		scene.Contains(t, client.Raw(rawGet("/", strings.Repeat("a: b\r\n", 2001))), "HTTP/1.1 431")
@@ -75,7 +86,13 @@ func TestHeadersAreKeptAndLittleIsInvented(t *testing.T) {
 			added, kept := strings.CutPrefix(head, "HTTP/1.1 200 OK\r\n"+sent)
 			scene.Equal(t, "kept in order", kept, true)
 			for line := range strings.Lines(added) {
-				if name, _, _ := strings.Cut(line, ":"); !slices.Contains([]string{"Age", "Via", "Cache-Status", "Iecdn-Request-Id", "Content-Length", "Connection"}, name) {
+				if name, _, _ := strings.Cut(
+					line,
+					":",
+				); !slices.Contains(
+					[]string{"Age", "Via", "Cache-Status", "Iecdn-Request-Id", "Content-Length", "Connection"},
+					name,
+				) {
 					t.Errorf("invented %q", line)
 				}
 			}
@@ -86,7 +103,8 @@ func TestHeadersAreKeptAndLittleIsInvented(t *testing.T) {
 
 func TestHopByHopHeadersAreDropped(t *testing.T) {
 	t.Parallel()
-	const hop = "Connection: X-Hop\r\nX-Hop: secret\r\nKeep-Alive: timeout=secret\r\nProxy-Authorization: secret\r\nTE: secret\r\nX-End: kept\r\n"
+	const hop = "Connection: X-Hop\r\nX-Hop: secret\r\nKeep-Alive: timeout=secret\r\nProxy-Authorization: " +
+		"secret\r\nTE: secret\r\nX-End: kept\r\n"
 	for _, control := range []string{"Cache-Control: max-age=600\r\n", "Cache-Control: no-store\r\n"} {
 		reply := mirror(t, hop+control).Raw(rawGet("/", hop))
 		scene.Equal(t, "hop-by-hop values", strings.Count(reply, "secret"), 0)
@@ -96,11 +114,25 @@ func TestHopByHopHeadersAreDropped(t *testing.T) {
 
 func TestForwardedIsBelievedOnlyFromEdges(t *testing.T) {
 	t.Parallel()
-	claims := rawGet("/", "X-Forwarded-For: 192.0.2.1\r\nForwarded: for=192.0.2.1\r\nX-Forwarded-Proto: https\r\nVia: 1.1 edge\r\n")
-	scene.Contains(t, mirror(t, "").Raw(claims), "X-Forwarded-For: 127.0.0.1\r\n", "Via: 1.1 edge, 1.1 iecdn\r\n", "CDN-Loop: iecdn\r\n",
-		"Forwarded: for=127.0.0.1;host=\"site.test\";proto=http\r\n")
-	scene.Contains(t, mirror(t, "", trustLoopback).Raw(claims), "X-Forwarded-For: 192.0.2.1, 127.0.0.1\r\n", "X-Forwarded-Proto: https\r\n",
-		"Forwarded: for=192.0.2.1, for=127.0.0.1;")
+	claims := rawGet(
+		"/",
+		"X-Forwarded-For: 192.0.2.1\r\nForwarded: for=192.0.2.1\r\nX-Forwarded-Proto: https\r\nVia: 1.1 edge\r\n",
+	)
+	scene.Contains(
+		t,
+		mirror(t, "").Raw(claims),
+		"X-Forwarded-For: 127.0.0.1\r\n",
+		"Via: 1.1 edge, 1.1 iecdn\r\n",
+		"CDN-Loop: iecdn\r\n",
+		"Forwarded: for=127.0.0.1;host=\"site.test\";proto=http\r\n",
+	)
+	scene.Contains(
+		t,
+		mirror(t, "", trustLoopback).Raw(claims),
+		"X-Forwarded-For: 192.0.2.1, 127.0.0.1\r\n",
+		"X-Forwarded-Proto: https\r\n",
+		"Forwarded: for=192.0.2.1, for=127.0.0.1;",
+	)
 }
 
 func trustLoopback(c *config.Config) {
@@ -143,12 +175,16 @@ func TestEarlyHintsArriveEarlyAndAreNotCached(t *testing.T) {
 			scene.Text(200, "page", "Link:", "Cache-Control: max-age=600")(w, r)
 		})
 		var hints []string
-		ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{Got1xxResponse: func(status int, h textproto.MIMEHeader) error {
-			if hints = append(hints, fmt.Sprint(status, " ", h.Get("Link"))); len(hints) == 1 {
-				seen.open()
-			}
-			return nil
-		}})
+		ctx := httptrace.WithClientTrace(
+			t.Context(),
+			&httptrace.ClientTrace{Got1xxResponse: func(status int, h textproto.MIMEHeader) error {
+				hints = append(hints, fmt.Sprint(status, " ", h.Get("Link")))
+				if len(hints) == 1 {
+					seen.open()
+				}
+				return nil
+			}},
+		)
 		for range 2 {
 			resp, err := client.Try(ctx, "GET", "/", nil)
 			scene.Must(t, err)
@@ -174,7 +210,13 @@ func TestUploads(t *testing.T) {
 		client.Open("PUT", "/in", strings.NewReader(body)).Rest().HasText(want)
 		client.Open("POST", "/in", io.MultiReader(strings.NewReader(body))).Rest().HasText(want)
 
-		conn := client.Dial(fmt.Sprintf("POST /in HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nConnection: close\r\nContent-Length: %d\r\n\r\n", len(body)))
+		conn := client.Dial(
+			fmt.Sprintf(
+				"POST /in HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nConnection: close\r\nContent-Length: "+
+					"%d\r\n\r\n",
+				len(body),
+			),
+		)
 		replies := bufio.NewReader(conn)
 		line, _ := replies.ReadString('\n')
 		scene.Contains(t, line, "100 Continue")
@@ -184,7 +226,12 @@ func TestUploads(t *testing.T) {
 		origin.WasAsked(3)
 
 		origin.Handle("/small", scene.Text(413, "too large"))
-		scene.Contains(t, client.Raw("POST /small HTTP/1.1\r\nHost: a\r\nContent-Length: 1073741824\r\n\r\n"+body[:64*KiB]), "HTTP/1.1 413", "too large")
+		scene.Contains(
+			t,
+			client.Raw("POST /small HTTP/1.1\r\nHost: a\r\nContent-Length: 1073741824\r\n\r\n"+body[:64*KiB]),
+			"HTTP/1.1 413",
+			"too large",
+		)
 	})
 }
 
@@ -222,7 +269,9 @@ func TestEventsArriveAsTheyAreSentAndOutliveTimeouts(t *testing.T) {
 	t.Parallel()
 	const timeout = 500 * time.Millisecond
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = timeout }), func(c *config.Config) {
-		c.ClientTimeouts.Head, c.ClientTimeouts.Idle, c.ClientTimeouts.Stall = timeout, timeout, timeout
+		c.ClientTimeouts.Head = timeout
+		c.ClientTimeouts.Idle = timeout
+		c.ClientTimeouts.Stall = timeout
 	})
 	for _, kind := range []string{"Content-Type: text/event-stream", "Cache-Control: no-store"} {
 		events := make(chan string)
@@ -277,8 +326,23 @@ func TestOldAndUnusualClients(t *testing.T) {
 	scene.Equal(t, "HTTP/1.0 body", body, "</old>")
 	scene.Equal(t, "chunked", strings.Contains(head, "chunked"), false)
 
-	replies := net.Raw("GET /1 HTTP/1.1\r\nHost: a\r\n\r\nPOST /2 HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi" + rawGet("/3", ""))
-	if one, two, three := strings.Index(replies, "</1>"), strings.Index(replies, "</2>"), strings.Index(replies, "</3>"); one < 0 || two < one || three < two {
+	replies := net.Raw(
+		"GET /1 HTTP/1.1\r\nHost: a\r\n\r\nPOST /2 HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi" + rawGet(
+			"/3",
+			"",
+		),
+	)
+	if one, two, three := strings.Index(
+		replies,
+		"</1>",
+	), strings.Index(
+		replies,
+		"</2>",
+	), strings.Index(
+		replies,
+		"</3>",
+	); one < 0 || two < one ||
+		three < two {
 		t.Errorf("pipelined replies: %q", replies)
 	}
 
@@ -288,7 +352,10 @@ func TestOldAndUnusualClients(t *testing.T) {
 
 func TestSlowAndSurplusClientsAreTurnedAway(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, func(c *config.Config) { c.MaxConnections, c.ClientTimeouts.Head = 2, 200*time.Millisecond })
+	origin, net := simple(
+		t,
+		func(c *config.Config) { c.MaxConnections, c.ClientTimeouts.Head = 2, 200*time.Millisecond },
+	)
 	origin.File("/", 1)
 	scene.Contains(t, net.Raw("GET / HTTP/1.1\r\nHost:"), "HTTP/1.1 408")
 	scene.Eventually(t, "no connection", func() bool {

@@ -22,15 +22,24 @@ import (
 func TestOriginsOwnAddressIsRewritten(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		origin.Handle("/dir", scene.Text(301, "", "Cache-Control: max-age=600",
-			"Location: "+origin.URL+"/dir/?a=1", "Content-Location: "+origin.URL+"/dir", "Refresh: 0; url="+origin.URL+"/x"))
+		origin.Handle("/dir", scene.Text(
+			301,
+			"",
+			"Cache-Control: max-age=600",
+			"Location: "+origin.URL+"/dir/?a=1",
+			"Content-Location: "+origin.URL+"/dir",
+			"Refresh: 0; url="+origin.URL+"/x",
+		))
 		for _, host := range []string{"site.test", "site.test", "other.test:8443"} {
 			for _, method := range []string{"GET", "HEAD", "POST"} {
 				client.Do(method, "/dir", "Host: "+host).Is(301).Has("Location: http://"+host+"/dir/?a=1",
 					"Content-Location: http://"+host+"/dir", "Refresh: 0; url=http://"+host+"/x")
 			}
 		}
-		origin.Handle("/cookie", scene.Text(200, "", "Set-Cookie: a=1; Domain=127.0.0.1; Path=/", "Set-Cookie: b=2; Domain=else.test"))
+		origin.Handle(
+			"/cookie",
+			scene.Text(200, "", "Set-Cookie: a=1; Domain=127.0.0.1; Path=/", "Set-Cookie: b=2; Domain=else.test"),
+		)
 		client.Get("/cookie").Has("Set-Cookie: a=1; Domain=site.test; Path=/, b=2; Domain=else.test")
 		origin.Handle("/away", scene.Text(302, "", "Location: http://else.test/"+origin.URL))
 		client.Get("/away").Has("Location: http://else.test/" + origin.URL)
@@ -43,10 +52,14 @@ func TestOriginsOwnAddressIsRewritten(t *testing.T) {
 func TestChromiumEndsOnTheEdgesFolder(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	dir, origin, edge := scene.PublicDir(t), scene.FreeAddr(t), scene.FreeAddr(t)
+	dir := scene.PublicDir(t)
+	origin := scene.FreeAddr(t)
+	edge := scene.FreeAddr(t)
 	scene.Write(t, dir, "www/dir/index.html", "<p id=here>inside")
 	scene.Write(t, dir, "nginx.conf", fmt.Sprintf(
-		"daemon off; pid pid; error_log stderr; events {} http { access_log off; server { listen %s; root www; } }", origin))
+		"daemon off; pid pid; error_log stderr; events {} http { access_log off; server { listen %s; root www; } }",
+		origin,
+	))
 	scene.Spawn(t, dir, "nginx", "-p", dir, "-c", "nginx.conf", "-e", "stderr")
 	scene.Listening(t, origin)
 	startUp(t, "--origin", "http://"+origin, "--edge", edge)
@@ -62,7 +75,9 @@ func TestChecksumsStayWithTheirBytes(t *testing.T) {
 		origin.File("/f", 3*C, append(sums, "x-goog-hash: crc32c=abc=")...)
 		client.Get("/f").IsFile(3 * C).Has(sums...)
 		for _, ranges := range []string{span(10, 99), "Range: bytes=0-1,5-6"} {
-			client.Get("/f", ranges).Is(206).Has("x-amz-checksum-crc32:", "Content-MD5:", "Content-Digest:", "x-goog-hash: crc32c=abc=")
+			client.Get("/f", ranges).
+				Is(206).
+				Has("x-amz-checksum-crc32:", "Content-MD5:", "Content-Digest:", "x-goog-hash: crc32c=abc=")
 		}
 		origin.File("/g", 3*C, sums...) // here they came with a part
 		client.Get("/g", span(10, 99)).Is(206).Has("Content-MD5:")
@@ -83,7 +98,13 @@ func TestManyDisjointRangesAreServed(t *testing.T) {
 			got := client.Get("/pack", "Range: bytes="+strings.Join(specs, ",")).Is(206)
 			_, parameters, err := mime.ParseMediaType(got.Header.Get("Content-Type"))
 			scene.Must(t, err)
-			parts, want := multipart.NewReader(bytes.NewReader(got.Data), parameters["boundary"]), scene.Bytes("/pack", size)
+			parts, want := multipart.NewReader(
+				bytes.NewReader(got.Data),
+				parameters["boundary"],
+			), scene.Bytes(
+				"/pack",
+				size,
+			)
 			for i := range specs {
 				part, err := parts.NextPart()
 				scene.Must(t, err)
@@ -248,10 +269,15 @@ func TestBareLineFeedsEndHeadLinesButNotChunks(t *testing.T) {
 		}
 		_, _ = io.Copy(io.Discard, conn)
 	}))
-	for _, request := range []string{"GET /a HTTP/1.0\nHost: site.test\n\n", "GET /b HTTP/1.1\r\nHost: site.test\nConnection: close\r\n\n"} {
+	for _, request := range []string{"GET /a HTTP/1.0\nHost: site.test\n\n", "GET /b HTTP/1.1\r\nHost: site.test\n" +
+		"Connection: close\r\n\n"} {
 		scene.Contains(t, client.Raw(request), " 200 ", "\r\n\r\nok")
 		head := scene.Await(t, "the request", heads)
 		scene.Equal(t, "bare line feeds", strings.Count(head, "\n"), strings.Count(head, "\r\n"))
 	}
-	scene.Contains(t, client.Raw("POST / HTTP/1.1\nHost: site.test\nTransfer-Encoding: chunked\n\n1\na\n0\n\n"), " 400 ")
+	scene.Contains(
+		t,
+		client.Raw("POST / HTTP/1.1\nHost: site.test\nTransfer-Encoding: chunked\n\n1\na\n0\n\n"),
+		" 400 ",
+	)
 }

@@ -111,7 +111,8 @@ func (m *Manifest) decodeField(r *tlv.Reader) {
 	case typeMaker:
 		m.Maker = r.String(255)
 	case typeLifetime:
-		m.Lifetime, m.HasLifetime = max(r.Duration()-1, 0), true
+		m.Lifetime = max(r.Duration()-1, 0)
+		m.HasLifetime = true
 	case typePurgeEpoch:
 		m.Purge.Epoch = r.Uint()
 	case typePurgeSeq:

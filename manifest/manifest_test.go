@@ -12,9 +12,23 @@ import (
 
 func sample() *Manifest {
 	m := &Manifest{
-		URL: "https://site.test/a?b", Status: 200, Header: Header{{"Link", "1"}, {"X", ""}, {"link", "2"}}, Selecting: Header{{"origin", ""}},
-		RequestTime: time.Unix(1, 2), ResponseTime: time.Unix(3, 4), Maker: "egress", HasLifetime: true, Purge: Position{5, 6},
-		Version: Version{7}, Length: 1, ChunkSize: DefaultChunkSize, Finished: true, Digests: []Digest{{8}},
+		URL:       "https://site.test/a?b",
+		Status:    200,
+		Header:    Header{{"Link", "1"}, {"X", ""}, {"link", "2"}},
+		Selecting: Header{{"origin", ""}},
+		RequestTime: time.Unix(
+			1,
+			2,
+		),
+		ResponseTime: time.Unix(3, 4),
+		Maker:        "egress",
+		HasLifetime:  true,
+		Purge:        Position{5, 6},
+		Version:      Version{7},
+		Length:       1,
+		ChunkSize:    DefaultChunkSize,
+		Finished:     true,
+		Digests:      []Digest{{8}},
 	}
 	m.ListChunks()
 	return m
@@ -63,7 +77,8 @@ func TestListOfIDsIsBounded(t *testing.T) {
 	m := sample()
 	m.Length = 1<<40 + 1
 	m.ListChunks()
-	if last := m.Chunks() - 1; len(m.ChunkIDs) != MaxListedChunks || last != 1<<19 || m.ChunkLength(last) != 1 || m.ChunkID(last) != ChunkID(m.URL, m.Version, last) {
+	if last := m.Chunks() - 1; len(m.ChunkIDs) != MaxListedChunks || last != 1<<19 || m.ChunkLength(last) != 1 ||
+		m.ChunkID(last) != ChunkID(m.URL, m.Version, last) {
 		t.Errorf("%d IDs for %d chunks", len(m.ChunkIDs), m.Chunks())
 	}
 }

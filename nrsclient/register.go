@@ -75,7 +75,11 @@ func (r *Registrar) run(ctx context.Context) {
 	var backlog []manifest.ID
 	for r.conn.Connected(ctx) == nil && ctx.Err() == nil {
 		if time.Since(renewed) >= renewEvery {
-			reply, err := r.conn.Call(ctx, callTimeout, &nrswire.Message{Op: nrswire.OpRenew, Node: r.node, Session: r.session})
+			reply, err := r.conn.Call(
+				ctx,
+				callTimeout,
+				&nrswire.Message{Op: nrswire.OpRenew, Node: r.node, Session: r.session},
+			)
 			if err != nil {
 				env.Sleep(ctx, renewEvery/4)
 				continue
@@ -85,7 +89,8 @@ func (r *Registrar) run(ctx context.Context) {
 				backlog, synced = r.holdings.IDs(), renewed
 			}
 		}
-		changes, old := r.takeChanges(), min(len(backlog), nrswire.MaxIDs)
+		changes := r.takeChanges()
+		old := min(len(backlog), nrswire.MaxIDs)
 		if len(changes) == 0 && old == 0 {
 			backlog = nil
 			select {

@@ -139,41 +139,57 @@ func (k *Keyring) clientConfig() *tls.Config {
 }
 
 func (k *Keyring) serverConfig(refused func(net.Addr, error)) *tls.Config {
-	return &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		identities := *k.identities.Load()
-		chosen, protocol, refusal := identities[0], alpnRefusedVersion, ErrWrongVersion
-		for _, offer := range hello.SupportedProtos {
-			id, sameVersion := offeredKey(offer)
-			if !sameVersion {
-				continue
-			}
-			protocol, refusal = alpnRefusedKey, ErrWrongKey
-			if at := slices.IndexFunc(identities, func(i identity) bool { return i.id == id }); at >= 0 {
-				chosen, protocol, refusal = identities[at], offer, nil
-				break
-			}
-		}
-		peer := hello.Conn.RemoteAddr()
-		if refusal != nil {
-			refused(peer, fmt.Errorf("%w: it offers %.200q, this node has %s%s", refusal, hello.SupportedProtos, alpnPrefix, chosen.id))
-		}
-		return &tls.Config{
-			MinVersion:                  tls.VersionTLS13,
-			NextProtos:                  []string{protocol},
-			Certificates:                []tls.Certificate{chosen.cert},
-			ClientAuth:                  tls.RequireAnyClientCert,
-			SessionTicketsDisabled:      true,
-			DynamicRecordSizingDisabled: true,
-			VerifyConnection: func(state tls.ConnectionState) error {
-				if refusal != nil {
-					return refusal
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13,
+		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			identities := *k.identities.Load()
+			chosen := identities[0]
+			protocol := alpnRefusedVersion
+			refusal := ErrWrongVersion
+			for _, offer := range hello.SupportedProtos {
+				id, sameVersion := offeredKey(offer)
+				if !sameVersion {
+					continue
 				}
-				err := chosen.verify(state)
-				if err != nil {
-					refused(peer, err)
+				protocol, refusal = alpnRefusedKey, ErrWrongKey
+				if at := slices.IndexFunc(identities, func(i identity) bool { return i.id == id }); at >= 0 {
+					chosen = identities[at]
+					protocol = offer
+					refusal = nil
+					break
 				}
-				return err
-			},
-		}, nil
-	}}
+			}
+			peer := hello.Conn.RemoteAddr()
+			if refusal != nil {
+				refused(
+					peer,
+					fmt.Errorf(
+						"%w: it offers %.200q, this node has %s%s",
+						refusal,
+						hello.SupportedProtos,
+						alpnPrefix,
+						chosen.id,
+					),
+				)
+			}
+			return &tls.Config{
+				MinVersion:                  tls.VersionTLS13,
+				NextProtos:                  []string{protocol},
+				Certificates:                []tls.Certificate{chosen.cert},
+				ClientAuth:                  tls.RequireAnyClientCert,
+				SessionTicketsDisabled:      true,
+				DynamicRecordSizingDisabled: true,
+				VerifyConnection: func(state tls.ConnectionState) error {
+					if refusal != nil {
+						return refusal
+					}
+					err := chosen.verify(state)
+					if err != nil {
+						refused(peer, err)
+					}
+					return err
+				},
+			}, nil
+		},
+	}
 }

@@ -73,7 +73,8 @@ func TestFramesArriveInOrderAndThenTheEnd(t *testing.T) {
 			answerer.Close()
 		}()
 		for _, want := range frames {
-			if got, err := asker.Receive(); err != nil || got.Type != want.Type || !bytes.Equal(got.Payload, want.Payload) {
+			if got, err := asker.Receive(); err != nil || got.Type != want.Type ||
+				!bytes.Equal(got.Payload, want.Payload) {
 				t.Fatalf("frame %d: %v", want.Type, err)
 			}
 		}
@@ -136,13 +137,22 @@ func TestBothEndsLearnWhyAPeerIsRefused(t *testing.T) {
 	must(t, err)
 	defer listener.Close()
 	for _, protocol := range []Protocol{TLS, QUIC} {
-		if _, err := endpoint(t, Key{2}).Dial(t.Context(), protocol, listener.Addr()); !errors.Is(err, ErrWrongKey) || !errors.Is(<-refusals, ErrWrongKey) {
+		if _, err := endpoint(
+			t,
+			Key{2},
+		).Dial(t.Context(), protocol, listener.Addr()); !errors.Is(err, ErrWrongKey) ||
+			!errors.Is(<-refusals, ErrWrongKey) {
 			t.Errorf("%s, another key: %v", protocol, err)
 		}
 	}
 	later := server.Keys.clientConfig()
 	later.NextProtos = []string{"iecdn/3/00000000", alpnRefusedKey, alpnRefusedVersion}
-	if _, err := tls.Dial("tcp", listener.Addr(), later); !errors.Is(err, ErrWrongVersion) || !errors.Is(<-refusals, ErrWrongVersion) {
+	if _, err := tls.Dial(
+		"tcp",
+		listener.Addr(),
+		later,
+	); !errors.Is(err, ErrWrongVersion) ||
+		!errors.Is(<-refusals, ErrWrongVersion) {
 		t.Errorf("another version: %v", err)
 	}
 	// Knowing the name of a key proves nothing.
@@ -159,16 +169,24 @@ func TestBothEndsLearnWhyAPeerIsRefused(t *testing.T) {
 }
 
 func FuzzPackets(f *testing.F) {
-	f.Add((&Interest{Kind: KindChunk, Dest: "egress", First: 1, Limit: 2, HopLimit: 3, Alone: true, Fields: []byte{1}, Sealed: [][]byte{{2}}}).Frame().Payload)
+	f.Add(
+		(&Interest{Kind: KindChunk, Dest: "egress", First: 1, Limit: 2, HopLimit: 3, Alone: true, Fields: []byte{1}, Sealed: [][]byte{{2}}}).Frame().Payload,
+	)
 	f.Add(Head{Source: FromRouter, Keep: 1, Stamp: 2, Fields: []byte{3}}.Frame().Payload)
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if in, err := ParseInterest(b); err == nil {
-			if again, err := ParseInterest(in.Frame().Payload); err != nil || !bytes.Equal(again.Frame().Payload, in.Frame().Payload) {
+			if again, err := ParseInterest(
+				in.Frame().Payload,
+			); err != nil ||
+				!bytes.Equal(again.Frame().Payload, in.Frame().Payload) {
 				t.Errorf("%+v does not survive: %v", in, err)
 			}
 		}
 		if head, err := ParseHead(b); err == nil {
-			if again, err := ParseHead(head.Frame().Payload); err != nil || !bytes.Equal(again.Frame().Payload, head.Frame().Payload) {
+			if again, err := ParseHead(
+				head.Frame().Payload,
+			); err != nil ||
+				!bytes.Equal(again.Frame().Payload, head.Frame().Payload) {
 				t.Errorf("%+v does not survive: %v", head, err)
 			}
 		}
@@ -177,12 +195,27 @@ func FuzzPackets(f *testing.F) {
 
 // No sequence of frames makes a TLS face hold more than its bounds.
 func FuzzFrames(f *testing.F) {
-	f.Add(append(appendMuxHeader(appendMuxHeader(appendMuxHeader(nil, 1, muxOpen, 0), 1, muxClose, 0), 1, FrameSegment, 1), 9))
+	f.Add(
+		append(
+			appendMuxHeader(appendMuxHeader(appendMuxHeader(nil, 1, muxOpen, 0), 1, muxClose, 0), 1, FrameSegment, 1),
+			9,
+		),
+	)
 	f.Add(appendMuxHeader(nil, 1, FrameSegment, 1<<24-1))
 	buffers := new(buffer.Pool)
 	f.Fuzz(func(t *testing.T, b []byte) {
-		face := &tlsFace{buffers: buffers, nextID: 2, streams: make(map[uint64]*tlsStream), accepted: make(chan *tlsStream, 8), cancel: func(error) {}}
-		if err := (&tlsRecords{buffers: face.buffers}).readFrom(face.dispatch, bytes.NewReader(b)); err == nil || len(face.streams) > 8 || face.open[0] != 0 || face.open[1] != len(face.streams) {
+		face := &tlsFace{
+			buffers:  buffers,
+			nextID:   2,
+			streams:  make(map[uint64]*tlsStream),
+			accepted: make(chan *tlsStream, 8),
+			cancel:   func(error) {},
+		}
+		if err := (&tlsRecords{buffers: face.buffers}).readFrom(
+			face.dispatch,
+			bytes.NewReader(b),
+		); err == nil || len(face.streams) > 8 || face.open[0] != 0 ||
+			face.open[1] != len(face.streams) {
 			t.Errorf("%d streams, counted as %v: %v", len(face.streams), face.open, err)
 		}
 	})

@@ -28,7 +28,9 @@ func withGRO(conn net.PacketConn) net.PacketConn {
 		return conn
 	}
 	raw, err := udp.SyscallConn()
-	if err != nil || raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_GRO, 1) }) != nil || err != nil {
+	if err != nil ||
+		raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_GRO, 1) }) != nil ||
+		err != nil {
 		return conn
 	}
 	return &groConn{UDPConn: udp, data: make([]byte, 64<<10), control: make([]byte, 128)}
@@ -43,7 +45,9 @@ func (c *groConn) ReadBatch(messages []ipv4.Message, _ int) (n int, err error) {
 	}
 	for ; n < len(messages) && len(c.rest) > 0; n++ {
 		m, size := &messages[n], min(c.size, len(c.rest))
-		m.N, m.NN, m.Addr = copy(m.Buffers[0], c.rest[:size]), copy(m.OOB, c.details), c.from
+		m.N = copy(m.Buffers[0], c.rest[:size])
+		m.NN = copy(m.OOB, c.details)
+		m.Addr = c.from
 		c.rest = c.rest[size:]
 	}
 	return n, nil
@@ -54,13 +58,17 @@ func (c *groConn) refill() error {
 	if err != nil {
 		return err
 	}
-	c.rest, c.size, c.from, c.details = c.data[:n], n, from, c.control[:controlLength]
+	c.rest = c.data[:n]
+	c.size = n
+	c.from = from
+	c.details = c.control[:controlLength]
 	for control := c.details; len(control) >= unix.CmsgLen(0); {
 		header, body, more, err := unix.ParseOneSocketControlMessage(control)
 		if err != nil {
 			break
 		}
-		if control = more; header.Level == unix.IPPROTO_UDP && header.Type == unix.UDP_GRO && len(body) >= 4 {
+		control = more
+		if header.Level == unix.IPPROTO_UDP && header.Type == unix.UDP_GRO && len(body) >= 4 {
 			c.size = max(1, int(binary.NativeEndian.Uint32(body)))
 		}
 	}

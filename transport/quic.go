@@ -167,7 +167,8 @@ func (s *quicStream) write(b []byte) error {
 		return nil
 	}
 	// The first bytes do not wait to be sent, so a small answer shares a packet with its end.
-	if s.sent += len(b); s.sent <= gatherLimit && s.stream.TryWriteAll(b) == nil {
+	s.sent += len(b)
+	if s.sent <= gatherLimit && s.stream.TryWriteAll(b) == nil {
 		return nil
 	}
 	// Large answers then go after small ones, and in the order in which they were asked for.

@@ -60,7 +60,8 @@ func (k *recordKey) next() error {
 			return err
 		}
 		k.secret = material[:sha256.Size]
-		if k.aead, err = cipher.NewGCM(block); err != nil {
+		k.aead, err = cipher.NewGCM(block)
+		if err != nil {
 			return err
 		}
 	}

@@ -49,7 +49,11 @@ func playBack(t *testing.T, wire []byte) (frames []Frame, err error) {
 	socket, err := in.SyscallConn()
 	must(t, err)
 	reader := recordReader{
-		socket: socket, key: testKey(), buffers: new(buffer.Pool), received: new(atomic.Uint64), room: make([]byte, readAhead),
+		socket:   socket,
+		key:      testKey(),
+		buffers:  new(buffer.Pool),
+		received: new(atomic.Uint64),
+		room:     make([]byte, readAhead),
 	}
 	err = reader.run(func(_ uint64, f Frame) error {
 		frames = append(frames, f)

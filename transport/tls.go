@@ -63,11 +63,18 @@ type sender interface {
 
 func (e Endpoint) handshake(ctx context.Context, raw net.Conn, dialler bool, config *tls.Config) (Face, error) {
 	f := &tlsFace{
-		socket: newBatchedConn(raw), buffers: e.Buffers, nextID: 2,
-		streams: make(map[uint64]*tlsStream), accepted: make(chan *tlsStream, maxStreams), noticing: make(chan struct{}, 1),
+		socket:  newBatchedConn(raw),
+		buffers: e.Buffers,
+		nextID:  2,
+		streams: make(
+			map[uint64]*tlsStream,
+		),
+		accepted: make(chan *tlsStream, maxStreams),
+		noticing: make(chan struct{}, 1),
 	}
 	if dialler {
-		f.conn, f.nextID = tls.Client(f.socket, config), 1
+		f.conn = tls.Client(f.socket, config)
+		f.nextID = 1
 	} else {
 		f.conn = tls.Server(f.socket, config)
 	}
@@ -253,7 +260,8 @@ func (f *tlsFace) notify() error {
 		case <-f.ctx.Done():
 			return context.Cause(f.ctx)
 		case <-ticker.C:
-			if quiet++; f.Received() != seen {
+			quiet++
+			if f.Received() != seen {
 				seen, quiet = f.Received(), 0
 			} else if quiet >= 3 {
 				return errors.New("the peer is silent")

@@ -119,7 +119,8 @@ func (s *tlsStream) Receive() (Frame, error) {
 	f := s.queue[0]
 	s.queue[0], s.queue = Frame{}, s.queue[1:]
 	granted := 0
-	if s.consumed += frameCost + len(f.Payload); s.consumed >= streamWindow/4 && s.err == nil {
+	s.consumed += frameCost + len(f.Payload)
+	if s.consumed >= streamWindow/4 && s.err == nil {
 		granted, s.consumed = s.consumed, 0
 		s.window += granted
 	}

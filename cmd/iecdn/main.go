@@ -24,13 +24,24 @@ func main() {
 		Example:       "  iecdn up\n  iecdn up --origin https://origin.example.com",
 		SilenceErrors: true, SilenceUsage: true,
 	}
-	root.AddCommand(upCommand(),
+	root.AddCommand(
+		upCommand(),
 		roleCommand(iecdn.Ingress, "Run an ingress: HTTP in, chunks from the network"),
 		roleCommand(iecdn.Egress, "Run an egress: interests in, requests to origins"),
 		roleCommand(iecdn.Router, "Run a router: forward interests and keep chunks"),
 		roleCommand(iecdn.NRS, "Run the name resolution service and purge log"),
 		roleCommand(iecdn.Edge, "Run an edge cache for browsers, in front of ingresses"),
-		keygenCommand(), checkCommand(), purgeCommand(), traceCommand(), warmCommand(), simCommand(), planCommand(), readyCommand(), demoCommand(), versionCommand())
+		keygenCommand(),
+		checkCommand(),
+		purgeCommand(),
+		traceCommand(),
+		warmCommand(),
+		simCommand(),
+		planCommand(),
+		readyCommand(),
+		demoCommand(),
+		versionCommand(),
+	)
 	if err := root.ExecuteContext(context.Background()); err != nil {
 		fmt.Fprintln(os.Stderr, "iecdn:", strings.Join(strings.Fields(err.Error()), " "))
 		os.Exit(1)

@@ -28,14 +28,21 @@ func solverFlag(f *pflag.FlagSet) func() mcf.Solver {
 
 func paperCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "paper " + strings.Join(papers.Names(), "|"), Short: "Run a paper's experiments, and put our figures beside its claims",
-		ValidArgs: papers.Names(), Args: cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
-		Example: "  iecdn sim paper iecdn --quick\n  iecdn sim paper ers --topology tiscali-3257.cch --html ers.html",
+		Use: "paper " + strings.Join(
+			papers.Names(),
+			"|",
+		),
+		Short:     "Run a paper's experiments, and put our figures beside its claims",
+		ValidArgs: papers.Names(),
+		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
+		Example:   "  iecdn sim paper iecdn --quick\n  iecdn sim paper ers --topology tiscali-3257.cch --html ers.html",
 	}
 	var o papers.Options
-	paths := cmd.Flags().StringArray("topology", nil, "`file` of the paper's public topology; plabc and iecdn take several")
+	paths := cmd.Flags().
+		StringArray("topology", nil, "`file` of the paper's public topology; plabc and iecdn take several")
 	cmd.Flags().BoolVar(&o.Quick, "quick", false, "run a small version")
-	solver, out := solverFlag(cmd.Flags()), newOutput(cmd.Flags(), 3)
+	solver := solverFlag(cmd.Flags())
+	out := newOutput(cmd.Flags(), 3)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		if err := out.check(); err != nil {
 			return err
@@ -59,16 +66,21 @@ func paperCommand() *cobra.Command {
 
 func flowCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "flow", Short: "Solve one batch of the multi-commodity flow model, with and without router caches", Args: cobra.NoArgs,
-		Example: "  iecdn sim flow --demands 20\n  iecdn sim flow --topology Geant2012.graphml --router-objects 500 --lp batch",
+		Use:   "flow",
+		Short: "Solve one batch of the multi-commodity flow model, with and without router caches",
+		Args:  cobra.NoArgs,
+		Example: "  iecdn sim flow --demands 20\n  iecdn sim flow --topology Geant2012.graphml --router-objects " +
+			"500 --lp batch",
 	}
 	model, f := papers.DefaultFlows(nil), cmd.Flags()
-	spec, prefix := f.String("topology", "abilene", "as for iecdn sim"), f.String("lp", "", "write the two problems to `PREFIX`-iecdn.lp and PREFIX-cdn.lp")
+	spec := f.String("topology", "abilene", "as for iecdn sim")
+	prefix := f.String("lp", "", "write the two problems to `PREFIX`-iecdn.lp and PREFIX-cdn.lp")
 	f.IntVar(&model.Demands, "demands", model.Demands, "users who ask at once")
 	f.Var(&model.Rate, "rate", "of each flow")
 	f.Int64Var(&model.EdgeCache, "edge-objects", model.EdgeCache, "cache of each edge server")
 	f.Int64Var(&model.RouterCache, "router-objects", model.RouterCache, "cache of each router")
-	seed, solver := f.Uint64("seed", 1, "of the users and their requests"), solverFlag(f)
+	seed := f.Uint64("seed", 1, "of the users and their requests")
+	solver := solverFlag(f)
 	cmd.RunE = func(*cobra.Command, []string) (err error) {
 		switch {
 		case model.Demands < 1 || model.Demands > papers.MaxDemands:
@@ -78,7 +90,8 @@ func flowCommand() *cobra.Command {
 		case model.RouterCache < 0:
 			return errors.New("--router-objects must not be negative")
 		}
-		if model.Graph, err = topology.Load(*spec); err != nil {
+		model.Graph, err = topology.Load(*spec)
+		if err != nil {
 			return err
 		}
 		fmt.Println("solver:", solver())
@@ -96,7 +109,13 @@ func flowCommand() *cobra.Command {
 			case routed.Unsolved > 0:
 				fmt.Printf("%-6s %s\n", name, mcf.ErrNotFound)
 			default:
-				fmt.Printf("%-6s %.2f ms for each demand, %.1f Gbit/s, at most %.2f%% above the optimum\n", name, routed.Delay, routed.Bandwidth, routed.Gap)
+				fmt.Printf(
+					"%-6s %.2f ms for each demand, %.1f Gbit/s, at most %.2f%% above the optimum\n",
+					name,
+					routed.Delay,
+					routed.Bandwidth,
+					routed.Gap,
+				)
 			}
 		}
 		return nil

@@ -23,12 +23,16 @@ const planningSeeds = 2
 
 func planCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "plan --budget SIZE", Short: "Propose sites for gateways, storage for each router, and strategies", Args: cobra.NoArgs,
+		Use:   "plan --budget SIZE",
+		Short: "Propose sites for gateways, storage for each router, and strategies",
+		Args:  cobra.NoArgs,
 		Long: "Propose sites for gateways, storage for each router, and strategies, and predict what they save.\n" +
 			"Clients are spread evenly over the sites, and each uses its nearest ingress.",
-		Example: "  iecdn plan --budget 10GiB\n  iecdn plan --topology backbone.graphml --log access.log.gz --budget 40TB --origin-site Paris --out configs",
+		Example: "  iecdn plan --budget 10GiB\n  iecdn plan --topology backbone.graphml --log access.log.gz " +
+			"--budget 40TB --origin-site Paris --out configs",
 	}
-	q, f := plan.Question{Memory: 16 * units.GiB}, cmd.Flags()
+	q := plan.Question{Memory: 16 * units.GiB}
+	f := cmd.Flags()
 	f.Var(&q.Budget, "budget", "storage of all routers together")
 	f.IntVar(&q.Ingresses, "ingresses", 4, "how many to place")
 	f.IntVar(&q.Egresses, "egresses", 1, "how many to place")
@@ -41,7 +45,8 @@ func planCommand() *cobra.Command {
 	originURL := f.String("origin", "https://origin.example.com", "in those, the origin's `URL`")
 	out := newOutput(f, 3)
 	cmd.RunE = func(*cobra.Command, []string) error {
-		q.Cost = map[string]sim.Figure{"delay": sim.Delay, "bandwidth": sim.Bandwidth, "origin": func(r *sim.Result) float64 { return 100 - r.Offload }}[*goal]
+		q.Cost = map[string]sim.Figure{"delay": sim.Delay, "bandwidth": sim.Bandwidth,
+			"origin": func(r *sim.Result) float64 { return 100 - r.Offload }}[*goal]
 		var origin site.Origin
 		_, sound := message.NormalHost("", *suffix)
 		switch taken, _ := os.ReadDir(*dir); {
@@ -66,12 +71,14 @@ func planCommand() *cobra.Command {
 		_, at := s.setup.Graph.ByPaperRule(0, 1)
 		if *originSite != "" {
 			var err error
-			if at, err = s.setup.Graph.Find([]string{*originSite}); err != nil {
+			at, err = s.setup.Graph.Find([]string{*originSite})
+			if err != nil {
 				return fmt.Errorf("--origin-site: %w", err)
 			}
 		}
 		q.Setup = s.setup
-		q.Origin, s.notes = &at[0], append(s.notes, "origin behind "+q.Graph.List(at))
+		q.Origin = &at[0]
+		s.notes = append(s.notes, "origin behind "+q.Graph.List(at))
 		return propose(q, s.notes, out, func(p plan.Plan) error {
 			if *dir == "" {
 				return nil
@@ -84,7 +91,8 @@ func planCommand() *cobra.Command {
 
 func propose(q plan.Question, notes []string, out *output, save func(plan.Plan) error) error {
 	planning := out.batch()
-	planning.FirstSeed, planning.Seeds = out.firstSeed+uint64(out.seeds), planningSeeds
+	planning.FirstSeed = out.firstSeed + uint64(out.seeds)
+	planning.Seeds = planningSeeds
 	p, err := plan.Make(q, planning)
 	if err != nil {
 		return err
@@ -94,5 +102,8 @@ func propose(q plan.Question, notes []string, out *output, save func(plan.Plan) 
 		return err
 	}
 	notes = append(append(notes, p.Describe()...), "the prediction uses other seeds than the planning did")
-	return errors.Join(out.write(&report.Report{Title: "IECDN plan", Notes: notes, Tables: []report.Table{table}}), save(p))
+	return errors.Join(
+		out.write(&report.Report{Title: "IECDN plan", Notes: notes, Tables: []report.Table{table}}),
+		save(p),
+	)
 }

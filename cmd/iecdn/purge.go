@@ -33,7 +33,11 @@ func newAdminClient(cmd *cobra.Command) *adminClient {
 	return a
 }
 
-func (a *adminClient) call(ctx context.Context, method, path string, body []byte) (status int, reply []byte, err error) {
+func (a *adminClient) call(
+	ctx context.Context,
+	method, path string,
+	body []byte,
+) (status int, reply []byte, err error) {
 	base := strings.TrimSuffix(a.address, "/")
 	if !strings.Contains(base, "://") {
 		if err := new(units.Address).Set(base); err != nil {
@@ -56,7 +60,11 @@ func (a *adminClient) call(ctx context.Context, method, path string, body []byte
 	}
 	resp, err := new(http.Transport).RoundTrip(req)
 	if err != nil {
-		return 0, nil, fmt.Errorf("can't reach the admin port at %s; is the node running, and is --admin right? %w", base, err)
+		return 0, nil, fmt.Errorf(
+			"can't reach the admin port at %s; is the node running, and is --admin right? %w",
+			base,
+			err,
+		)
 	}
 	defer resp.Body.Close()
 	reply, err = io.ReadAll(io.LimitReader(resp.Body, 16<<20))
@@ -85,9 +93,12 @@ func post[Reply, Request any](ctx context.Context, a *adminClient, path string, 
 func purgeCommand() *cobra.Command {
 	var req admin.PurgeRequest
 	cmd := &cobra.Command{
-		Use: "purge [URL...]", Short: "Remove objects from every gateway and edge",
-		Long:    "Remove objects from every gateway and edge, and wait until the live ones have done so.\nThe exit status is 1 if some node has not. A node that was down catches up before it serves from its cache.",
-		Example: "  iecdn purge https://example.com/a.css\n  iecdn purge --prefix https://example.com/img/ --tag product-42 --soft",
+		Use:   "purge [URL...]",
+		Short: "Remove objects from every gateway and edge",
+		Long: "Remove objects from every gateway and edge, and wait until the live ones have done so.\nThe " +
+			"exit status is 1 if some node has not. A node that was down catches up before it serves from its cache.",
+		Example: "  iecdn purge https://example.com/a.css\n  iecdn purge --prefix https://example.com/img/ --tag " +
+			"product-42 --soft",
 	}
 	client := newAdminClient(cmd)
 	cmd.Flags().StringArrayVar(&req.Prefixes, "prefix", nil, "purge all that starts with this `URL`")
@@ -109,7 +120,12 @@ func purgeCommand() *cobra.Command {
 }
 
 func readyCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "ready", Short: "Exit 0 if a node is ready, for health checks", Example: "  iecdn ready --admin 127.0.0.1:9080", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:     "ready",
+		Short:   "Exit 0 if a node is ready, for health checks",
+		Example: "  iecdn ready --admin 127.0.0.1:9080",
+		Args:    cobra.NoArgs,
+	}
 	client := newAdminClient(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		status, text, err := client.call(cmd.Context(), "GET", "/readyz", nil)

@@ -15,7 +15,9 @@ import (
 func checkCommand() *cobra.Command {
 	var role string
 	cmd := &cobra.Command{
-		Use: "check FILE...", Short: "Check config files, and the keys and certificates that they name", Args: cobra.MinimumNArgs(1),
+		Use:     "check FILE...",
+		Short:   "Check config files, and the keys and certificates that they name",
+		Args:    cobra.MinimumNArgs(1),
 		Example: "  iecdn check /etc/iecdn/router.yaml\n  iecdn check --role ingress paris.yaml",
 		RunE: func(_ *cobra.Command, paths []string) error {
 			source := config.Source{Env: os.LookupEnv}
@@ -29,7 +31,15 @@ func checkCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				fmt.Printf("%s: ok: %s on %s, cache %s, %d neighbour(s), %d site(s)\n", source.Path, c.Role, c.Listen, c.Cache, len(c.Neighbours), len(c.Sites))
+				fmt.Printf(
+					"%s: ok: %s on %s, cache %s, %d neighbour(s), %d site(s)\n",
+					source.Path,
+					c.Role,
+					c.Listen,
+					c.Cache,
+					len(c.Neighbours),
+					len(c.Sites),
+				)
 			}
 			return nil
 		},
@@ -42,7 +52,9 @@ func keygenCommand() *cobra.Command {
 	var dir, step string
 	var keep bool
 	cmd := &cobra.Command{
-		Use: "keygen [FILE]", Short: "Make network.key and content.key, or take one step of a key rotation", Args: cobra.MaximumNArgs(1),
+		Use:     "keygen [FILE]",
+		Short:   "Make network.key and content.key, or take one step of a key rotation",
+		Args:    cobra.MaximumNArgs(1),
 		Example: "  iecdn keygen --dir /etc/iecdn\n  iecdn keygen --rotate add content.key",
 		RunE: func(_ *cobra.Command, args []string) error {
 			if (step == "") != (len(args) == 0) {

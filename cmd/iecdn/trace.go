@@ -14,10 +14,14 @@ import (
 func traceCommand() *cobra.Command {
 	var req admin.TraceRequest
 	cmd := &cobra.Command{
-		Use: "trace URL", Short: "Fetch a URL through an ingress, and show why it is cached or not, where from, and how fast", Args: cobra.ExactArgs(1),
-		Example: "  iecdn trace http://127.0.0.1:8080/large.bin\n  iecdn trace -H 'Accept-Encoding: gzip' --json https://example.com/app.js",
+		Use:   "trace URL",
+		Short: "Fetch a URL through an ingress, and show why it is cached or not, where from, and how fast",
+		Args:  cobra.ExactArgs(1),
+		Example: "  iecdn trace http://127.0.0.1:8080/large.bin\n  iecdn trace -H 'Accept-Encoding: gzip' --json " +
+			"https://example.com/app.js",
 	}
-	client, asJSON := newAdminClient(cmd), cmd.Flags().Bool("json", false, "print JSON, for scripts")
+	client := newAdminClient(cmd)
+	asJSON := cmd.Flags().Bool("json", false, "print JSON, for scripts")
 	cmd.Flags().StringArrayVarP(&req.Headers, "header", "H", nil, "`header` to send")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		req.URL = args[0]

@@ -37,7 +37,12 @@ func upFlags(c *config.Config) *pflag.FlagSet {
 	f.Var(&c.EgressCache, "egress-cache", "the egress's memory")
 	f.StringVar((*string)(&c.DataDir), "data-dir", "", "keep caches, keys and purges in this `dir` across restarts")
 	f.Var(&c.Disk, "disk", "disk space for each cache under --data-dir")
-	f.StringVar((*string)(&c.Topology), "topology", "", "run a topology instead of the chain: a `file`, abilene, path:N, tree:FANOUTxLEVELS or graph:N")
+	f.StringVar(
+		(*string)(&c.Topology),
+		"topology",
+		"",
+		"run a topology instead of the chain: a `file`, abilene, path:N, tree:FANOUTxLEVELS or graph:N",
+	)
 	f.DurationVar(&c.Domain, "domain", 0, "with --topology, split it into resolution domains of this round trip")
 	strategyFlags(f, &c.Strategy)
 	return f
@@ -60,7 +65,8 @@ func (f *strategyFlag) Set(name string) error {
 func strategyFlags(f *pflag.FlagSet, choice *strategy.Choice) {
 	d := choice.OrDefaults()
 	for _, flag := range []*strategyFlag{
-		{choice, "selection", string(d.Selection)}, {choice, "placement", string(d.Placement)}, {choice, "discovery", string(d.Discovery)}, {choice, "eviction", string(d.Eviction)},
+		{choice, "selection", string(d.Selection)}, {choice, "placement", string(d.Placement)},
+		{choice, "discovery", string(d.Discovery)}, {choice, "eviction", string(d.Eviction)},
 	} {
 		f.Var(flag, flag.decision, strings.Join(strategy.Names()[flag.decision], ", "))
 	}
@@ -70,9 +76,13 @@ func upCommand() *cobra.Command {
 	source := config.Source{Role: config.Up, Env: os.LookupEnv}
 	var originURL string
 	cmd := &cobra.Command{
-		Use: "up", Short: "Run a whole network in one process", Args: cobra.NoArgs,
-		Long:    "Run an ingress, routers, an egress and the NRS in one process, joined by real faces on loopback.\nWithout --origin or sites in --config, serve a built-in demo site.",
-		Example: "  iecdn up\n  iecdn up --origin https://origin.example.com --listen :8080 --cache 2GiB\n  iecdn up --config up.yaml --data-dir /var/lib/iecdn",
+		Use:   "up",
+		Short: "Run a whole network in one process",
+		Args:  cobra.NoArgs,
+		Long: "Run an ingress, routers, an egress and the NRS in one process, joined by real faces on " +
+			"loopback.\nWithout --origin or sites in --config, serve a built-in demo site.",
+		Example: "  iecdn up\n  iecdn up --origin https://origin.example.com --listen :8080 --cache 2GiB\n  iecdn " +
+			"up --config up.yaml --data-dir /var/lib/iecdn",
 	}
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&originURL, "origin", "", "`URL` of the origin for every Host")
@@ -115,7 +125,8 @@ func (u *up) start(host node.Host, c *config.Config, adminAddr string) (_ servic
 		if err != nil {
 			return nil, err
 		}
-		u.origin, u.demo = site.Origin{Scheme: "http", Host: listener.Addr().String()}, demoServer()
+		u.origin = site.Origin{Scheme: "http", Host: listener.Addr().String()}
+		u.demo = demoServer()
 		go func() { _ = u.demo.Serve(listener) }() // ends with Close
 	}
 	if c.Edge != "" {
@@ -125,7 +136,8 @@ func (u *up) start(host node.Host, c *config.Config, adminAddr string) (_ servic
 		}
 		u.certificate = []tls.Certificate{certificate}
 	}
-	if u.Network, err = node.Up(context.Background(), host, u.complete(c)); err != nil {
+	u.Network, err = node.Up(context.Background(), host, u.complete(c))
+	if err != nil {
 		return nil, err
 	}
 	u.announce(c, adminAddr)
@@ -146,7 +158,8 @@ func (u *up) complete(loaded *config.Config) *config.Config {
 func (u *up) Reload(c *config.Config) error { return u.Network.Reload(u.complete(c)) }
 
 func (u *up) Close() {
-	if u.Network.Close(); u.demo != nil {
+	u.Network.Close()
+	if u.demo != nil {
 		_ = u.demo.Close()
 	}
 }
@@ -158,18 +171,35 @@ func (u *up) announce(c *config.Config, adminAddr string) {
 	} else if u.origin.Host == "" {
 		origin = fmt.Sprintf("%d site(s) from the config", len(c.Sites))
 	}
-	text := fmt.Sprintf("IECDN is up, with %s on %s faces.\n\n", cmp.Or(string(c.Topology), fmt.Sprint(c.Routers, " router(s)")), c.Transport)
+	text := fmt.Sprintf(
+		"IECDN is up, with %s on %s faces.\n\n",
+		cmp.Or(string(c.Topology), fmt.Sprint(c.Routers, " router(s)")),
+		c.Transport,
+	)
 	for _, note := range u.Notes {
 		text += "  note     " + note + "\n"
 	}
 	for _, n := range u.Ingresses {
-		text += strings.TrimRight(fmt.Sprintf("  ingress  http://%s  %s", node.Reachable(n.Addr), strings.TrimPrefix(string(n.Name())[len("ingress"):], ".")), " ") + "\n"
+		text += strings.TrimRight(
+			fmt.Sprintf(
+				"  ingress  http://%s  %s",
+				node.Reachable(n.Addr),
+				strings.TrimPrefix(string(n.Name())[len("ingress"):], "."),
+			),
+			" ",
+		) + "\n"
 	}
 	text += fmt.Sprintf("  admin    http://%s\n", node.Reachable(adminAddr))
 	if u.Edge != nil {
 		text += fmt.Sprintf("  edge     https://%s (and http:// on the same port)\n", node.Reachable(u.Edge.SecureAddr))
 	}
-	fmt.Printf("%s  origin   %s\n\nRun this twice, and watch Cache-Status:\n\n  curl -s -D - -o /dev/null http://%s%s\n\n", text, origin, node.Reachable(u.Addr), path)
+	fmt.Printf(
+		"%s  origin   %s\n\nRun this twice, and watch Cache-Status:\n\n  curl -s -D - -o /dev/null http://%s%s\n\n",
+		text,
+		origin,
+		node.Reachable(u.Addr),
+		path,
+	)
 }
 
 func demoServer() *http.Server {

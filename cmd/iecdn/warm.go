@@ -28,10 +28,14 @@ func warmCommand() *cobra.Command {
 	var parallel int
 	var dryRun bool
 	cmd := &cobra.Command{
-		Use: "warm FILE", Short: "Load a list of URLs into the network", Args: cobra.ExactArgs(1),
+		Use:   "warm FILE",
+		Short: "Load a list of URLs into the network",
+		Args:  cobra.ExactArgs(1),
 		Long: "Fetch each URL of a list through an ingress, so that the caches on its path hold it.\n" +
-			"The list has one URL or path a line; - is standard input. For https:// URLs, this\nmachine must be among the ingress's trusted_edges.",
-		Example: "  iecdn warm launch.txt\n  iecdn warm --ingress http://10.0.0.5:8080 -H 'Accept-Encoding: gzip, br, zstd' launch.txt",
+			"The list has one URL or path a line; - is standard input. For https:// URLs, this\nmachine must be " +
+			"among the ingress's trusted_edges.",
+		Example: "  iecdn warm launch.txt\n  iecdn warm --ingress http://10.0.0.5:8080 -H 'Accept-Encoding: gzip, " +
+			"br, zstd' launch.txt",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var through site.Origin
 			if !strings.Contains(ingress, "://") {
@@ -58,7 +62,11 @@ func warmCommand() *cobra.Command {
 				}
 				return err
 			}
-			ingress := &site.Site{Origins: []site.Origin{through}, HostHeader: site.KeepHost, RewriteLocations: new(false)}
+			ingress := &site.Site{
+				Origins:          []site.Origin{through},
+				HostHeader:       site.KeepHost,
+				RewriteLocations: new(false),
+			}
 			pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress)
 			if err != nil {
 				return err
@@ -68,7 +76,8 @@ func warmCommand() *cobra.Command {
 			var bytes units.Size
 			bar := newBar()
 			warm.Run(cmd.Context(), pool, urls, header, parallel, func(r warm.Result) {
-				if done, bytes = done+1, bytes+units.Size(r.Bytes); r.Err != nil {
+				done, bytes = done+1, bytes+units.Size(r.Bytes)
+				if r.Err != nil {
 					failed++
 					bar.clear()
 					fmt.Fprintf(os.Stderr, "%s: %s\n", r.URL, r.Err)
@@ -76,14 +85,16 @@ func warmCommand() *cobra.Command {
 				bar.draw(done, int64(len(urls)), fmt.Sprintf("%d/%d %s", done, len(urls), bytes))
 			})
 			bar.clear()
-			if fmt.Printf("warmed %d of %d URLs, %s\n", done-failed, len(urls), bytes); failed > 0 {
+			fmt.Printf("warmed %d of %d URLs, %s\n", done-failed, len(urls), bytes)
+			if failed > 0 {
 				return fmt.Errorf("%d URL(s) failed", failed)
 			}
 			return nil
 		},
 	}
 	cmd.Flags().StringVar(&ingress, "ingress", "http://127.0.0.1:8080", "`URL` of the ingress or edge to load through")
-	cmd.Flags().StringArrayVarP(&headers, "header", "H", nil, "`header` to send, to warm the variant that clients will ask for")
+	cmd.Flags().
+		StringArrayVarP(&headers, "header", "H", nil, "`header` to send, to warm the variant that clients will ask for")
 	cmd.Flags().IntVar(&parallel, "parallel", 8, "URLs to fetch at once")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the URLs as they were read, and fetch nothing")
 	return cmd

@@ -30,13 +30,19 @@ func NewClient(t testing.TB, address string) *Client {
 }
 
 // Try sends a request, and returns when the head of its response has come.
-func (c *Client) Try(ctx context.Context, method, target string, body io.Reader, headers ...string) (*http.Response, error) {
+func (c *Client) Try(
+	ctx context.Context,
+	method, target string,
+	body io.Reader,
+	headers ...string,
+) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, method, c.Scheme+"://"+c.Addr+target, body)
 	if err != nil {
 		return nil, err
 	}
 	setLines(req.Header, append([]string{}, headers...))
-	if req.Host = Host; req.Header.Get("Host") != "" {
+	req.Host = Host
+	if req.Header.Get("Host") != "" {
 		req.Host = req.Header.Get("Host")
 	}
 	return c.Transport.RoundTrip(req)
@@ -121,7 +127,14 @@ func (r *Response) Rest() *Response {
 func (r *Response) Is(status int) *Response {
 	r.t.Helper()
 	if r.StatusCode != status {
-		r.t.Errorf("%.80s: status %d, want %d (%v; %s)", r.target, r.StatusCode, status, r.Err, r.Header.Get("Proxy-Status"))
+		r.t.Errorf(
+			"%.80s: status %d, want %d (%v; %s)",
+			r.target,
+			r.StatusCode,
+			status,
+			r.Err,
+			r.Header.Get("Proxy-Status"),
+		)
 	}
 	return r
 }
@@ -130,7 +143,16 @@ func (r *Response) Is(status int) *Response {
 func (r *Response) HasBody(want []byte) *Response {
 	r.t.Helper()
 	if r.Err != nil || !bytes.Equal(r.Data, want) {
-		r.t.Errorf("%.80s: status %d, error %v, %d bytes %.40q; want %d bytes %.40q", r.target, r.StatusCode, r.Err, len(r.Data), r.Data, len(want), want)
+		r.t.Errorf(
+			"%.80s: status %d, error %v, %d bytes %.40q; want %d bytes %.40q",
+			r.target,
+			r.StatusCode,
+			r.Err,
+			len(r.Data),
+			r.Data,
+			len(want),
+			want,
+		)
 	}
 	return r
 }
@@ -152,7 +174,13 @@ func (r *Response) IsFile(size int) *Response {
 func (r *Response) Broke(want []byte) *Response {
 	r.t.Helper()
 	if r.StatusCode < 500 && (r.Err == nil || !bytes.HasPrefix(want, r.Data)) {
-		r.t.Errorf("%s: want a visible failure after right bytes; got status %d, %d bytes, error %v", r.target, r.StatusCode, len(r.Data), r.Err)
+		r.t.Errorf(
+			"%s: want a visible failure after right bytes; got status %d, %d bytes, error %v",
+			r.target,
+			r.StatusCode,
+			len(r.Data),
+			r.Err,
+		)
 	}
 	return r
 }

@@ -104,7 +104,12 @@ func NewNetwork(t testing.TB, origin, paths string, adjust ...Adjust) *Network {
 func (n *Network) Add(name string, role config.Role, adjust ...Adjust) *Node {
 	n.t.Helper()
 	c := config.Default(role)
-	c.Name, c.Listen, c.Cache, c.ChunkSize, c.Secrets, c.DeadAfter = name, "127.0.0.1:0", 64*units.MiB, C, n.secrets, Patience/4
+	c.Name = name
+	c.Listen = "127.0.0.1:0"
+	c.Cache = 64 * units.MiB
+	c.ChunkSize = C
+	c.Secrets = n.secrets
+	c.DeadAfter = Patience / 4
 	c.Sites = site.List{{Hosts: []site.Pattern{"*"}, Origins: []site.Origin{n.origin}}}
 	if role != config.NRS {
 		c.NRS = []units.Address{units.Address(n.Nodes["nrs"].Addr)}
@@ -129,7 +134,8 @@ func (n *Network) Start(name string) {
 	member.registry = prometheus.NewRegistry()
 	started, err := node.Start(node.Host{Log: member.log, Registry: member.registry}, member.Config)
 	Must(n.t, err)
-	if member.Node = started; member.Config.Role != config.Edge {
+	member.Node = started
+	if member.Config.Role != config.Edge {
 		member.Config.Listen = units.Address(member.Addr)
 	}
 }
@@ -140,7 +146,8 @@ func (n *Network) connect(from, to string, shaped bool) {
 		link, err := shaper.Listen(address, shaper.Shape{})
 		Must(n.t, err)
 		n.t.Cleanup(link.Close)
-		n.links[[2]string{from, to}], address = link, link.Addr()
+		n.links[[2]string{from, to}] = link
+		address = link.Addr()
 	}
 	n.Reload(from, func(c *config.Config) {
 		c.Neighbours = append(c.Neighbours, config.Neighbour{Address: units.Address(address)})

@@ -100,9 +100,16 @@ type Process struct {
 // Spawn starts a program in dir. It is killed when the test ends.
 func Spawn(t testing.TB, dir, program string, args ...string) *Process {
 	t.Helper()
-	p := &Process{t: t, Log: NewLog(t, fmt.Sprintf("%s %.60s", program, strings.Join(args, " "))), done: make(chan struct{})}
+	p := &Process{
+		t:    t,
+		Log:  NewLog(t, fmt.Sprintf("%s %.60s", program, strings.Join(args, " "))),
+		done: make(chan struct{}),
+	}
 	cmd := exec.Command(Need(t, program), args...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = dir, p.Log, p.Log, time.Second
+	cmd.Dir = dir
+	cmd.Stdout = p.Log
+	cmd.Stderr = p.Log
+	cmd.WaitDelay = time.Second
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	Must(t, cmd.Start())
 	p.pid = cmd.Process.Pid

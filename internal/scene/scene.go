@@ -52,7 +52,8 @@ func Contains(t testing.TB, text string, parts ...string) {
 // Eventually waits for a state that no event announces.
 func Eventually(t testing.TB, what string, reached func() bool) {
 	t.Helper()
-	ticker, timeout := time.NewTicker(5*time.Millisecond), time.After(Patience)
+	ticker := time.NewTicker(5 * time.Millisecond)
+	timeout := time.After(Patience)
 	defer ticker.Stop()
 	for !reached() {
 		select {

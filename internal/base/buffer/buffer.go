@@ -47,7 +47,8 @@ func (p *Pool) Get(n int) *Buffer {
 		b = &Buffer{B: make([]byte, n)}
 	} else {
 		index, capacity := class(n)
-		if b, _ = p.free[index].Get().(*Buffer); b == nil {
+		b, _ = p.free[index].Get().(*Buffer)
+		if b == nil {
 			b = &Buffer{B: make([]byte, capacity), pool: &p.free[index]}
 		}
 	}

@@ -27,7 +27,8 @@ func (q *Queue[T]) First() time.Duration { return q.items[0].at }
 // Push adds an item.
 func (q *Queue[T]) Push(at time.Duration, value T) {
 	q.pushed++
-	added, i := item[T]{at, q.pushed, value}, len(q.items)
+	added := item[T]{at, q.pushed, value}
+	i := len(q.items)
 	for q.items = append(q.items, added); i > 0 && added.before(&q.items[(i-1)/2]); i = (i - 1) / 2 {
 		q.items[i] = q.items[(i-1)/2]
 	}
@@ -36,7 +37,9 @@ func (q *Queue[T]) Push(at time.Duration, value T) {
 
 // Pop removes the earliest item. The queue must not be empty.
 func (q *Queue[T]) Pop() (time.Duration, T) {
-	first, n, i := q.items[0], len(q.items)-1, 0
+	first := q.items[0]
+	n := len(q.items) - 1
+	i := 0
 	last := q.items[n]
 	for child := 1; child < n; i, child = child, 2*child+1 {
 		if child+1 < n && q.items[child+1].before(&q.items[child]) {

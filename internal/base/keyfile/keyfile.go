@@ -50,7 +50,13 @@ func Read(path string, kind Kind) ([]Key, error) {
 		fields := strings.Fields(line)
 		key, err := hex.DecodeString(fields[len(fields)-1])
 		if len(fields) != 2 || fields[0] != kind.label() || err != nil || len(key) != len(Key{}) {
-			return nil, fmt.Errorf("%s:%d: not a %s key: expected %q and 64 hex digits, as iecdn keygen writes", path, number, kind, kind.label())
+			return nil, fmt.Errorf(
+				"%s:%d: not a %s key: expected %q and 64 hex digits, as iecdn keygen writes",
+				path,
+				number,
+				kind,
+				kind.label(),
+			)
 		}
 		keys = append(keys, Key(key))
 	}
@@ -72,7 +78,8 @@ func write(path string, kind Kind, keys []Key, place func(from, to string) error
 	}
 	defer os.Remove(file.Name())
 	_, err = file.WriteString(text.String())
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err != nil {
 		return err
 	}
 	return place(file.Name(), path)
@@ -101,7 +108,9 @@ func Rotate(path string, step Step) error {
 	kind := Network
 	keys, err := Read(path, kind)
 	if content, other := Read(path, Content); other == nil {
-		kind, keys, err = Content, content, nil
+		kind = Content
+		keys = content
+		err = nil
 	}
 	switch last := len(keys) - 1; {
 	case err != nil:
@@ -113,7 +122,12 @@ func Rotate(path string, step Step) error {
 	case step == Retire && last > 0:
 		keys = keys[:1]
 	default:
-		return fmt.Errorf("%s: can't %q with %d key(s); the steps are add, promote and retire, in that order", path, step, len(keys))
+		return fmt.Errorf(
+			"%s: can't %q with %d key(s); the steps are add, promote and retire, in that order",
+			path,
+			step,
+			len(keys),
+		)
 	}
 	return write(path, kind, keys, os.Rename)
 }

@@ -20,7 +20,8 @@ func Read(path string, limit int64) (string, error) {
 	file := os.Stdin
 	if path != "-" {
 		var err error
-		if file, err = os.Open(path); err != nil {
+		file, err = os.Open(path)
+		if err != nil {
 			return "", err
 		}
 		defer file.Close()
@@ -46,10 +47,12 @@ func Decode(name string, b []byte) (string, error) {
 		return "", fmt.Errorf("%s: %w", name, err)
 	}
 	// Files that were joined have marks in the middle, and DOS ends a file with ^Z.
-	text := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(strings.TrimRight(string(b), "\x1a\x00"))
+	text := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "").
+		Replace(strings.TrimRight(string(b), "\x1a\x00"))
 	number := 0
 	for line := range strings.Lines(text) {
-		if number++; !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
+		number++
+		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return "", fmt.Errorf("%s:%d: this is not UTF-8 or UTF-16 text; save the file as UTF-8", name, number)
 		}
 	}
@@ -62,7 +65,8 @@ func Items(text string) func(yield func(int, string) bool) {
 		number := 0
 		for line := range strings.Lines(text) {
 			number++
-			if line = strings.Trim(strings.TrimSpace(line), "\u200b"); line != "" && line[0] != '#' && !yield(number, line) {
+			line = strings.Trim(strings.TrimSpace(line), "\u200b")
+			if line != "" && line[0] != '#' && !yield(number, line) {
 				return
 			}
 		}

@@ -17,7 +17,12 @@ type Address string
 // Set reads an address from a flag.
 func (a *Address) Set(text string) error {
 	host, port, err := net.SplitHostPort(text)
-	if _, badPort := strconv.ParseUint(port, 10, 16); err != nil || badPort != nil || strings.ContainsAny(host, " /@\t\n") {
+	if _, badPort := strconv.ParseUint(
+		port,
+		10,
+		16,
+	); err != nil || badPort != nil ||
+		strings.ContainsAny(host, " /@\t\n") {
 		return fmt.Errorf("%q is not an address such as 127.0.0.1:8080, [::1]:8080 or :8080", text)
 	}
 	*a = Address(text)
@@ -48,7 +53,8 @@ func (n *Network) UnmarshalText(text []byte) (err error) {
 		n.Prefix = netip.PrefixFrom(ip, ip.BitLen())
 		return nil
 	}
-	if n.Prefix, err = netip.ParsePrefix(string(text)); err != nil {
+	n.Prefix, err = netip.ParsePrefix(string(text))
+	if err != nil {
 		return fmt.Errorf("%q is not an IP address or a prefix such as 10.0.0.0/8", text)
 	}
 	return nil

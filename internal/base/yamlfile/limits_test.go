@@ -38,7 +38,12 @@ func TestFilesThatWouldSwellTheParserAreRefused(t *testing.T) {
 		_, err := yamlfile.Open(path)
 		runtime.ReadMemStats(&after)
 		scene.Contains(t, fmt.Sprint(err), want)
-		scene.Equal(t, fmt.Sprintf("%.20q is refused in little memory", text), after.TotalAlloc-before.TotalAlloc < 50<<20, true)
+		scene.Equal(
+			t,
+			fmt.Sprintf("%.20q is refused in little memory", text),
+			after.TotalAlloc-before.TotalAlloc < 50<<20,
+			true,
+		)
 	}
 }
 

@@ -25,6 +25,8 @@ func tokenize(text string) (mended token.Tokens) {
 }
 
 func isSplit(before, colon, after *token.Token) bool {
-	return colon.Type == token.MappingValueType && before.Indicator == token.NotIndicator && after.Indicator == token.NotIndicator &&
-		strings.TrimRightFunc(before.Origin, unicode.IsSpace) == before.Origin && strings.TrimLeftFunc(after.Origin, unicode.IsSpace) == after.Origin
+	return colon.Type == token.MappingValueType && before.Indicator == token.NotIndicator &&
+		after.Indicator == token.NotIndicator &&
+		strings.TrimRightFunc(before.Origin, unicode.IsSpace) == before.Origin &&
+		strings.TrimLeftFunc(after.Origin, unicode.IsSpace) == after.Origin
 }

@@ -69,7 +69,12 @@ func (d *File) parse() (ast.Node, error) {
 	for number, line := range strings.Split(text, "\n") {
 		indent := line[:len(line)-len(strings.TrimLeftFunc(line, unicode.IsSpace))]
 		if rest := line[len(indent):]; strings.Trim(indent, " ") != "" && rest != "" && rest[0] != '#' {
-			return nil, fmt.Errorf("%s:%d: indent with plain spaces, not with %q", d.file, number+1, strings.Trim(indent, " "))
+			return nil, fmt.Errorf(
+				"%s:%d: indent with plain spaces, not with %q",
+				d.file,
+				number+1,
+				strings.Trim(indent, " "),
+			)
 		}
 	}
 	tokens, err := boundedTokens(text)
@@ -128,7 +133,8 @@ func (d *File) decode(node ast.Node, into reflect.Value, key string) (err error)
 	if node == nil {
 		return nil
 	}
-	if d.values++; d.values > maxValues {
+	d.values++
+	if d.values > maxValues {
 		return d.errorf(node, "the aliases expand to too many values")
 	}
 	d.lines[key] = d.where(node)
@@ -150,8 +156,11 @@ func (d *File) decode(node ast.Node, into reflect.Value, key string) (err error)
 	case *ast.StringNode, *ast.IntegerNode, *ast.FloatNode, *ast.BoolNode:
 		if into.Kind() == reflect.Slice { // one item needs no brackets
 			err = d.sequence(n, []ast.Node{n}, into, key)
-		} else if err = d.scalar(n.GetToken().Value, into); err != nil {
-			err = d.errorf(n, "%s: %s", key, err.Error())
+		} else {
+			err = d.scalar(n.GetToken().Value, into)
+			if err != nil {
+				err = d.errorf(n, "%s: %s", key, err.Error())
+			}
 		}
 	default:
 		return d.errorf(n, "%s: this kind of YAML value is not supported", key)
@@ -236,7 +245,10 @@ func (d *File) scalar(text string, into reflect.Value) (err error) {
 		into.Set(reflect.New(into.Type().Elem()))
 		into = into.Elem()
 	}
-	if at := strings.IndexFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) || strings.ContainsRune("“”‘’", r) }); at >= 0 {
+	if at := strings.IndexFunc(
+		text,
+		func(r rune) bool { return !unicode.IsGraphic(r) || strings.ContainsRune("“”‘’", r) },
+	); at >= 0 {
 		return fmt.Errorf("%+q holds a curly quote or an invisible character", text)
 	}
 	switch target := into.Addr().Interface().(type) {
@@ -252,16 +264,20 @@ func (d *File) scalar(text string, into reflect.Value) (err error) {
 	case *string:
 		*target = text
 	case *int:
-		if *target, err = strconv.Atoi(text); err != nil || *target < 0 || *target > 1<<24 {
+		*target, err = strconv.Atoi(text)
+		if err != nil || *target < 0 || *target > 1<<24 {
 			return fmt.Errorf("%q is not a whole number from 0 to %d", text, 1<<24)
 		}
 	case *float64:
-		if *target, err = strconv.ParseFloat(text, 64); err != nil || math.IsNaN(*target) {
+		*target, err = strconv.ParseFloat(text, 64)
+		if err != nil || math.IsNaN(*target) {
 			return fmt.Errorf("%q is not a number", text)
 		}
 	case *bool:
-		value, known := map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}[strings.ToLower(text)]
-		if *target = value; !known {
+		value, known := map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false,
+			"off": false}[strings.ToLower(text)]
+		*target = value
+		if !known {
 			return fmt.Errorf("%q is neither true nor false", text)
 		}
 	default:
@@ -307,7 +323,11 @@ func (d *File) override(into reflect.Value, prefix string, lookup func(string) (
 func (d *File) suggest(name string, fields map[string]reflect.StructField) string {
 	best, least := "", 2+len(name)/4
 	for _, candidate := range slices.Sorted(maps.Keys(fields)) {
-		if n := distance(strings.ToLower(name), candidate); d.takes(fields[candidate]) && (n < least || best == "" && strings.HasPrefix(candidate, name)) {
+		if n := distance(
+			strings.ToLower(name),
+			candidate,
+		); d.takes(fields[candidate]) &&
+			(n < least || best == "" && strings.HasPrefix(candidate, name)) {
 			best, least = candidate, min(n, least)
 		}
 	}

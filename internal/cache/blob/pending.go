@@ -30,7 +30,11 @@ type Pending[Note comparable] struct {
 // Join makes the caller a reader of the fill of id, and it must call Leave. If
 // there is no fill that shares accepts, the caller leads a new one and must
 // also call Done. A nil shares accepts any.
-func (t *Table[Note]) Join(id manifest.ID, note Note, shares func(*Pending[Note]) bool) (p *Pending[Note], leader bool) {
+func (t *Table[Note]) Join(
+	id manifest.ID,
+	note Note,
+	shares func(*Pending[Note]) bool,
+) (p *Pending[Note], leader bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	existing := t.entries[id]

@@ -24,8 +24,18 @@ func Claim(dir string) (release func(), err error) {
 	path := filepath.Join(dir, markerName)
 	text, _ := os.ReadFile(path) // an unreadable marker shows below
 	var found int
-	if _, err := fmt.Sscanf(string(text), "iecdn-data %d\n", &found); len(text) > 0 && (err != nil || found != version) {
-		return nil, fmt.Errorf("%s says %.40q, but this release reads format %d; the directory is left untouched", path, text, version)
+	if _, err := fmt.Sscanf(
+		string(text),
+		"iecdn-data %d\n",
+		&found,
+	); len(text) > 0 &&
+		(err != nil || found != version) {
+		return nil, fmt.Errorf(
+			"%s says %.40q, but this release reads format %d; the directory is left untouched",
+			path,
+			text,
+			version,
+		)
 	}
 	if err := os.MkdirAll(dir, 0o700); errors.Is(err, syscall.ENOTDIR) {
 		return nil, err
@@ -36,7 +46,8 @@ func Claim(dir string) (release func(), err error) {
 	if err != nil {
 		return nil, unusable(dir, err)
 	}
-	if err = syscall.Flock(int(marker.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+	err = syscall.Flock(int(marker.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
 		_ = marker.Close()
 		return nil, fmt.Errorf("%s is in use by another iecdn process", dir)
 	}

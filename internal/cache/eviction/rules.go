@@ -42,7 +42,8 @@ func (t *tinyLFU) Asked(id manifest.ID) bool {
 			*cell++
 		}
 	}
-	if t.lookups++; t.lookups%t.period == 0 {
+	t.lookups++
+	if t.lookups%t.period == 0 {
 		for i := range t.counters {
 			t.counters[i] /= 2
 		}

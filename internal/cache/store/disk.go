@@ -78,11 +78,21 @@ type write struct {
 // the directory must not be touched at all.
 func OpenDisk(node env.Node, dir string, size int64, unusable error) *Disk {
 	d := &Disk{
-		node: node, dir: dir, size: size, opened: time.Now(), loaded: make(chan struct{}), tasks: env.NewTasks(),
-		queue: make(chan write, queueEntries), reads: make(chan struct{}, maxReads),
-		index: make(map[manifest.ID]entry), queued: make(map[manifest.ID]*blob.Blob), changed: func(manifest.ID) {},
-		corrupt: node.Counter("disk_corrupt_total", "Disk entries dropped because they failed their check.").WithLabelValues(),
-		dropped: node.Counter("disk_skipped_total", "Entries not written because the disk was slow or failing.").WithLabelValues(),
+		node:    node,
+		dir:     dir,
+		size:    size,
+		opened:  time.Now(),
+		loaded:  make(chan struct{}),
+		tasks:   env.NewTasks(),
+		queue:   make(chan write, queueEntries),
+		reads:   make(chan struct{}, maxReads),
+		index:   make(map[manifest.ID]entry),
+		queued:  make(map[manifest.ID]*blob.Blob),
+		changed: func(manifest.ID) {},
+		corrupt: node.Counter("disk_corrupt_total", "Disk entries dropped because they failed their check.").
+			WithLabelValues(),
+		dropped: node.Counter("disk_skipped_total", "Entries not written because the disk was slow or failing.").
+			WithLabelValues(),
 	}
 	node.Gauge("disk_failing", "1 while the disk tier takes no writes.", nil, func() float64 {
 		if d.failing.Load() {
@@ -251,8 +261,9 @@ func (d *Disk) enqueue(w write, from *place) bool {
 	cost := w.blob.State().Cost
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.failing.Load() || len(d.queue) >= queueEntries/2 || d.waiting > queueBytes ||
-		from != nil && (d.index[w.id].place != *from || d.queued[w.id] != nil) {
+	full := len(d.queue) >= queueEntries/2 || d.waiting > queueBytes
+	superseded := from != nil && (d.index[w.id].place != *from || d.queued[w.id] != nil)
+	if d.failing.Load() || full || superseded {
 		return false
 	}
 	w.blob.Retain()

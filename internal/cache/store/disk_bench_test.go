@@ -34,7 +34,8 @@ func BenchmarkStart(b *testing.B) {
 				d = nil
 				before := heap()
 				b.StartTimer()
-				if d = OpenDisk(testNode(), dir, 10<<30, nil); get(d, objects-1) == "" {
+				d = OpenDisk(testNode(), dir, 10<<30, nil)
+				if get(d, objects-1) == "" {
 					b.Fatal("the newest object is missing")
 				}
 				b.StopTimer()
@@ -78,7 +79,11 @@ func BenchmarkLayout(b *testing.B) {
 		},
 		"files": func(dir string, n int, data []byte) (err error) {
 			for i := range n {
-				err = errors.Join(err, os.WriteFile(dir+"/new", data, 0o600), os.Rename(dir+"/new", filepath.Join(dir, name(i).String())))
+				err = errors.Join(
+					err,
+					os.WriteFile(dir+"/new", data, 0o600),
+					os.Rename(dir+"/new", filepath.Join(dir, name(i).String())),
+				)
 			}
 			for i := 0; i < n && err == nil; i++ {
 				_, err = os.ReadFile(filepath.Join(dir, name(i).String()))

@@ -18,7 +18,8 @@ type Memory struct {
 
 // NewMemory returns an empty store. With size 0 it keeps nothing.
 func NewMemory(size int64, rule eviction.Name) *Memory {
-	m, began := &Memory{changed: func(manifest.ID) {}}, time.Now()
+	m := &Memory{changed: func(manifest.ID) {}}
+	began := time.Now()
 	now := func() time.Duration { return time.Since(began) }
 	m.cache = eviction.NewShelf(size, rule, now, func(id manifest.ID, b *blob.Blob) {
 		m.changed(id)

@@ -159,7 +159,8 @@ func readRecord(source sizedReader, want manifest.ID, claim eviction.Claim, buff
 	}
 	if string(header[:4]) == extendedMagic {
 		extension := r.take(extensionSize)
-		meta.StaleAt, meta.FirstChunk = parseTime(extension), manifest.ID(extension[8:])
+		meta.StaleAt = parseTime(extension)
+		meta.FirstChunk = manifest.ID(extension[8:])
 		length -= extensionSize
 	}
 	meta.Claim = claim
@@ -169,7 +170,8 @@ func readRecord(source sizedReader, want manifest.ID, claim eviction.Claim, buff
 	var offset int64
 	for left := length - tombstoneSize; left > 0 && r.err == nil; {
 		prefix := r.take(segmentPrefix)
-		size, stored := int(binary.BigEndian.Uint32(prefix)), int(binary.BigEndian.Uint32(prefix[4:]))
+		size := int(binary.BigEndian.Uint32(prefix))
+		stored := int(binary.BigEndian.Uint32(prefix[4:]))
 		left -= segmentPrefix + stored
 		if left < 0 || stored > manifest.MaxEncoded {
 			r.err = errCorrupt
@@ -177,7 +179,9 @@ func readRecord(source sizedReader, want manifest.ID, claim eviction.Claim, buff
 		}
 		data := r.take(stored)
 		r.block.Retain()
-		b.Append(blob.Segment{Span: chunker.Span{Offset: offset, Size: size, Last: left == 0}, Data: data, Buffer: r.block})
+		b.Append(
+			blob.Segment{Span: chunker.Span{Offset: offset, Size: size, Last: left == 0}, Data: data, Buffer: r.block},
+		)
 		offset += int64(size)
 	}
 	expected := r.sum

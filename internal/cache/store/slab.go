@@ -96,7 +96,8 @@ func (s slab) scan() (entries []byte) {
 			return entries
 		}
 		entries = appendIndexEntry(entries, id, place{s.number, uint32(offset), uint32(length)})
-		if offset += int64(length); length <= r.Buffered() {
+		offset += int64(length)
+		if length <= r.Buffered() {
 			_, _ = r.Discard(length)
 		} else if _, err := file.Seek(offset, 0); err == nil {
 			r.Reset(file)

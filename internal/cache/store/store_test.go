@@ -51,7 +51,12 @@ func get(s Store, i int) string {
 func everyStore(t *testing.T, contract func(t *testing.T, s Store)) {
 	memory := func() *Memory { return NewMemory(size, eviction.LRU) }
 	disk := func() *Disk { return OpenDisk(testNode(), t.TempDir(), size, nil) }
-	stores := map[string]Store{"memory": memory(), "hot": NewHot[struct{}](size), "disk": disk(), "tiers": NewListedTiers(memory(), disk())}
+	stores := map[string]Store{
+		"memory": memory(),
+		"hot":    NewHot[struct{}](size),
+		"disk":   disk(),
+		"tiers":  NewListedTiers(memory(), disk()),
+	}
 	for kind, s := range stores {
 		t.Run(kind, func(t *testing.T) { contract(t, s) })
 		s.Close()
@@ -67,11 +72,15 @@ func TestStoreKeepsReplacesAndDeletes(t *testing.T) {
 		put(s, 4, blob.Meta{Expires: time.Now().Add(-time.Second)}, []byte("expired"))
 		put(s, 5, blob.Meta{}, []byte("deleted"))
 		s.Delete(name(5))
-		if got := fmt.Sprintf("%q", []string{get(s, 1), get(s, 2), get(s, 3), get(s, 4), get(s, 5)}); got != `["one" "new" "" "" ""]` {
+		if got := fmt.Sprintf(
+			"%q",
+			[]string{get(s, 1), get(s, 2), get(s, 3), get(s, 4), get(s, 5)},
+		); got != `["one" "new" "" "" ""]` {
 			t.Error(got)
 		}
 		if listed, ok := s.(Listed); ok {
-			if put(s, 2, blob.Meta{Stamp: 1}, []byte("old")); get(s, 2) != "new" || len(listed.IDs()) != 2 || !listed.Has(name(1)) || listed.Has(name(5)) {
+			put(s, 2, blob.Meta{Stamp: 1}, []byte("old"))
+			if get(s, 2) != "new" || len(listed.IDs()) != 2 || !listed.Has(name(1)) || listed.Has(name(5)) {
 				t.Errorf("holds %d IDs, and %q", len(listed.IDs()), get(s, 2))
 			}
 		}
@@ -100,7 +109,8 @@ func TestStoreStaysWithinItsSizeAndNeverMixesEntries(t *testing.T) {
 				}
 			})
 		}
-		if wg.Wait(); hits.Load() < 100 {
+		wg.Wait()
+		if hits.Load() < 100 {
 			t.Errorf("%d hits", hits.Load())
 		}
 	})
@@ -123,7 +133,8 @@ func TestDiskReopensWithinItsRealSize(t *testing.T) {
 	}
 	d = OpenDisk(testNode(), dir, size, nil)
 	defer d.Close()
-	if d.IDs(); get(d, 0) != "" || get(d, 298) != "" || len(get(d, 297)) != 100_000 || len(get(d, 299)) != 100_000 {
+	d.IDs()
+	if get(d, 0) != "" || get(d, 298) != "" || len(get(d, 297)) != 100_000 || len(get(d, 299)) != 100_000 {
 		t.Error("the newest entries, and only those, must be there")
 	}
 }
@@ -152,7 +163,8 @@ func TestVersionOneSlabOpens(t *testing.T) {
 	}
 	d := OpenDisk(testNode(), dir, size, nil)
 	defer d.Close()
-	if d.IDs(); get(d, 1) != "one" {
+	d.IDs()
+	if get(d, 1) != "one" {
 		t.Errorf("it is written as %x", appendRecord(nil, name(1), blob.Of(blob.Meta{Stamp: 5}, []byte("one")).State()))
 	}
 }
@@ -167,7 +179,13 @@ func FuzzRecord(f *testing.F) {
 			binary.BigEndian.PutUint32(b[44:], checksum(0, b[:44]))
 			binary.BigEndian.PutUint32(b[len(b)-4:], checksum(0, b[:len(b)-4]))
 		}
-		if got, err := readRecord(bytes.NewReader(b), name(1), eviction.Claim{}, buffers); err == nil && !bytes.HasPrefix(b, appendRecord(nil, name(1), got.State())) {
+		if got, err := readRecord(
+			bytes.NewReader(b),
+			name(1),
+			eviction.Claim{},
+			buffers,
+		); err == nil &&
+			!bytes.HasPrefix(b, appendRecord(nil, name(1), got.State())) {
 			t.Errorf("read %+v from %x", got.State(), b)
 		}
 	})

@@ -16,7 +16,8 @@ type Tiered[S Store] struct{ Fast, Large S }
 func (t Tiered[S]) Get(id manifest.ID) *blob.Blob {
 	b := t.Fast.Get(id)
 	if b == nil {
-		if b = t.Large.Get(id); b != nil {
+		b = t.Large.Get(id)
+		if b != nil {
 			t.Fast.Put(id, b)
 		}
 	}

@@ -73,7 +73,8 @@ func (w *writer) load() error {
 		if !fromFile {
 			_ = s.writeIndex(entries) // it only saves the next scan
 		}
-		s.records, w.next = len(entries)/indexEntrySize, s.number+1
+		s.records = len(entries) / indexEntrySize
+		w.next = s.number + 1
 		w.used.Add(s.footprint())
 		w.mu.Lock()
 		s.each(entries, func(id manifest.ID, at place) {
@@ -108,16 +109,19 @@ func (w *writer) handle(next write) {
 	}
 	at, err := place{}, errSkipped
 	if !w.failing.Load() && int64(recordLength(state)) <= min(w.size/2, maxRecord) {
-		if at, err = w.append(next.id, state); err != nil {
+		at, err = w.append(next.id, state)
+		if err != nil {
 			w.fail(err)
 		}
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.waiting -= state.Cost; next.blob == nil || w.queued[next.id] != next.blob {
+	w.waiting -= state.Cost
+	if next.blob == nil || w.queued[next.id] != next.blob {
 		return // deleted or replaced meanwhile
 	}
-	if delete(w.queued, next.id); err == nil {
+	delete(w.queued, next.id)
+	if err == nil {
 		e := w.index[next.id]
 		e.place = at
 		e.setClaim(state.Claim, w.counts.Now())
@@ -165,8 +169,11 @@ func (w *writer) write(id manifest.ID, record []byte) (place, error) {
 	if _, err := w.file.WriteAt(record, s.bytes); err != nil {
 		return place{}, errors.Join(err, w.file.Truncate(s.bytes))
 	}
-	at, before := place{s.number, uint32(s.bytes), uint32(len(record))}, s.footprint()
-	s.bytes, s.records, w.entries = s.bytes+int64(len(record)), s.records+1, appendIndexEntry(w.entries, id, at)
+	at := place{s.number, uint32(s.bytes), uint32(len(record))}
+	before := s.footprint()
+	s.bytes += int64(len(record))
+	s.records++
+	w.entries = appendIndexEntry(w.entries, id, at)
 	w.used.Add(s.footprint() - before)
 	return at, nil
 }
@@ -203,7 +210,8 @@ func (w *writer) makeRoom(bytes int64, worth float64) error {
 			}
 		}
 		w.mu.Lock()
-		if s.each(entries, w.forget); !fromFile {
+		s.each(entries, w.forget)
+		if !fromFile {
 			for id, e := range w.index {
 				if e.slab == s.number {
 					w.forget(id, e.place)

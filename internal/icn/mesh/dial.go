@@ -111,7 +111,12 @@ func dialStrictly(
 }
 
 // Dial makes one face: with QUIC if that is allowed and gets an answer, and else with TLS.
-func Dial(ctx context.Context, e transport.Endpoint, wanted transport.Protocol, address string) (transport.Face, error) {
+func Dial(
+	ctx context.Context,
+	e transport.Endpoint,
+	wanted transport.Protocol,
+	address string,
+) (transport.Face, error) {
 	if wanted != transport.TLS {
 		attempt, cancel := context.WithTimeout(ctx, fallbackAfter)
 		defer cancel()

@@ -60,12 +60,22 @@ func (m *Mesh) recompute(refresh bool) {
 			current[l.peer] = append(others, l)
 		}
 	}
-	state := &routing.State{Node: self, Role: m.options.Role, Draining: m.draining, Offer: m.offer(), Warm: m.warm.Load()}
+	state := &routing.State{
+		Node:     self,
+		Role:     m.options.Role,
+		Draining: m.draining,
+		Offer:    m.offer(),
+		Warm:     m.warm.Load(),
+	}
 	for _, peer := range slices.Sorted(maps.Keys(current)) {
-		best := slices.MinFunc(current[peer], func(a, b *link) int { return cmp.Compare(a.meter.Delay(), b.meter.Delay()) })
+		best := slices.MinFunc(
+			current[peer],
+			func(a, b *link) int { return cmp.Compare(a.meter.Delay(), b.meter.Delay()) },
+		)
 		announced := routing.Link{To: peer, Delay: best.meter.Delay()}
 		for _, l := range current[peer] {
-			announced.Rate, announced.Capacity = announced.Rate+l.announced, max(announced.Capacity, l.capacity)
+			announced.Rate += l.announced
+			announced.Capacity = max(announced.Capacity, l.capacity)
 		}
 		state.Links = append(state.Links, announced)
 	}
@@ -107,7 +117,8 @@ func fastest(links []*link) []*link {
 
 // spread records a state and queues it on every link but the one it came from.
 func (m *Mesh) spread(state *routing.State, from *link) {
-	m.states[state.Node], m.heard[state.Node] = state, time.Now()
+	m.states[state.Node] = state
+	m.heard[state.Node] = time.Now()
 	for l := range m.links {
 		if l != from {
 			l.unsent[state.Node] = struct{}{}
@@ -157,7 +168,8 @@ func (m *Mesh) forgetUnreachable() bool {
 		if _, reachable := routes[name]; !reachable && (oldest == "" || at.Before(m.heard[oldest])) {
 			oldest = name
 		}
-		if looked++; looked == 64 {
+		looked++
+		if looked == 64 {
 			break
 		}
 	}
@@ -174,5 +186,8 @@ func (m *Mesh) forgetUnreachable() bool {
 func (m *Mesh) States() []*routing.State {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return slices.SortedFunc(maps.Values(m.states), func(a, b *routing.State) int { return cmp.Compare(a.Node, b.Node) })
+	return slices.SortedFunc(
+		maps.Values(m.states),
+		func(a, b *routing.State) int { return cmp.Compare(a.Node, b.Node) },
+	)
 }

@@ -129,7 +129,8 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 		return err
 	}
 	l.capacity = cmp.Or(l.capacity, peer.Capacity, m.options.Capacity)
-	if l.peer = peer.Node; l.peer == self.Node {
+	l.peer = peer.Node
+	if l.peer == self.Node {
 		return fmt.Errorf("%w: it is also named %q; give each node its own name", errNamesake, self.Node)
 	}
 	return nil
@@ -160,7 +161,10 @@ func (l *link) ping(n int) []transport.Frame {
 	now := binary.BigEndian.AppendUint64(nil, uint64(time.Since(l.began)))
 	frames := []transport.Frame{{Type: transport.FramePing, Payload: now}}
 	if l.face.Protocol() == transport.QUIC && n%pingsPerPadding == 0 {
-		frames = append(frames, transport.Frame{Type: transport.FramePadding, Payload: make([]byte, transport.FullPacket)})
+		frames = append(
+			frames,
+			transport.Frame{Type: transport.FramePadding, Payload: make([]byte, transport.FullPacket)},
+		)
 	}
 	return frames
 }
@@ -178,10 +182,12 @@ func (m *Mesh) speak(l *link) {
 		}
 		m.mu.Lock()
 		if l.pong != nil {
-			frames, l.pong = append(frames, transport.Frame{Type: transport.FramePong, Payload: l.pong}), nil
+			frames = append(frames, transport.Frame{Type: transport.FramePong, Payload: l.pong})
+			l.pong = nil
 		}
 		if l.retired && !l.told {
-			frames, l.told = append(frames, transport.Frame{Type: transport.FrameRetire}), true
+			frames = append(frames, transport.Frame{Type: transport.FrameRetire})
+			l.told = true
 		}
 		if l.heldBack {
 			frames = append(frames, transport.Frame{Type: transport.FrameHeldBack})
@@ -294,7 +300,11 @@ func (m *Mesh) measure(l *link, bytes uint64, tick int) {
 	rate := units.Rate(l.rate.Add((int64(bytes)*ticksPerSecond - l.rate.Load()) / ticksPerSecond))
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if change := max(rate-l.announced, l.announced-rate); tick%int(2*ticksPerSecond) == 0 && change > max(quietRate, l.announced/4) {
+	if change := max(
+		rate-l.announced,
+		l.announced-rate,
+	); tick%int(2*ticksPerSecond) == 0 &&
+		change > max(quietRate, l.announced/4) {
 		l.announced = rate
 		m.touch()
 	}

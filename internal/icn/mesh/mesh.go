@@ -87,12 +87,26 @@ func New(node env.Node, options Options) (*Mesh, error) {
 		elders: make(map[transport.NodeName]bool),
 		nacks:  node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
 	}
-	m.endpoint = transport.Endpoint{Keys: options.Keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
-		m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
-	}}
+	m.endpoint = transport.Endpoint{
+		Keys:    options.Keys,
+		Buffers: node.Buffers,
+		Refused: func(peer net.Addr, reason error) {
+			m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
+		},
+	}
 	m.recompute(true)
-	node.Gauge("neighbours", "Neighbours with a live face.", nil, func() float64 { return float64(len(m.view.Load().links)) })
-	node.Gauge("interests_in_progress", "Interests being answered.", nil, func() float64 { return float64(m.serving.Load()) })
+	node.Gauge(
+		"neighbours",
+		"Neighbours with a live face.",
+		nil,
+		func() float64 { return float64(len(m.view.Load().links)) },
+	)
+	node.Gauge(
+		"interests_in_progress",
+		"Interests being answered.",
+		nil,
+		func() float64 { return float64(m.serving.Load()) },
+	)
 	if options.Listen == "" {
 		return m, nil
 	}

@@ -82,7 +82,13 @@ func (m *Mesh) Refuse(down transport.Stream, err error) {
 // byte wanted. Head gives the strategy fields, and a source that counts if it is nearer than the blob's own.
 // If the blob fails, reason turns its error into a NACK. Answer returns the
 // bytes sent.
-func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blob, head transport.Head, reason func(error) error) int64 {
+func (m *Mesh) Answer(
+	in *transport.Interest,
+	down transport.Stream,
+	b *blob.Blob,
+	head transport.Head,
+	reason func(error) error,
+) int64 {
 	ctx := context.Background()
 	if !b.State().Ended {
 		ctx = down.Context()
@@ -92,7 +98,9 @@ func (m *Mesh) Answer(in *transport.Interest, down transport.Stream, b *blob.Blo
 		m.Refuse(down, reason(err))
 		return 0
 	}
-	head.Source, head.Transient, head.Stamp = max(head.Source, meta.Source), meta.Transient, meta.Stamp
+	head.Source = max(head.Source, meta.Source)
+	head.Transient = meta.Transient
+	head.Stamp = meta.Stamp
 	head.FirstChunk = meta.FirstChunk
 	if !meta.StaleAt.IsZero() {
 		head.FreshFor = max(time.Until(meta.StaleAt), 1)

@@ -40,7 +40,13 @@ func (r *Router) ask(ctx context.Context, a *asked) (*way, error) {
 		aside.Detour = int64(d.Steps)
 		// It joins no other interest, since that might be waiting for this one.
 		w, err := r.try(ctx, transport.Interest{
-			Kind: in.Kind, ID: in.ID, Dest: d.Node, HopLimit: in.HopLimit, RequestID: in.RequestID, Alone: true, Fields: aside.Encode(),
+			Kind:      in.Kind,
+			ID:        in.ID,
+			Dest:      d.Node,
+			HopLimit:  in.HopLimit,
+			RequestID: in.RequestID,
+			Alone:     true,
+			Fields:    aside.Encode(),
 		}, down, hop)
 		if err == nil || errors.Is(err, errUnshared) {
 			r.detours.Inc()
@@ -56,28 +62,37 @@ func (r *Router) ask(ctx context.Context, a *asked) (*way, error) {
 	return r.try(ctx, next, down, hop)
 }
 
-func (r *Router) try(ctx context.Context, in transport.Interest, down transport.Stream, hop strategy.Hop) (w *way, err error) {
+func (r *Router) try(
+	ctx context.Context,
+	in transport.Interest,
+	down transport.Stream,
+	hop strategy.Hop,
+) (w *way, err error) {
 	r.forwarded.Inc()
-	route, began := r.mesh.Table().Routes[in.Dest], time.Now()
+	route := r.mesh.Table().Routes[in.Dest]
+	began := time.Now()
 	if in.Kind == transport.KindChunk && r.strategies.Track(in.Dest) {
 		defer func() {
 			var pull strategy.Pull
 			if err == nil {
-				pull.First, pull.Last = time.Since(began), time.Since(began)
+				pull.First = time.Since(began)
+				pull.Last = time.Since(began)
 			}
 			r.strategies.End(in.Dest, pull)
 		}()
 	}
 	hop.Upstream = route.Next
 	w = &way{hop: hop}
-	if w.up, err = r.forward(in); err != nil {
+	w.up, err = r.forward(in)
+	if err != nil {
 		return nil, err
 	}
 	w.stop = context.AfterFunc(ctx, w.up.Abort)
 	if route.Role == routing.Router && !in.ToHome() { // it answers from its store
 		defer time.AfterFunc(time.Second+4*route.Delay, w.up.Abort).Stop()
 	}
-	if w.head, err = awaitHead(w.up, down); err != nil && !errors.Is(err, errUnshared) {
+	w.head, err = awaitHead(w.up, down)
+	if err != nil && !errors.Is(err, errUnshared) {
 		w.stop()
 		w.up.Abort()
 	}

@@ -140,7 +140,8 @@ func fill(up transport.Stream, b *blob.Blob) error {
 			return fmt.Errorf("%w: out of place at %d", chunker.ErrBadSegment, span.Offset)
 		}
 		b.Append(blob.Segment{Span: span, Data: f.Payload, Buffer: f.Buffer})
-		if next = span.End(); span.Last {
+		next = span.End()
+		if span.Last {
 			return nil
 		}
 	}

@@ -165,7 +165,8 @@ func (r *Router) follow(a *asked, p *pending) bool {
 	ctx := down.Context()
 	// Along any cycle of waits, some follower has fewer hops left than its leader.
 	// No cycle passes a home, whose misses go straight to the egress.
-	if in.HopLimit < p.Note.hopLimit && !(a.atHome && p.Note.atHome) {
+	bothAtHome := a.atHome && p.Note.atHome
+	if in.HopLimit < p.Note.hopLimit && !bothAtHome {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, crossingWait)
 		defer cancel()

@@ -39,7 +39,8 @@ func TestShortestPathThroughLiveRoutersOnly(t *testing.T) {
 		{"around a draining router", func() { states["b"].Draining = true }, "c"},
 		{"through it if the other has lost its link", func() { states["c"].Links = nil }, "b"},
 	} {
-		if step.change(); Compute("a", states).Routes["e1"].Next != step.want {
+		step.change()
+		if Compute("a", states).Routes["e1"].Next != step.want {
 			t.Errorf("%s: %+v", step.what, Compute("a", states).Routes["e1"])
 		}
 	}
@@ -99,7 +100,8 @@ func TestOwnTrafficDoesNotMakeALinkLookLonger(t *testing.T) {
 	if m.Delay() != queued {
 		t.Errorf("a path that has really changed still reads as %s", m.Delay())
 	}
-	if m.Observe(idle, true); m.Delay() != idle {
+	m.Observe(idle, true)
+	if m.Delay() != idle {
 		t.Errorf("a shorter path reads as %s", m.Delay())
 	}
 }
@@ -111,7 +113,11 @@ func FuzzState(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if table := Compute(s.Node, map[transport.NodeName]*State{s.Node: s}); len(table.Routes) != 1 || len(s.Links) > MaxLinks {
+		if table := Compute(
+			s.Node,
+			map[transport.NodeName]*State{s.Node: s},
+		); len(table.Routes) != 1 ||
+			len(s.Links) > MaxLinks {
 			t.Errorf("%+v gives %+v", s, table)
 		}
 	})

@@ -198,7 +198,8 @@ type Meter struct {
 // a quarter and by 2 ms. A busy link may have a queue for minutes, and traffic
 // that fled from it would only take the queue along, so it is remembered longer.
 func (m *Meter) Observe(rtt time.Duration, busy bool) bool {
-	if m.merged++; !busy || m.count == 0 || m.merged == busyRoundTrips {
+	m.merged++
+	if !busy || m.count == 0 || m.merged == busyRoundTrips {
 		m.samples[m.count%len(m.samples)] = rtt
 		m.count, m.merged = m.count+1, 0
 	}
@@ -212,7 +213,8 @@ func (m *Meter) Observe(rtt time.Duration, busy bool) bool {
 	if !vanished && (least-m.delay).Abs() <= max(m.delay/4, leastDelay) {
 		return false
 	}
-	if m.delay = least; least <= leastDelay {
+	m.delay = least
+	if least <= leastDelay {
 		m.delay = 0
 	}
 	return true

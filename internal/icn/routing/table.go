@@ -79,7 +79,13 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 				continue
 			}
 			step := l.Delay + hopCost
-			next := Route{Node: l.To, Next: cmp.Or(at.Next, l.To), Hops: at.Hops + 1, Delay: at.Delay + step, cost: at.cost + step}
+			next := Route{
+				Node:  l.To,
+				Next:  cmp.Or(at.Next, l.To),
+				Hops:  at.Hops + 1,
+				Delay: at.Delay + step,
+				cost:  at.cost + step,
+			}
 			next.Current = at.Current
 			if at.Draining && at.Node != self {
 				next.cost += drainCost

@@ -62,7 +62,10 @@ func discoveries() map[DiscoveryName]func(parts) Discovery {
 		"probe-fib":        func(p parts) Discovery { return newProbes(p, (*probes).farthest) },
 		"probe-sequential": func(p parts) Discovery { return newProbes(p, (*probes).inTurn) },
 		"probe-random":     func(p parts) Discovery { return newProbes(p, (*probes).atRandom) },
-		"probe-none":       func(p parts) Discovery { return newProbes(p, func(*probes) manifest.ID { return manifest.ID{} }) },
+		"probe-none": func(p parts) Discovery {
+			return newProbes(p,
+				func(*probes) manifest.ID { return manifest.ID{} })
+		},
 	}
 }
 
@@ -114,7 +117,8 @@ func (c *Choice) Validate() error {
 	if c.Placement == Pooled && c.Eviction != "" {
 		return errors.New("the placement pool keeps by worth, and takes no eviction")
 	}
-	if len(c.Judgements) > 0 && (len(c.Judgements) != 3 || slices.Min(c.Judgements) < 0.1 || slices.Max(c.Judgements) > 9) {
+	if len(c.Judgements) > 0 &&
+		(len(c.Judgements) != 3 || slices.Min(c.Judgements) < 0.1 || slices.Max(c.Judgements) > 9) {
 		return errors.New("ers_judgements must be three numbers from 0.1 to 9")
 	}
 	return nil
@@ -127,7 +131,8 @@ func (c Choice) Resolves() bool { return c.OrDefaults().Discovery == "nrs" }
 func (c Choice) Keeps() eviction.Name { return c.OrDefaults().Eviction }
 
 func read[N ~string, S any](name *N, text []byte, table map[N]S) error {
-	if *name = N(strings.ToLower(string(text))); !slices.Contains(names(table), string(*name)) {
+	*name = N(strings.ToLower(string(text)))
+	if !slices.Contains(names(table), string(*name)) {
 		return fmt.Errorf("%q is not one of %s", text, strings.Join(names(table), ", "))
 	}
 	return nil
@@ -143,12 +148,18 @@ func names[N ~string, S any](table map[N]S) (list []string) {
 
 // Names lists the strategies for each decision, by its config key.
 func Names() map[string][]string {
-	return map[string][]string{"selection": names(selections()), "placement": names(placements()), "discovery": names(discoveries()), "eviction": eviction.Names()}
+	return map[string][]string{
+		"selection": names(selections()),
+		"placement": names(placements()),
+		"discovery": names(discoveries()),
+		"eviction":  eviction.Names(),
+	}
 }
 
 // Set gives one decision, named by its config key, a strategy.
 func (c *Choice) Set(decision, name string) error {
-	target, known := map[string]encoding.TextUnmarshaler{"selection": &c.Selection, "placement": &c.Placement, "discovery": &c.Discovery, "eviction": &c.Eviction}[decision]
+	target, known := map[string]encoding.TextUnmarshaler{"selection": &c.Selection, "placement": &c.Placement,
+		"discovery": &c.Discovery, "eviction": &c.Eviction}[decision]
 	if !known {
 		return fmt.Errorf("%q is not selection, placement, discovery or eviction", decision)
 	}

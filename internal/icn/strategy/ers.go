@@ -11,7 +11,9 @@ func weights(judgements []float64) [3]float64 {
 	if len(judgements) == 0 {
 		judgements = []float64{5, 9, 2}
 	}
-	a, b, c := judgements[0], judgements[1], judgements[2]
+	a := judgements[0]
+	b := judgements[1]
+	c := judgements[2]
 	rows := [3]float64{1 + a + b, 1/a + 1 + c, 1/b + 1/c + 1}
 	total := rows[0] + rows[1] + rows[2]
 	return [3]float64{rows[0] / total, rows[1] / total, rows[2] / total}
@@ -22,10 +24,12 @@ func terms(r Replica) [3]float64 {
 }
 
 func (e ers) Choose(replicas []Replica) int {
-	least, most := terms(replicas[0]), terms(replicas[0])
+	least := terms(replicas[0])
+	most := terms(replicas[0])
 	for _, r := range replicas {
 		for t, value := range terms(r) {
-			least[t], most[t] = min(least[t], value), max(most[t], value)
+			least[t] = min(least[t], value)
+			most[t] = max(most[t], value)
 		}
 	}
 	best, lowest := 0, math.Inf(1)

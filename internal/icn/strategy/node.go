@@ -29,8 +29,14 @@ type Node struct {
 func NewNode(choice Choice, view View, random *rand.Rand) *Node {
 	p := parts{view, choice.OrDefaults(), random}
 	return &Node{
-		view: view, selection: selections()[p.Selection](p), placement: placements()[p.Placement](p), discovery: discoveries()[p.Discovery](p),
-		rebinds: p.Selection == "ers", states: make(stateTable), pools: choice.Pools(), newcomer: newcomer{credit: firstCredit},
+		view:      view,
+		selection: selections()[p.Selection](p),
+		placement: placements()[p.Placement](p),
+		discovery: discoveries()[p.Discovery](p),
+		rebinds:   p.Selection == "ers",
+		states:    make(stateTable),
+		pools:     choice.Pools(),
+		newcomer:  newcomer{credit: firstCredit},
 	}
 }
 
@@ -46,7 +52,8 @@ func (n *Node) Known(p *Packet) []transport.NodeName {
 func (n *Node) Choose(holders []transport.NodeName, beyond bool) (transport.NodeName, bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	selection, replicas := n.selection, n.candidates(holders)
+	selection := n.selection
+	replicas := n.candidates(holders)
 	if len(replicas) == 0 {
 		return "", false
 	} else if beyond {
@@ -89,7 +96,8 @@ func (n *Node) End(node transport.NodeName, pull Pull) {
 func (n *Node) Issue(p *Packet, holders []transport.NodeName) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if p.From = n.view.Name(); n.rebinds {
+	p.From = n.view.Name()
+	if n.rebinds {
 		replicas := n.candidates(without(holders, p.Dest))
 		slices.SortStableFunc(replicas, func(a, b Replica) int { return cmp.Compare(a.Hops, b.Hops) })
 		for _, r := range replicas {
@@ -103,7 +111,8 @@ func (n *Node) Issue(p *Packet, holders []transport.NodeName) {
 func (n *Node) Settle(p *Packet, arrived bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.discovery.Settled(p); arrived {
+	n.discovery.Settled(p)
+	if arrived {
 		n.discovery.Learn(p, Hop{})
 	} else {
 		n.discovery.Missed(p, p.Dest)
@@ -117,7 +126,8 @@ func (n *Node) Forward(p *Packet) (Hop, []Detour) {
 	defer n.mu.Unlock()
 	p.Hops++
 	if capacity := n.view.Capacity(); capacity > 0 {
-		p.Caches, p.Capacity = p.Caches+1, p.Capacity+float64(capacity)
+		p.Caches++
+		p.Capacity += float64(capacity)
 		n.placement.Asked(p)
 	}
 	n.discovery.Seen(p)
@@ -163,7 +173,8 @@ func (n *Node) Missed(p *Packet, node transport.NodeName) {
 func (n *Node) Serve(p *Packet) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if p.Above = float64(n.view.Capacity()); p.Above > 0 {
+	p.Above = float64(n.view.Capacity())
+	if p.Above > 0 {
 		p.Server = n.view.Name()
 		n.discovery.Seen(p)
 	}
@@ -174,9 +185,14 @@ func (n *Node) Serve(p *Packet) {
 func (n *Node) Receive(p *Packet, hop Hop) Decision {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	load, capacity, decision := n.view.Load(hop.Upstream), n.view.Capacity(), Skip
-	p.Links, p.LoadSum, p.LoadMax = p.Links+1, p.LoadSum+load, max(p.LoadMax, load)
-	if n.discovery.Learn(p, hop); capacity > 0 {
+	load := n.view.Load(hop.Upstream)
+	capacity := n.view.Capacity()
+	decision := Skip
+	p.Links++
+	p.LoadSum += load
+	p.LoadMax = max(p.LoadMax, load)
+	n.discovery.Learn(p, hop)
+	if capacity > 0 {
 		p.Passed++
 		decision = n.placement.Passed(p, hop)
 	}

@@ -85,7 +85,8 @@ func (f *Fields) lists() ([]*transport.NodeName, []*int64, []*float64) {
 // Encode returns the fields as they ride in an interest or a head.
 func (f *Fields) Encode() []byte {
 	w := tlv.Writer{B: append(make([]byte, 0, 128), f.unknown...)}
-	if w.Uint(typeObject, f.Object); f.Probe != (manifest.ID{}) {
+	w.Uint(typeObject, f.Object)
+	if f.Probe != (manifest.ID{}) {
 		w.Bytes(typeProbe, f.Probe[:])
 	}
 	for _, node := range f.Others {

@@ -81,7 +81,8 @@ func newWave() wave { return wave{served: recent.New[manifest.ID, uint8](tableSi
 
 func (w wave) Served(p *Packet) {
 	w.served.Update(p.ID, func(times uint8) uint8 {
-		if times = min(times+1, 48); p.Index < 1<<times-1 {
+		times = min(times+1, 48)
+		if p.Index < 1<<times-1 {
 			p.Marked = 1
 		}
 		return times

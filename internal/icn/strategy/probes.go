@@ -42,7 +42,12 @@ type candidate struct {
 }
 
 func newProbes(p parts, pick func(*probes) manifest.ID) *probes {
-	return &probes{view: p, random: p.random, pick: pick, providers: recent.New[manifest.ID, []transport.NodeName](tableSize)}
+	return &probes{
+		view:      p,
+		random:    p.random,
+		pick:      pick,
+		providers: recent.New[manifest.ID, []transport.NodeName](tableSize),
+	}
 }
 
 // highest starts at another place each time, so that ties take turns.
@@ -60,7 +65,8 @@ func (b *probes) mostPending() manifest.ID { return b.highest(b.pending) }
 func (b *probes) farthest() manifest.ID    { return b.highest(b.latest) }
 
 func (b *probes) inTurn() manifest.ID {
-	if b.turn++; len(b.latest) == 0 {
+	b.turn++
+	if len(b.latest) == 0 {
 		return manifest.ID{}
 	}
 	return b.latest[b.turn%len(b.latest)].id
@@ -96,7 +102,8 @@ func (b *probes) Issued(p *Packet) {
 
 func (b *probes) Settled(p *Packet) {
 	if at := find(b.pending, p.ID); at >= 0 {
-		if b.pending[at].rank--; b.pending[at].rank == 0 {
+		b.pending[at].rank--
+		if b.pending[at].rank == 0 {
 			b.pending = slices.Delete(b.pending, at, at+1)
 		}
 	}
@@ -142,12 +149,14 @@ func (b *probes) note(id manifest.ID, fresh []transport.NodeName, rank bool) {
 	for _, node := range slices.Concat(fresh, old) {
 		providers = withProvider(providers, node)
 	}
-	if b.providers.Set(id, providers); !rank {
+	b.providers.Set(id, providers)
+	if !rank {
 		return
 	}
 	at := find(b.latest, id)
 	if at < 0 && len(b.latest) < probeNames {
-		at, b.latest = len(b.latest), append(b.latest, candidate{})
+		at = len(b.latest)
+		b.latest = append(b.latest, candidate{})
 	} else if at < 0 {
 		at, b.next = b.next, (b.next+1)%probeNames
 	}

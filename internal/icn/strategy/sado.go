@@ -35,10 +35,13 @@ func Mix(x uint64) uint64 {
 
 func (s sadoPlacement) Asked(p *Packet) {
 	// Ego betweenness is 0 at a leaf and in a clique.
-	weight, hash := float64(s.view.Capacity())/max(1, s.view.EgoBetweenness()), draw(s.view.Name(), p.Object)
+	weight := float64(s.view.Capacity()) / max(1, s.view.EgoBetweenness())
+	hash := draw(s.view.Name(), p.Object)
 	scale := func(w float64) float64 { return min(1, 2*w/(p.Score+weight)) }
 	if scale(weight)*hash >= scale(p.Score)*p.Hash {
-		p.Keeper, p.Score, p.Hash = p.Hops, weight, hash
+		p.Keeper = p.Hops
+		p.Score = weight
+		p.Hash = hash
 	}
 }
 
@@ -68,7 +71,8 @@ func newSADORoutes(view View) sadoRoutes {
 }
 
 func (s sadoRoutes) Learn(p *Packet, hop Hop) {
-	face, distance := hop.Upstream, p.Keeper-int64(hop.Position)
+	face := hop.Upstream
+	distance := p.Keeper - int64(hop.Position)
 	if distance < 0 {
 		face, distance = hop.Downstream, -distance
 	}
@@ -85,7 +89,8 @@ func (s sadoRoutes) Learn(p *Packet, hop Hop) {
 		}
 		r := &routes[at]
 		r.distance = (r.distance*float64(r.chunks) + float64(distance)) / float64(r.chunks+1)
-		r.chunks, r.until = min(r.chunks+1, p.Count), now+cmp.Or(s.view.Residence(), untilEviction)
+		r.chunks = min(r.chunks+1, p.Count)
+		r.until = now + cmp.Or(s.view.Residence(), untilEviction)
 		return routes
 	})
 }

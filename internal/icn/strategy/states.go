@@ -49,13 +49,15 @@ func (t stateTable) of(node transport.NodeName, now time.Duration) *state {
 // end samples the first and the last byte, as the paper does. Chunks differ in
 // size, so the time between the two is compared for each byte.
 func (s *state) end(p Pull) {
-	if s.outstanding = max(0, s.outstanding-1); p.First <= 0 {
+	s.outstanding = max(0, s.outstanding-1)
+	if p.First <= 0 {
 		return
 	}
 	pace := float64(p.Last-p.First) / float64(max(1, p.Bytes))
 	if s.base == 0 {
 		s.base, s.pace = p.First, pace
 	}
-	s.base, s.pace = min(s.base, p.First), min(s.pace, pace)
+	s.base = min(s.base, p.First)
+	s.pace = min(s.pace, pace)
 	s.queueing = p.First - s.base + time.Duration((pace-s.pace)*float64(p.Bytes))
 }

@@ -67,7 +67,11 @@ func newPath(placement PlacementName) (p path) {
 
 // fetch returns who has kept the chunk, with the fields going over the wire at each hop.
 func (routers path) fetch(name string, index int64) (kept string) {
-	p := &Packet{ID: id(name), Dest: "egress", Fields: Fields{Object: uint64(len(name)), Index: index, Count: 8, Size: 1}}
+	p := &Packet{
+		ID:     id(name),
+		Dest:   "egress",
+		Fields: Fields{Object: uint64(len(name)), Index: index, Count: 8, Size: 1},
+	}
 	var hops []Hop
 	for _, r := range routers {
 		if _, hit := r.Get(p.ID); hit || r.name == "egress" {
@@ -110,7 +114,12 @@ func TestPlacementsWorkedByHand(t *testing.T) {
 		// z's is 1/3: at a 3 − 3, at b 2 − 2, at c 1.
 		"plabc": {"x y z", "a b c"},
 	} {
-		equal(t, string(placement), strings.Join(newPath(placement).fetchAll(strings.Fields(c.requests)...), " "), c.kept)
+		equal(
+			t,
+			string(placement),
+			strings.Join(newPath(placement).fetchAll(strings.Fields(c.requests)...), " "),
+			c.kept,
+		)
 	}
 }
 
@@ -148,7 +157,12 @@ func TestProbCacheOnThreeRouters(t *testing.T) {
 
 func TestLoadRaisesTheWorthOfACopy(t *testing.T) {
 	for load, want := range map[float64]float64{0: 1, 0.49: 1, 0.5: 2, 0.9: 10, 1: 100} {
-		equal(t, fmt.Sprint("cost at ", load), transferCost(&Packet{Fields: Fields{Links: 2, LoadSum: 2 * load, LoadMax: load}}), want)
+		equal(
+			t,
+			fmt.Sprint("cost at ", load),
+			transferCost(&Packet{Fields: Fields{Links: 2, LoadSum: 2 * load, LoadMax: load}}),
+			want,
+		)
 	}
 	for _, placement := range []PlacementName{"plabc", "cac"} {
 		p := newPath(placement)
@@ -159,7 +173,9 @@ func TestLoadRaisesTheWorthOfACopy(t *testing.T) {
 }
 
 func TestSADOIsProportionalForTwoRouters(t *testing.T) {
-	light, heavy, second := newFake("a", 4, Choice{Placement: "sado"}), newFake("b", 3, Choice{Placement: "sado"}), 0
+	light := newFake("a", 4, Choice{Placement: "sado"})
+	heavy := newFake("b", 3, Choice{Placement: "sado"})
+	second := 0
 	light.ego = 4 // weights 4/4 and 3/1, since an ego betweenness of 0 counts as 1
 	for object := range uint64(20_000) {
 		p := &Packet{Fields: Fields{Object: Mix(object)}}
@@ -178,9 +194,17 @@ func TestSADOTakesTheFaceOfLeastExpectedCost(t *testing.T) {
 		return fmt.Sprint(list)
 	}
 	for chunks := 1; chunks <= 5; chunks++ {
-		r.Receive(&Packet{Fields: Fields{Object: 1, Count: 10, Keeper: 1}}, Hop{Position: 3, Downstream: "west", Upstream: "egress"})
+		r.Receive(
+			&Packet{Fields: Fields{Object: 1, Count: 10, Keeper: 1}},
+			Hop{Position: 3, Downstream: "west", Upstream: "egress"},
+		)
 		// 2 + (1 − m/10) × 5 is below 5 from m = 5 on.
-		equal(t, fmt.Sprint("with ", chunks), detours("east"), map[bool]string{true: "[{west 2}]", false: "[]"}[chunks == 5])
+		equal(
+			t,
+			fmt.Sprint("with ", chunks),
+			detours("east"),
+			map[bool]string{true: "[{west 2}]", false: "[]"}[chunks == 5],
+		)
 	}
 	equal(t, "back where it came from", detours("west"), "[]")
 	r.now = untilEviction
@@ -246,7 +270,18 @@ func TestEachProbePicksItsName(t *testing.T) {
 			n.Settle(p, false)
 			picked[p.Probe] = true
 		}
-		equal(t, string(discovery), strings.Join(slices.DeleteFunc([]string{"far", "near", "waited"}, func(name string) bool { return !picked[id(name)] }), " "), want)
+		equal(
+			t,
+			string(discovery),
+			strings.Join(
+				slices.DeleteFunc(
+					[]string{"far", "near", "waited"},
+					func(name string) bool { return !picked[id(name)] },
+				),
+				" ",
+			),
+			want,
+		)
 	}
 }
 
@@ -290,15 +325,26 @@ func TestUnknownFieldsArePassedOn(t *testing.T) {
 
 // No fields, from whatever peer, stop a strategy or grow without bound.
 func FuzzFields(f *testing.F) {
-	f.Add((&Fields{Count: 2, Size: 1, Keeper: 3, Detour: 9, Score: 1, Others: []transport.NodeName{"egress"}, Probe: id("x"), Server: "s"}).Encode())
+	f.Add(
+		(&Fields{Count: 2, Size: 1, Keeper: 3, Detour: 9, Score: 1, Others: []transport.NodeName{"egress"}, Probe: id("x"), Server: "s"}).Encode(),
+	)
 	f.Fuzz(func(t *testing.T, b []byte) {
 		for i, placement := range Names()["placement"] {
-			r := newFake("r", 1, Choice{Selection: "ers", Placement: PlacementName(placement), Discovery: DiscoveryName(Names()["discovery"][i%8])})
+			r := newFake(
+				"r",
+				1,
+				Choice{
+					Selection: "ers",
+					Placement: PlacementName(placement),
+					Discovery: DiscoveryName(Names()["discovery"][i%8]),
+				},
+			)
 			for range 2 {
 				p := &Packet{Dest: "r", Fields: Decode(b)}
 				hop, _ := r.Forward(p)
 				r.Receive(p, hop)
-				if r.Serve(p); len(p.Encode()) > 4096 {
+				r.Serve(p)
+				if len(p.Encode()) > 4096 {
 					t.Fatalf("%d bytes of fields", len(p.Encode()))
 				}
 			}

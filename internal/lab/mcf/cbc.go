@@ -64,9 +64,12 @@ func (s Solver) withCBC(p *Problem, bound time.Duration) (Solution, error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 3*cbcSeconds*time.Second)
 	defer cancel()
-	out, err := exec.CommandContext(ctx, s.CBC, dir+"/model.lp", "sec", strconv.Itoa(cbcSeconds), "solve", "solu", dir+"/solution").CombinedOutput()
+	out, err := exec.CommandContext(ctx, s.CBC, dir+"/model.lp", "sec", strconv.Itoa(cbcSeconds), "solve", "solu",
+		dir+"/solution").
+		CombinedOutput()
 	text, other := os.ReadFile(dir + "/solution")
-	if err = cmp.Or(err, other); err != nil {
+	err = cmp.Or(err, other)
+	if err != nil {
 		return Solution{}, fmt.Errorf("cbc: %w: %s", err, out[max(0, len(out)-300):])
 	}
 	status, values, _ := strings.Cut(string(text), "\n")
@@ -89,14 +92,26 @@ func (p *Problem) readPaths(values string) (paths []Path, ok bool) {
 	for line := range strings.Lines(values) {
 		var row, k, a int
 		var value float64
-		if _, err := fmt.Sscanf(strings.Join(strings.Fields(line), " "), "%d z_%d_%d %g", &row, &k, &a, &value); err == nil {
+		if _, err := fmt.Sscanf(
+			strings.Join(strings.Fields(line), " "),
+			"%d z_%d_%d %g",
+			&row,
+			&k,
+			&a,
+			&value,
+		); err == nil {
 			taken[[2]int{k, a}] = value > 0.5
 		}
 	}
 	out := p.outgoing()
 	for k, f := range p.Flows {
-		path, _, ok := p.cheapest(f, out, func(a int) (time.Duration, bool) { return p.Arcs[a].Delay, taken[[2]int{k, a}] })
-		if paths = append(paths, path); !ok {
+		path, _, ok := p.cheapest(
+			f,
+			out,
+			func(a int) (time.Duration, bool) { return p.Arcs[a].Delay, taken[[2]int{k, a}] },
+		)
+		paths = append(paths, path)
+		if !ok {
 			return nil, false
 		}
 	}

@@ -17,12 +17,27 @@ func smallCase(seed uint64) *Problem {
 	for from := range p.Nodes {
 		for to := range p.Nodes {
 			if from != to && random.IntN(5) < 3 {
-				p.Arcs = append(p.Arcs, Arc{from, to, time.Duration(1+random.IntN(9)) * time.Millisecond, units.Rate(1+random.IntN(3)) * units.Gbit})
+				p.Arcs = append(
+					p.Arcs,
+					Arc{
+						from,
+						to,
+						time.Duration(1+random.IntN(9)) * time.Millisecond,
+						units.Rate(1+random.IntN(3)) * units.Gbit,
+					},
+				)
 			}
 		}
 	}
 	for range 4 {
-		p.Flows = append(p.Flows, Flow{[]Source{{0, 0}, {1, 12 * time.Millisecond}}[:1+random.IntN(2)], 2 + random.IntN(3), units.Rate(1+random.IntN(2)) * units.Gbit})
+		p.Flows = append(
+			p.Flows,
+			Flow{
+				[]Source{{0, 0}, {1, 12 * time.Millisecond}}[:1+random.IntN(2)],
+				2 + random.IntN(3),
+				units.Rate(1+random.IntN(2)) * units.Gbit,
+			},
+		)
 	}
 	return p
 }
@@ -71,7 +86,8 @@ func agreesWithBruteForce(t *testing.T, solver Solver) {
 		} else if shortest.Delay < optimum {
 			searched++
 		}
-		if err != nil || !p.Fits(got.Paths) || got.Delay < optimum || got.Bound > optimum || solver.CBC != "" && got.Delay != optimum {
+		if err != nil || !p.Fits(got.Paths) || got.Delay < optimum || got.Bound > optimum ||
+			solver.CBC != "" && got.Delay != optimum {
 			t.Errorf("seed %d: optimum %s, got %+v, %v", seed, optimum, got, err)
 		}
 		for k, path := range got.Paths {
@@ -83,7 +99,8 @@ func agreesWithBruteForce(t *testing.T, solver Solver) {
 			scene.Equal(t, "the path ends at", at, p.Flows[k].Sink)
 		}
 	}
-	if t.Logf("%d cases needed a search, and %d were infeasible", searched, infeasible); searched < 20 || infeasible < 10 {
+	t.Logf("%d cases needed a search, and %d were infeasible", searched, infeasible)
+	if searched < 20 || infeasible < 10 {
 		t.Error("the cases are too easy")
 	}
 }

@@ -43,7 +43,16 @@ const (
 
 // DefaultFlows has the paper's defaults.
 func DefaultFlows(g *topology.Graph) Flows {
-	return Flows{Graph: g, Skew: 0.8, EdgeCache: 100, RouterCache: 10, Demands: 10, Rate: units.Gbit, Warmup: 10_000, Batches: 1000}
+	return Flows{
+		Graph:       g,
+		Skew:        0.8,
+		EdgeCache:   100,
+		RouterCache: 10,
+		Demands:     10,
+		Rate:        units.Gbit,
+		Warmup:      10_000,
+		Batches:     1000,
+	}
 }
 
 // Routed sums up the batches.
@@ -78,10 +87,19 @@ func (f Flows) start(seed uint64) *flowRun {
 		if l.A == r.ingress || l.B == r.ingress {
 			capacity = MaxDemands * units.Gbit
 		}
-		r.arcs = append(r.arcs, mcf.Arc{From: l.A, To: l.B, Delay: l.Delay, Capacity: capacity}, mcf.Arc{From: l.B, To: l.A, Delay: l.Delay, Capacity: capacity})
+		r.arcs = append(
+			r.arcs,
+			mcf.Arc{From: l.A, To: l.B, Delay: l.Delay, Capacity: capacity},
+			mcf.Arc{From: l.B, To: l.A, Delay: l.Delay, Capacity: capacity},
+		)
 	}
 	newCache := func(objects int64) *objectCache {
-		return eviction.NewCache(objects, eviction.LeastRecent(), func() time.Duration { return 0 }, func(manifest.ID, struct{}) {})
+		return eviction.NewCache(
+			objects,
+			eviction.LeastRecent(),
+			func() time.Duration { return 0 },
+			func(manifest.ID, struct{}) {},
+		)
 	}
 	for range edgeServers {
 		r.edges = append(r.edges, newCache(f.EdgeCache))
@@ -94,7 +112,13 @@ func (f Flows) start(seed uint64) *flowRun {
 		r.routers = append(r.routers, newCache(size))
 	}
 	for range MaxDemands {
-		r.users = append(r.users, mcf.Source{Node: r.random.IntN(len(f.Graph.Sites)), Delay: time.Millisecond + time.Duration(r.random.Int64N(4e6))})
+		r.users = append(
+			r.users,
+			mcf.Source{
+				Node:  r.random.IntN(len(f.Graph.Sites)),
+				Delay: time.Millisecond + time.Duration(r.random.Int64N(4e6)),
+			},
+		)
 	}
 	return r
 }
@@ -112,7 +136,14 @@ func (r *flowRun) pose(objects []uint64) (p *mcf.Problem, misses []miss) {
 	for i, u := range r.random.Perm(MaxDemands)[:len(objects)] {
 		var id manifest.ID
 		binary.LittleEndian.PutUint64(id[:], objects[i])
-		p.Flows = append(p.Flows, mcf.Flow{Sources: []mcf.Source{{Node: r.ingress, Delay: r.users[u].Delay}}, Sink: r.users[u].Node, Rate: r.Rate})
+		p.Flows = append(
+			p.Flows,
+			mcf.Flow{
+				Sources: []mcf.Source{{Node: r.ingress, Delay: r.users[u].Delay}},
+				Sink:    r.users[u].Node,
+				Rate:    r.Rate,
+			},
+		)
 		r.turn++
 		if _, hit := r.edges[r.turn%edgeServers].Get(id); hit {
 			continue
@@ -124,7 +155,8 @@ func (r *flowRun) pose(objects []uint64) (p *mcf.Problem, misses []miss) {
 				sources = append(sources, mcf.Source{Node: site, Delay: extra})
 			}
 		}
-		misses, p.Flows = append(misses, miss{len(p.Flows), id, r.edges[r.turn%edgeServers]}), append(p.Flows, mcf.Flow{Sources: sources, Sink: r.ingress, Rate: r.Rate})
+		misses = append(misses, miss{len(p.Flows), id, r.edges[r.turn%edgeServers]})
+		p.Flows = append(p.Flows, mcf.Flow{Sources: sources, Sink: r.ingress, Rate: r.Rate})
 	}
 	return p, misses
 }
@@ -133,7 +165,8 @@ func (r *flowRun) pose(objects []uint64) (p *mcf.Problem, misses []miss) {
 func (r *flowRun) deliver(p *mcf.Problem, paths []mcf.Path, misses []miss) (links int) {
 	for _, m := range misses {
 		path := paths[m.flow]
-		if r.routers[p.Flows[m.flow].Sources[path.Source].Node].Put(m.id, struct{}{}, 1); path.Source == 0 {
+		r.routers[p.Flows[m.flow].Sources[path.Source].Node].Put(m.id, struct{}{}, 1)
+		if path.Source == 0 {
 			links++ // the origin's
 		}
 		for _, a := range path.Arcs {
@@ -149,16 +182,21 @@ func (r *flowRun) deliver(p *mcf.Problem, paths []mcf.Path, misses []miss) (link
 
 // Route runs the model for one seed.
 func (f Flows) Route(solver mcf.Solver, seed uint64) (routed Routed, err error) {
-	r, warmup, solved := f.start(seed), f.Warmup/f.Demands, 0.0
+	r := f.start(seed)
+	warmup := f.Warmup / f.Demands
+	solved := 0.0
 	var objects []uint64
-	for asked := range (workload.Zipf{Objects: catalogue, Count: (warmup + f.Batches) * f.Demands, Skew: f.Skew, Rate: 1}).Requests(seed) {
-		if objects = append(objects, asked.Object); len(objects) < f.Demands {
+	for asked := range (workload.Zipf{Objects: catalogue, Count: (warmup + f.Batches) * f.Demands, Skew: f.Skew,
+		Rate: 1}).Requests(seed) {
+		objects = append(objects, asked.Object)
+		if len(objects) < f.Demands {
 			continue
 		}
 		p, misses := r.pose(objects)
 		objects, routed.Last = objects[:0], p
 		var solution mcf.Solution
-		if warmup--; warmup >= 0 {
+		warmup--
+		if warmup >= 0 {
 			solution, err = p.Unlimited()
 		} else {
 			solution, err = solver.Solve(p)
@@ -174,9 +212,11 @@ func (f Flows) Route(solver mcf.Solver, seed uint64) (routed Routed, err error) 
 		case err != nil:
 			return routed, err
 		default:
-			solved, routed.Gap = solved+1, max(routed.Gap, solution.Gap())
+			solved++
+			routed.Gap = max(routed.Gap, solution.Gap())
 			routed.Delay += (solution.Delay.Seconds()*1e3/float64(f.Demands) - routed.Delay) / solved
-			routed.Bandwidth += (float64(r.deliver(p, solution.Paths, misses))*float64(f.Rate)/float64(units.Gbit) - routed.Bandwidth) / solved
+			routed.Bandwidth += (float64(r.deliver(p, solution.Paths,
+				misses))*float64(f.Rate)/float64(units.Gbit) - routed.Bandwidth) / solved
 		}
 	}
 	return routed, nil

@@ -20,16 +20,24 @@ func (s *study) flowSweep(title, label string, xs []float64, at func(x float64) 
 	for range len(xs) * len(w.contenders) {
 		w.runs = append(w.runs, make(sim.Runs, s.Seeds))
 	}
-	failures, gaps := make([]error, len(w.runs)*s.Seeds), make([]float64, len(w.runs)*s.Seeds)
+	failures := make([]error, len(w.runs)*s.Seeds)
+	gaps := make([]float64, len(w.runs)*s.Seeds)
 	s.Each(len(failures), func(job int) {
 		point, seed := job/s.Seeds, job%s.Seeds
 		f := at(xs[point/3])
-		f.Design, f.Warmup, f.Batches = []sim.Design{sim.ICN, sim.Plain, sim.Parent}[point%3], s.scaled(f.Warmup), max(1, s.scaled(f.Batches))
+		f.Design = []sim.Design{sim.ICN, sim.Plain, sim.Parent}[point%3]
+		f.Warmup = s.scaled(f.Warmup)
+		f.Batches = max(1, s.scaled(f.Batches))
 		routed, err := f.Route(s.Solver, s.FirstSeed+uint64(seed))
 		failures[job], gaps[job] = err, routed.Gap
-		w.runs[point][seed] = sim.Result{Mean: routed.Delay, Bandwidth: routed.Bandwidth, Failed: 100 * float64(routed.Infeasible+routed.Unsolved) / float64(f.Batches)}
+		w.runs[point][seed] = sim.Result{
+			Mean:      routed.Delay,
+			Bandwidth: routed.Bandwidth,
+			Failed:    100 * float64(routed.Infeasible+routed.Unsolved) / float64(f.Batches),
+		}
 	})
-	if s.err = cmp.Or(s.err, cmp.Or(failures...)); slices.Max(gaps) > 0 {
+	s.err = cmp.Or(s.err, cmp.Or(failures...))
+	if slices.Max(gaps) > 0 {
 		s.notef("%s, by %s: a batch's delay may lie up to %.2f%% above the optimum", title, label, slices.Max(gaps))
 	}
 	return w
@@ -46,9 +54,27 @@ func iecdn(s *study) {
 			return f
 		}
 	}
-	bySize := s.flowSweep("Abilene", "edge cache (objects); routers have a tenth", []float64{10, 50, 100, 200, 500}, varying(func(f *Flows, x float64) { f.EdgeCache, f.RouterCache = int64(x), int64(x/10) }))
-	bySkew := s.flowSweep("Abilene", "Zipf skew (exponent)", []float64{0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2}, varying(func(f *Flows, x float64) { f.Skew = x }))
-	byRouter := s.flowSweep("Abilene, edge caches of 100", "router cache (objects)", []float64{10, 100, 300, 1000, 1500, 2000, 3000, 5000}, varying(func(f *Flows, x float64) { f.RouterCache = int64(x) }))
+	bySize := s.flowSweep(
+		"Abilene",
+		"edge cache (objects); routers have a tenth",
+		[]float64{10, 50, 100, 200, 500},
+		varying(func(f *Flows, x float64) {
+			f.EdgeCache = int64(x)
+			f.RouterCache = int64(x / 10)
+		}),
+	)
+	bySkew := s.flowSweep(
+		"Abilene",
+		"Zipf skew (exponent)",
+		[]float64{0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2},
+		varying(func(f *Flows, x float64) { f.Skew = x }),
+	)
+	byRouter := s.flowSweep(
+		"Abilene, edge caches of 100",
+		"router cache (objects)",
+		[]float64{10, 100, 300, 1000, 1500, 2000, 3000, 5000},
+		varying(func(f *Flows, x float64) { f.RouterCache = int64(x) }),
+	)
 	for _, w := range []*sweep{bySize, bySkew, byRouter} {
 		s.plot(w, "mean delay (ms)", sim.Delay).LogX = w == byRouter
 		s.plot(w, "bandwidth (Gbit/s)", sim.Bandwidth).LogX = w == byRouter
@@ -61,9 +87,24 @@ func iecdn(s *study) {
 		change := func(x float64, who string) stats.Estimate {
 			return byRouter.at(x, who).Change(byRouter.at(x, "plain CDN"), c.figure)
 		}
-		s.claim(c.what+" against a plain CDN", fmt.Sprint(c.published, "%"), "%s%%; a parent tier: %s%%", change(10, "IECDN"), change(10, "parent tier"))
-		if at := slices.IndexFunc(byRouter.xs, func(x float64) bool { return change(x, "IECDN").Mean <= c.published }); at >= 0 {
-			s.claim("router cache at which that holds", "10 objects", "%g objects: %s%%", byRouter.xs[at], change(byRouter.xs[at], "IECDN"))
+		s.claim(
+			c.what+" against a plain CDN",
+			fmt.Sprint(c.published, "%"),
+			"%s%%; a parent tier: %s%%",
+			change(10, "IECDN"),
+			change(10, "parent tier"),
+		)
+		if at := slices.IndexFunc(
+			byRouter.xs,
+			func(x float64) bool { return change(x, "IECDN").Mean <= c.published },
+		); at >= 0 {
+			s.claim(
+				"router cache at which that holds",
+				"10 objects",
+				"%g objects: %s%%",
+				byRouter.xs[at],
+				change(byRouter.xs[at], "IECDN"),
+			)
 		}
 	}
 	for _, g := range append([]*topology.Graph{abilene}, s.graphs("Geant2", 32)...) {
@@ -78,27 +119,53 @@ func (s *study) surge(g *topology.Graph) {
 		demands = []float64{10, 20}
 	}
 	for _, rate := range rates {
-		w := s.flowSweep(fmt.Sprintf("%s, flows of %s/s", g.Name, rate), "demands in a batch", demands, func(x float64) Flows {
-			f := DefaultFlows(g)
-			f.Demands, f.Rate, f.Batches = int(x), rate, 25
-			return f
-		})
+		w := s.flowSweep(
+			fmt.Sprintf("%s, flows of %s/s", g.Name, rate),
+			"demands in a batch",
+			demands,
+			func(x float64) Flows {
+				f := DefaultFlows(g)
+				f.Demands = int(x)
+				f.Rate = rate
+				f.Batches = 25
+				return f
+			},
+		)
 		failed := func(r *sim.Result) float64 { return r.Failed }
 		if w.at(20, "plain CDN").Estimate(failed).Mean+w.at(20, "IECDN").Estimate(failed).Mean > 0 {
 			s.plot(w, "batches without a routing (%)", failed)
-			s.claim("batches of 20 without a routing, "+w.title, "none", "IECDN %s%%; plain CDN %s%%", w.at(20, "IECDN").Estimate(failed), w.at(20, "plain CDN").Estimate(failed))
+			s.claim(
+				"batches of 20 without a routing, "+w.title,
+				"none",
+				"IECDN %s%%; plain CDN %s%%",
+				w.at(20, "IECDN").Estimate(failed),
+				w.at(20, "plain CDN").Estimate(failed),
+			)
 			continue
 		}
 		s.plot(w, "bandwidth (Gbit/s)", sim.Bandwidth)
 		growth := func(who string) stats.Estimate { return w.at(20, who).Change(w.at(10, who), sim.Bandwidth) }
-		s.claim("bandwidth from 10 to 20 demands, "+w.title, "grows less with IECDN", "IECDN +%s%%; plain CDN +%s%%", growth("IECDN"), growth("plain CDN"))
+		s.claim(
+			"bandwidth from 10 to 20 demands, "+w.title,
+			"grows less with IECDN",
+			"IECDN +%s%%; plain CDN +%s%%",
+			growth("IECDN"),
+			growth("plain CDN"),
+		)
 	}
 }
 
 // manifestSizes counts the paper's 20 bytes for each chunk, and encodes our own manifests.
 func (s *study) manifestSizes() {
-	shapes, objects := []float64{1.1, 1.2, 1.3}, s.scaled(100_000)
-	t := report.Table{Title: "Manifests of objects from 133 kB", Label: "chunk size (KiB)", Y: "mean size (bytes)", LogX: true, LogY: true}
+	shapes := []float64{1.1, 1.2, 1.3}
+	objects := s.scaled(100_000)
+	t := report.Table{
+		Title: "Manifests of objects from 133 kB",
+		Label: "chunk size (KiB)",
+		Y:     "mean size (bytes)",
+		LogX:  true,
+		LogY:  true,
+	}
 	for _, shape := range shapes {
 		t.Columns = append(t.Columns, fmt.Sprint("IDs, Pareto ", shape))
 	}
@@ -109,7 +176,13 @@ func (s *study) manifestSizes() {
 		for column, shape := range append(shapes, 1.2) {
 			samples := make([]float64, s.Seeds)
 			for i := range objects * s.Seeds {
-				length := workload.Zipf{Size: 133_000, Pareto: shape}.SizeOf(uint64(i/s.Seeds), s.FirstSeed+uint64(i%s.Seeds))
+				length := workload.Zipf{
+					Size:   133_000,
+					Pareto: shape,
+				}.SizeOf(
+					uint64(i/s.Seeds),
+					s.FirstSeed+uint64(i%s.Seeds),
+				)
 				chunks := (length + chunk - 1) / chunk
 				bytes := float64(20 * chunks)
 				if column == len(shapes) {
@@ -129,7 +202,13 @@ func (s *study) manifestSizes() {
 
 // encodedSize is that of a finished manifest without the origin's headers.
 func encodedSize(length, chunkSize int64) float64 {
-	m := manifest.Manifest{URL: "https://example.com/object", Status: 200, Length: length, ChunkSize: chunkSize, Finished: true}
+	m := manifest.Manifest{
+		URL:       "https://example.com/object",
+		Status:    200,
+		Length:    length,
+		ChunkSize: chunkSize,
+		Finished:  true,
+	}
 	m.ListChunks()
 	m.Digests = make([]manifest.Digest, min(m.Chunks(), manifest.MaxDigests))
 	return float64(len(m.Encode()))

@@ -98,7 +98,8 @@ func withRoles(g *topology.Graph, ingresses, egresses int) *topology.Graph {
 	ranked, _ := g.ByPaperRule(len(g.Sites), 0)
 	outer := ranked[max(0, len(ranked)-ingresses-egresses):]
 	for i, site := range outer {
-		if i > 0 && (i*egresses/(ingresses+egresses) > len(out.Egresses) || i == len(outer)-1 && len(out.Egresses) < egresses) {
+		if i > 0 &&
+			(i*egresses/(ingresses+egresses) > len(out.Egresses) || i == len(outer)-1 && len(out.Egresses) < egresses) {
 			out.Egresses = append(out.Egresses, site)
 		} else {
 			out.Ingresses = append(out.Ingresses, site)
@@ -121,7 +122,8 @@ func (s *study) sweep(title, label string, xs []float64, contenders []string, at
 		base := at(x)
 		for _, name := range contenders {
 			setup, err := base.With(name)
-			setups, s.err = append(setups, setup), cmp.Or(s.err, err)
+			setups = append(setups, setup)
+			s.err = cmp.Or(s.err, err)
 		}
 	}
 	runs, err := s.Run(setups...)
@@ -138,7 +140,12 @@ func (w *sweep) change(contender, from string, figure sim.Figure) stats.Estimate
 	samples := make([]float64, len(w.runs[0]))
 	for _, x := range w.xs {
 		for seed := range samples {
-			samples[seed] += w.at(x, contender)[seed:seed+1].Change(w.at(x, from)[seed:seed+1], figure).Mean / float64(len(w.xs))
+			samples[seed] += w.at(x, contender)[seed:seed+1].Change(
+				w.at(x, from)[seed:seed+1],
+				figure,
+			).Mean / float64(
+				len(w.xs),
+			)
 		}
 	}
 	return stats.Of(samples)

@@ -53,7 +53,9 @@ func equally(*candidate, int) float64 { return 1 }
 
 func (q *Question) setup(c candidate) sim.Setup {
 	s, g := q.Setup, *q.Graph
-	g.Sites, g.Ingresses, g.Egresses = slices.Clone(g.Sites), c.ingresses, c.egresses
+	g.Sites = slices.Clone(g.Sites)
+	g.Ingresses = c.ingresses
+	g.Egresses = c.egresses
 	weights := make([]float64, len(g.Sites))
 	for site := range weights {
 		weights[site] = c.spread(&c, site)
@@ -94,11 +96,14 @@ func Make(q Question, batch sim.Batch) (Plan, error) {
 			change(&c)
 			s := q.setup(c)
 			// A disk neither names its victims nor takes an eviction strategy.
-			if onDisk(s, q.Memory) && (c.strategy.Eviction != "" || c.strategy.Placement == "plabc") || c.strategy.Validate() != nil {
+			if onDisk(s, q.Memory) && (c.strategy.Eviction != "" || c.strategy.Placement == "plabc") ||
+				c.strategy.Validate() != nil {
 				continue
 			}
 			if results, err := batch.Run(s); err == nil && q.beats(results[0], record) { // else it overloads a link
-				best, record, plan.Proposed = c, results[0], s
+				best = c
+				record = results[0]
+				plan.Proposed = s
 			}
 		}
 	}
@@ -116,12 +121,16 @@ func (q *Question) beats(runs, record sim.Runs) bool {
 	return true
 }
 
-// moves lists the options for ingresses, egresses, storage at routers and at ingresses, placement, eviction and discovery.
+// moves lists the options for ingresses, egresses, storage at routers and at ingresses, placement, eviction
+// and discovery.
 func (q *Question) moves() [][]func(*candidate) {
 	routes := q.Graph.Routes()
 	nearest := func(to int) []int {
 		sites, _ := q.Graph.ByPaperRule(len(q.Graph.Sites), 0)
-		slices.SortStableFunc(sites, func(a, b int) int { return cmp.Compare(routes.Toward(to)[a].Delay, routes.Toward(to)[b].Delay) })
+		slices.SortStableFunc(
+			sites,
+			func(a, b int) int { return cmp.Compare(routes.Toward(to)[a].Delay, routes.Toward(to)[b].Delay) },
+		)
 		return sites[:min(len(sites), q.Egresses)]
 	}
 	where := func(chosen func(c *candidate, site int) bool) func(*candidate) {
@@ -152,7 +161,10 @@ func (q *Question) moves() [][]func(*candidate) {
 	}
 	return [][]func(*candidate){
 		{func(c *candidate) { c.ingresses = medians(routes, len(q.Graph.Sites), q.Ingresses) }},
-		{func(c *candidate) { c.egresses = nearest(*q.Origin) }, func(c *candidate) { c.egresses = nearest(routes.Centre(c.ingresses)) }},
+		{
+			func(c *candidate) { c.egresses = nearest(*q.Origin) },
+			func(c *candidate) { c.egresses = nearest(routes.Centre(c.ingresses)) },
+		},
 		{
 			func(c *candidate) { c.spread = crossing },
 			where(func(c *candidate, site int) bool { return slices.Contains(c.ingresses, site) }),
@@ -194,12 +206,17 @@ func (p Plan) Predict(batch sim.Batch) (report.Table, error) {
 	plain.Strategy, parent.Strategy = strategy.Choice{}, strategy.Choice{}
 	plain.Design, parent.Design = sim.Plain, sim.Parent
 	results, err := batch.Run(p.Proposed, p.Baseline, plain, parent)
-	return sim.Compare(p.Proposed.Graph.Name, []string{"the plan", "the paper's rule", "plain CDN", "parent tier"}, results), err
+	return sim.Compare(
+		p.Proposed.Graph.Name,
+		[]string{"the plan", "the paper's rule", "plain CDN", "parent tier"},
+		results,
+	), err
 }
 
 // Describe says what to build.
 func (p Plan) Describe() []string {
-	g, c := p.Proposed.Graph, p.Proposed.Strategy.OrDefaults()
+	g := p.Proposed.Graph
+	c := p.Proposed.Strategy.OrDefaults()
 	var storage []string
 	for _, site := range g.Sites {
 		if *site.Storage > 0 {

@@ -23,7 +23,13 @@ type canvas struct{ strings.Builder }
 
 func newCanvas(title string, height float64) *canvas {
 	c := new(canvas)
-	fmt.Fprintf(c, `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %g %g" font-family="sans-serif" font-size="13" role="img">`, width, height)
+	fmt.Fprintf(
+		c,
+		`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %g %g" font-family="sans-serif" font-size="13" `+
+			`role="img">`,
+		width,
+		height,
+	)
 	c.WriteString(`<rect width="100%" height="100%" fill="#fff"/>`)
 	c.text(width/2, 20, `text-anchor="middle" font-weight="bold"`, title)
 	return c
@@ -65,12 +71,14 @@ func newAxis(least, most, from, to float64, log bool) axis {
 			a.ticks = append(a.ticks, n*step)
 		}
 	}
-	a.least, a.most = a.ticks[0], a.ticks[len(a.ticks)-1]
+	a.least = a.ticks[0]
+	a.most = a.ticks[len(a.ticks)-1]
 	return a
 }
 
 func (a axis) at(value float64) float64 {
-	if value = max(value, a.least); a.log {
+	value = max(value, a.least)
+	if a.log {
 		return a.from + (a.to-a.from)*math.Log(value/a.least)/math.Log(a.most/a.least)
 	}
 	return a.from + (a.to-a.from)*(value-a.least)/(a.most-a.least)
@@ -97,16 +105,26 @@ func (t *Table) Plots() (plots []template.HTML) {
 
 func (t *Table) bars(column int) template.HTML {
 	const rowHeight, names = 22, 190
-	bottom, most := top+rowHeight*float64(len(t.Rows)), 0.0
+	bottom := top + rowHeight*float64(len(t.Rows))
+	most := 0.0
 	for _, row := range t.Rows {
 		most = max(most, row.Cells[column].Mean+row.Cells[column].Margin)
 	}
-	c, x := newCanvas(t.Title, bottom+50), newAxis(0, most, names, width-24, false)
+	c := newCanvas(t.Title, bottom+50)
+	x := newAxis(0, most, names, width-24, false)
 	c.horizontal(x, bottom, t.Columns[column])
 	for i, row := range t.Rows {
-		y, cell := top+rowHeight*(float64(i)+0.5), row.Cells[column]
+		y := top + rowHeight*(float64(i)+0.5)
+		cell := row.Cells[column]
 		c.text(names-8, y+4, `text-anchor="end"`, fmt.Sprintf("%.28s", row.Name))
-		fmt.Fprintf(c, `<rect x="%d" y="%.1f" width="%.1f" height="14" fill="%s"/>`, names, y-7, x.at(cell.Mean)-names, colour(5))
+		fmt.Fprintf(
+			c,
+			`<rect x="%d" y="%.1f" width="%.1f" height="14" fill="%s"/>`,
+			names,
+			y-7,
+			x.at(cell.Mean)-names,
+			colour(5),
+		)
 		c.line(x.at(cell.Mean-cell.Margin), y, x.at(cell.Mean+cell.Margin), y, "#000")
 	}
 	return c.done()
@@ -117,14 +135,16 @@ func (t *Table) lines() template.HTML {
 	least, most := math.Inf(1), math.Inf(-1)
 	for _, row := range t.Rows {
 		for _, cell := range row.Cells {
-			least, most = min(least, cell.Mean), max(most, cell.Mean+cell.Margin)
+			least = min(least, cell.Mean)
+			most = max(most, cell.Mean+cell.Margin)
 		}
 	}
 	if !t.LogY {
 		least, most = min(least, 0), max(most, 0)
 	}
 	c := newCanvas(t.Title, bottom+50)
-	x, y := newAxis(t.Rows[0].X, t.Rows[len(t.Rows)-1].X, left, right, t.LogX), newAxis(least, most, bottom, top, t.LogY)
+	x := newAxis(t.Rows[0].X, t.Rows[len(t.Rows)-1].X, left, right, t.LogX)
+	y := newAxis(least, most, bottom, top, t.LogY)
 	c.horizontal(x, bottom, t.Label)
 	for _, tick := range y.ticks {
 		c.line(left, y.at(tick), right, y.at(tick), "#e3e6ea")
@@ -141,7 +161,13 @@ func (t *Table) lines() template.HTML {
 		}
 		key := top + 10 + 20*float64(column)
 		for _, path := range []string{points, fmt.Sprintf("%g,%g %g,%g", right+14, key, right+40, key)} {
-			fmt.Fprintf(c, `<polyline points="%s" fill="none" stroke="%s" stroke-width="2" stroke-dasharray="%s"/>`, path, stroke, []string{"none", "7 3", "2 2"}[column%3])
+			fmt.Fprintf(
+				c,
+				`<polyline points="%s" fill="none" stroke="%s" stroke-width="2" stroke-dasharray="%s"/>`,
+				path,
+				stroke,
+				[]string{"none", "7 3", "2 2"}[column%3],
+			)
 		}
 		c.text(right+45, key+4, "", name)
 	}

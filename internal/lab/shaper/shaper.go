@@ -118,10 +118,12 @@ func (w *wire) book(shape *Shape, bytes int, drop bool) (due time.Time, excess t
 	if w.free.Before(now) {
 		w.free = now
 	}
-	if excess = w.free.Sub(now) - max(minQueue, 2*shape.Delay); excess > 0 && drop {
+	excess = w.free.Sub(now) - max(minQueue, 2*shape.Delay)
+	if excess > 0 && drop {
 		return due, excess
 	}
-	if w.carried.Add(int64(bytes)); shape.Rate > 0 {
+	w.carried.Add(int64(bytes))
+	if shape.Rate > 0 {
 		w.free = w.free.Add(time.Duration(int64(bytes) * int64(time.Second) / shape.Rate))
 	}
 	return w.free.Add(shape.Delay), excess
@@ -175,7 +177,8 @@ func (l *Link) pour(ctx context.Context, to, from net.Conn, w *wire) {
 			return
 		}
 		due, excess := w.book(l.shape.Load(), n, false)
-		if queue <- (packet{slices.Clone(b[:n]), due}); excess > 0 {
+		queue <- (packet{slices.Clone(b[:n]), due})
+		if excess > 0 {
 			env.Sleep(ctx, excess)
 		}
 	}
@@ -215,7 +218,8 @@ func (l *Link) openFlow(ctx context.Context, sender net.Addr) chan packet {
 	}
 	enlarge(far)
 	context.AfterFunc(ctx, func() { _ = far.Close() })
-	up, down := make(chan packet, maxInFlight), make(chan packet, maxInFlight)
+	up := make(chan packet, maxInFlight)
+	down := make(chan packet, maxInFlight)
 	l.tasks.Go(func(ctx context.Context) { deliver(ctx, up, func(b []byte) { _, _ = far.WriteTo(b, target) }) })
 	l.tasks.Go(func(ctx context.Context) { deliver(ctx, down, func(b []byte) { _, _ = l.udp.WriteTo(b, sender) }) })
 	l.tasks.Go(func(context.Context) {

@@ -43,10 +43,12 @@ type Batch struct {
 
 // Run returns the runs of each setup. They do not depend on the number of cores.
 func (b Batch) Run(setups ...Setup) ([]Runs, error) {
-	results, failures := make([]Runs, len(setups)), make([]error, len(setups)*b.Seeds)
+	results := make([]Runs, len(setups))
+	failures := make([]error, len(setups)*b.Seeds)
 	var total int64
 	for i, s := range setups {
-		results[i], total = make(Runs, b.Seeds), total+int64(b.Seeds*s.Workload.Len())
+		results[i] = make(Runs, b.Seeds)
+		total += int64(b.Seeds * s.Workload.Len())
 	}
 	var started atomic.Int64
 	var failed atomic.Bool
@@ -70,7 +72,9 @@ func (b Batch) Each(jobs int, do func(job int)) {
 
 func (b Batch) spread(jobs int, progress func() (done, total int64), do func(job int)) {
 	var next atomic.Int64
-	ended, ticker, workers := make(chan struct{}), time.NewTicker(200*time.Millisecond), runtime.GOMAXPROCS(0)
+	ended := make(chan struct{})
+	ticker := time.NewTicker(200 * time.Millisecond)
+	workers := runtime.GOMAXPROCS(0)
 	defer ticker.Stop()
 	for range workers {
 		go func() {

@@ -19,8 +19,15 @@ import (
 func Default() Setup {
 	abilene, _ := topology.Load("abilene") // built in
 	return Setup{
-		Graph: abilene.WithGateways(), Workload: DefaultWorkload(), Warmup: 0.5, ChunkSize: manifest.DefaultChunkSize, Window: 8,
-		EdgeCache: 200 * units.MiB, RouterCache: 400 * units.MiB, Capacity: 10 * units.Gbit, OriginDelay: 100 * time.Millisecond,
+		Graph:       abilene.WithGateways(),
+		Workload:    DefaultWorkload(),
+		Warmup:      0.5,
+		ChunkSize:   manifest.DefaultChunkSize,
+		Window:      8,
+		EdgeCache:   200 * units.MiB,
+		RouterCache: 400 * units.MiB,
+		Capacity:    10 * units.Gbit,
+		OriginDelay: 100 * time.Millisecond,
 	}
 }
 
@@ -46,7 +53,8 @@ func (s Setup) With(contender string) (Setup, error) {
 		case "default":
 			s.Design, s.Strategy = ICN, strategy.Choice{}
 		case "mf-nearest":
-			s.Strategy, s.Domain = strategy.Choice{}.Classic(), 0
+			s.Strategy = strategy.Choice{}.Classic()
+			s.Domain = 0
 		case "ndn-pure":
 			s.Strategy = strategy.Choice{Discovery: "onpath"}
 		case "o2cemf":
@@ -73,7 +81,10 @@ func (s *Setup) choose(part string) error {
 		}
 	}
 	if !known {
-		return fmt.Errorf("%q is no strategy, nor default, cdn, parent, sharded, ccn, mf-nearest, ndn-pure or o2cemf", part)
+		return fmt.Errorf(
+			"%q is no strategy, nor default, cdn, parent, sharded, ccn, mf-nearest, ndn-pure or o2cemf",
+			part,
+		)
 	}
 	return nil
 }
@@ -92,9 +103,11 @@ func Compare(title string, names []string, results []Runs) report.Table {
 		figure Figure
 	}{
 		{"mean delay (ms)", Delay}, {"origin offload (%)", Offload}, {"bandwidth (Gbit/s)", Bandwidth},
-		{"p50 (ms)", func(r *Result) float64 { return r.P50 }}, {"p95 (ms)", func(r *Result) float64 { return r.P95 }}, {"p99 (ms)", func(r *Result) float64 { return r.P99 }},
+		{"p50 (ms)", func(r *Result) float64 { return r.P50 }},
+		{"p95 (ms)", func(r *Result) float64 { return r.P95 }}, {"p99 (ms)", func(r *Result) float64 { return r.P99 }},
 		{"edge hits (%)", hits(AtEdge)}, {"router hits (%)", hits(AtRouter)}, {"egress hits (%)", hits(AtEgress)},
-		{"link load SD (Mbit/s)", func(r *Result) float64 { return r.LinkSpread }}, {"node load SD (chunks/s)", func(r *Result) float64 { return r.NodeSpread }},
+		{"link load SD (Mbit/s)", func(r *Result) float64 { return r.LinkSpread }},
+		{"node load SD (chunks/s)", func(r *Result) float64 { return r.NodeSpread }},
 		{"failed (%)", func(r *Result) float64 { return r.Failed }},
 	} {
 		table.Columns = append(table.Columns, column.name)
@@ -103,7 +116,10 @@ func Compare(title string, names []string, results []Runs) report.Table {
 		}
 	}
 	for i, runs := range results {
-		worst := slices.MaxFunc(runs, func(a, b Result) int { return cmp.Compare(a.Busiest.Wait, b.Busiest.Wait) }).Busiest
+		worst := slices.MaxFunc(
+			runs,
+			func(a, b Result) int { return cmp.Compare(a.Busiest.Wait, b.Busiest.Wait) },
+		).Busiest
 		if worst.Saturated() {
 			const warning = "%s: %s is saturated, at %.0f%% of its capacity, so the delays are its queue. " +
 				"Lower the rate or raise the capacity."

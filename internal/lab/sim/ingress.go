@@ -43,12 +43,19 @@ func chunkID(object uint64, index int64) (id manifest.ID) {
 
 func (r *run) begin(asked workload.Request, measured bool) {
 	q := &request{
-		Request: asked, measured: measured, chunks: (asked.Size + int64(r.ChunkSize) - 1) / int64(r.ChunkSize),
-		ingress: r.ingresses[asked.Client%uint64(len(r.ingresses))], egress: r.egresses[strategy.Mix(asked.Object)%uint64(len(r.egresses))],
+		Request:  asked,
+		measured: measured,
+		chunks:   (asked.Size + int64(r.ChunkSize) - 1) / int64(r.ChunkSize),
+		ingress:  r.ingresses[asked.Client%uint64(len(r.ingresses))],
+		egress:   r.egresses[strategy.Mix(asked.Object)%uint64(len(r.egresses))],
 	}
-	if r.inFlight++; r.Origin != nil {
+	r.inFlight++
+	if r.Origin != nil {
 		client := r.nodes[asked.Client%uint64(len(r.Graph.Sites))]
-		q.ingress = slices.MinFunc(r.ingresses, func(a, b *node) int { return cmp.Compare(client.toward(a).Delay, client.toward(b).Delay) })
+		q.ingress = slices.MinFunc(
+			r.ingresses,
+			func(a, b *node) int { return cmp.Compare(client.toward(a).Delay, client.toward(b).Delay) },
+		)
 		q.access = r.leg(q, client, q.ingress, q.Size)
 	}
 	r.tally.begin(q)
@@ -80,9 +87,17 @@ func (r *run) fillWindow(q *request) {
 // fetch gets one chunk or, with index -1, the manifest of a large object.
 func (r *run) fetch(q *request, index int64) {
 	x := r.newInterest(q)
-	x.ID, x.Object, x.Index, x.Count = chunkID(q.Object, index), strategy.Mix(q.Object+1), index, q.chunks
-	x.Size, x.manifest = min(int64(r.ChunkSize), q.Size-index*int64(r.ChunkSize)), !r.Idealised && r.Design == ICN && q.Size <= manifest.MaxInline
-	if q.open++; index < 0 {
+	x.ID = chunkID(q.Object, index)
+	x.Object = strategy.Mix(q.Object + 1)
+	x.Index = index
+	x.Count = q.chunks
+	x.Size, x.manifest = min(
+		int64(r.ChunkSize),
+		q.Size-index*int64(r.ChunkSize),
+	), !r.Idealised && r.Design == ICN &&
+		q.Size <= manifest.MaxInline
+	q.open++
+	if index < 0 {
 		x.Size, x.manifest = manifestSize, true
 	}
 	n := q.ingress
@@ -106,13 +121,15 @@ func (r *run) discover(x *interest) time.Duration {
 		return r.now
 	}
 	if !r.Strategy.Resolves() {
-		if x.holders = append(x.holders, n.strategies.Known(&x.Packet)...); len(x.holders) == 0 && r.Flood > 0 {
+		x.holders = append(x.holders, n.strategies.Known(&x.Packet)...)
+		if len(x.holders) == 0 && r.Flood > 0 {
 			return r.flood(x)
 		}
 		return r.now
 	}
 	if q.resolved[1] == 0 { // one batch serves all of a request
-		if q.resolved[0] = r.now; n.resolver != nil {
+		q.resolved[0] = r.now
+		if n.resolver != nil {
 			q.resolved[0] += n.toward(n.resolver).Delay
 		}
 		q.resolved[1] = q.resolved[0] + n.toward(r.globalNRS).Delay
@@ -129,7 +146,8 @@ func (r *run) discover(x *interest) time.Duration {
 		return max(r.now, q.resolved[0])
 	}
 	r.resolve(x, nil)
-	if x.beyond = n.resolver != nil; r.Idealised && r.OriginDelay == 0 && len(x.holders) > 0 {
+	x.beyond = n.resolver != nil
+	if r.Idealised && r.OriginDelay == 0 && len(x.holders) > 0 {
 		x.holders = append(x.holders, q.egress.name)
 	}
 	return max(r.now, q.resolved[1])
@@ -155,7 +173,8 @@ func (r *run) flood(x *interest) time.Duration {
 	hops := map[int]int{n.index: 0}
 	for queue := []int{n.index}; len(queue) > 0; queue = queue[1:] {
 		at := r.nodes[queue[0]]
-		if waited = max(waited, at.toward(n).Delay); at == x.request.egress || at.role == routing.Router && at.Has(x.ID) {
+		waited = max(waited, at.toward(n).Delay)
+		if at == x.request.egress || at.role == routing.Router && at.Has(x.ID) {
 			x.holders = append(x.holders, at.name)
 			continue
 		}
@@ -164,14 +183,16 @@ func (r *run) flood(x *interest) time.Duration {
 		}
 		for _, next := range r.neighbours[at.index] {
 			if _, seen := hops[next]; !seen {
-				hops[next], queue = hops[at.index]+1, append(queue, next)
+				hops[next] = hops[at.index] + 1
+				queue = append(queue, next)
 			}
 		}
 		if x.request.measured && at != n {
 			r.tally.forwarded += float64(len(r.neighbours[at.index]) - 1)
 		}
 	}
-	if x.flooded = len(x.holders) > 0; x.flooded {
+	x.flooded = len(x.holders) > 0
+	if x.flooded {
 		return r.now
 	}
 	return r.now + waited
@@ -200,7 +221,8 @@ func (r *run) start(x *interest) {
 	}
 	x.homeFailed = x.homeFailed || x.dest == home // if it comes to another attempt
 	x.Fields, x.Dest = strategy.Fields{Object: x.Object, Index: x.Index, Count: x.Count, Size: x.Size}, x.dest.name
-	if x.attempts++; !x.manifest {
+	x.attempts++
+	if !x.manifest {
 		n.strategies.Issue(&x.Packet, x.holders)
 	}
 	r.send(x)
@@ -208,7 +230,9 @@ func (r *run) start(x *interest) {
 
 // refused tries again after a NACK.
 func (r *run) refused(x *interest) {
-	q, n, wait := x.request, x.request.ingress, time.Duration(0)
+	q := x.request
+	n := x.request.ingress
+	wait := time.Duration(0)
 	if !x.manifest {
 		x.Dest = cmp.Or(x.replica, q.egress).name
 		n.strategies.Settle(&x.Packet, false)
@@ -221,7 +245,8 @@ func (r *run) refused(x *interest) {
 			wait = r.flood(x) - r.now
 		}
 	} else {
-		q.egress, wait = r.egresses[(slices.Index(r.egresses, q.egress)+1)%len(r.egresses)], deadAfter/4
+		q.egress = r.egresses[(slices.Index(r.egresses, q.egress)+1)%len(r.egresses)]
+		wait = deadAfter / 4
 	}
 	if x.attempts < maxAttempts {
 		r.schedule(x, starting, r.now+wait)
@@ -238,18 +263,21 @@ func (r *run) refused(x *interest) {
 // delivered sees the first byte of a chunk reach its ingress.
 func (r *run) delivered(x *interest) {
 	n := x.request.ingress
-	if x.first = r.now - x.sent; !x.manifest {
+	x.first = r.now - x.sent
+	if !x.manifest {
 		n.strategies.Settle(&x.Packet, true)
 	}
 	if x.Bidder != "" && !r.byName[x.Bidder].down {
 		r.keep(r.byName[x.Bidder], x, eviction.Claim{})
 	}
 	if x.replica != nil && !x.flooded {
-		if r.tally.count(x.request, &r.tally.listed); x.Server == x.replica.name {
+		r.tally.count(x.request, &r.tally.listed)
+		if x.Server == x.replica.name {
 			r.tally.count(x.request, &r.tally.expected)
 		}
 	}
-	if delete(n.pending, x.ID); x.Index < 0 {
+	delete(n.pending, x.ID)
+	if x.Index < 0 {
 		n.manifests.Put(x.ID, x.tail, 1)
 	} else {
 		r.keep(n, x, x.ownClaim(n))
@@ -272,7 +300,8 @@ func (r *run) finish(x *interest) {
 	if x.replica != nil {
 		q.ingress.strategies.End(x.replica.name, strategy.Pull{First: x.first, Last: r.now - x.sent, Bytes: x.Size})
 	}
-	if q.open--; x.Index >= 0 && !q.failed {
+	q.open--
+	if x.Index >= 0 && !q.failed {
 		r.tally.chunk(x)
 	}
 	r.spare = append(r.spare, x)

@@ -114,16 +114,22 @@ func newNetwork(r *run, seed uint64) *network {
 	attach := func(role routing.Role, at []int, cache units.Size) (gateways []*node) {
 		for _, site := range at {
 			gateways = append(gateways, w.add(r, role, names[site], cache, seed))
-			w.graph.Sites, w.graph.Links = append(w.graph.Sites, topology.Site{}), append(w.graph.Links, topology.Link{A: site, B: len(w.nodes) - 1})
+			w.graph.Sites = append(w.graph.Sites, topology.Site{})
+			w.graph.Links = append(w.graph.Links, topology.Link{A: site, B: len(w.nodes) - 1})
 		}
 		return gateways
 	}
-	w.ingresses, w.egresses = attach(routing.Ingress, sites.Ingresses, r.EdgeCache), attach(routing.Egress, sites.Egresses, r.EgressCache)
-	w.routes, w.neighbours, w.wires = w.graph.Routes(), w.graph.Neighbours(), make([][2]wire, len(w.graph.Links))
-	w.betweenness, w.globalNRS = sync.OnceValue(w.neighbours.Betweenness), w.nodes[centre]
+	w.ingresses = attach(routing.Ingress, sites.Ingresses, r.EdgeCache)
+	w.egresses = attach(routing.Egress, sites.Egresses, r.EgressCache)
+	w.routes = w.graph.Routes()
+	w.neighbours = w.graph.Neighbours()
+	w.wires = make([][2]wire, len(w.graph.Links))
+	w.betweenness = sync.OnceValue(w.neighbours.Betweenness)
+	w.globalNRS = w.nodes[centre]
 	for i, l := range w.graph.Links {
 		for side, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
-			if w.wires[i][side].delay = l.Delay; i < len(sites.Links) {
+			w.wires[i][side].delay = l.Delay
+			if i < len(sites.Links) {
 				w.wires[i][side].capacity = float64(cmp.Or(l.Capacity, r.Capacity))
 			}
 			w.nodes[ends[0]].inbound[w.nodes[ends[1]].name] = &w.wires[i][side]
@@ -169,7 +175,12 @@ func (w *network) add(r *run, role routing.Role, site string, cache units.Size, 
 	}
 	var view strategy.View = n
 	if role == routing.Router {
-		n.Shelf = eviction.NewShelf(int64(cache), choice.Keeps(), n.Now, func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
+		n.Shelf = eviction.NewShelf(
+			int64(cache),
+			choice.Keeps(),
+			n.Now,
+			func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) },
+		)
 	} else {
 		own := eviction.LRU
 		if r.pooled {

@@ -31,7 +31,9 @@ func TestPoolBeatsAShardedTierAndSavesAsMuchAsAParent(t *testing.T) {
 		workload.Churn = churn
 		setup.Workload, setup.RouterCache = workload, 100*units.MiB
 		results := contend(t, setup, "default", "sharded", "parent")
-		pool, sharded, parent := results[0][0], results[1][0], results[2][0]
+		pool := results[0][0]
+		sharded := results[1][0]
+		parent := results[2][0]
 		if pool.Mean > 0.97*sharded.Mean || pool.Offload < parent.Offload-1.5 {
 			t.Errorf("churn %g: %+v against %+v and %+v", churn, pool, sharded, parent)
 		}

@@ -101,7 +101,8 @@ func (t *tally) count(q *request, counter *float64) {
 }
 
 func (t *tally) begin(q *request) {
-	if t.count(q, &t.requests); t.requests == 1 {
+	t.count(q, &t.requests)
+	if t.requests == 1 {
 		t.from = q.At
 	}
 	t.to = q.At
@@ -127,7 +128,8 @@ func (t *tally) end(q *request, now time.Duration) {
 func (t *tally) percentile(share float64) float64 {
 	left := share * (t.requests - t.failed)
 	for bucket, n := range &t.histogram {
-		if left -= n; left <= 0 {
+		left -= n
+		if left <= 0 {
 			return (math.Pow(growth, float64(bucket)) - 1) / 1e3
 		}
 	}
@@ -143,7 +145,8 @@ func ratio(a, b float64) float64 {
 
 func (r *run) result() Result {
 	t := &r.tally
-	seconds, chunks := (t.to - t.from).Seconds(), stats.Sum(t.chunks[:])
+	seconds := (t.to - t.from).Seconds()
+	chunks := stats.Sum(t.chunks[:])
 	var links, nodes []float64
 	for _, wires := range r.wires[:len(r.Graph.Links)] {
 		links = append(links, ratio(wires[0].measured+wires[1].measured, seconds)*8/1e6)
@@ -154,11 +157,28 @@ func (r *run) result() Result {
 		}
 	}
 	result := Result{
-		Mean: ratio(t.delay, t.requests-t.failed) / 1e6, P50: t.percentile(0.5), P95: t.percentile(0.95), P99: t.percentile(0.99),
-		Offload: 100 * ratio(stats.Sum(t.bytes[:AtOrigin]), stats.Sum(t.bytes[:])), Bandwidth: stats.Sum(links) / 1e3,
-		LinkSpread: stats.Deviation(links), NodeSpread: stats.Deviation(nodes), Failed: 100 * ratio(t.failed, t.requests),
-		Distance: ratio(t.distance, chunks), InDomain: 100 * ratio(t.inDomain, chunks-t.chunks[AtEdge]),
-		Forwarded: ratio(t.forwarded, t.requests), Wrong: ratio(t.wrong, t.requests), Expected: 100 * ratio(t.expected, t.listed+t.wrong),
+		Mean: ratio(
+			t.delay,
+			t.requests-t.failed,
+		) / 1e6,
+		P50:       t.percentile(0.5),
+		P95:       t.percentile(0.95),
+		P99:       t.percentile(0.99),
+		Offload:   100 * ratio(stats.Sum(t.bytes[:AtOrigin]), stats.Sum(t.bytes[:])),
+		Bandwidth: stats.Sum(links) / 1e3,
+		LinkSpread: stats.Deviation(
+			links,
+		),
+		NodeSpread: stats.Deviation(nodes),
+		Failed:     100 * ratio(t.failed, t.requests),
+		Distance:   ratio(t.distance, chunks),
+		InDomain:   100 * ratio(t.inDomain, chunks-t.chunks[AtEdge]),
+		Forwarded: ratio(
+			t.forwarded,
+			t.requests,
+		),
+		Wrong:    ratio(t.wrong, t.requests),
+		Expected: 100 * ratio(t.expected, t.listed+t.wrong),
 	}
 	result.Busiest = r.busiest()
 	for tier, n := range t.chunks {

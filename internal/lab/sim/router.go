@@ -78,7 +78,8 @@ func (r *run) newInterest(q *request) *interest {
 		return &interest{request: q}
 	}
 	x := r.spare[len(r.spare)-1]
-	r.spare, *x = r.spare[:len(r.spare)-1], interest{request: q, path: x.path[:0], holders: x.holders[:0]}
+	r.spare = r.spare[:len(r.spare)-1]
+	*x = interest{request: q, path: x.path[:0], holders: x.holders[:0]}
 	return x
 }
 
@@ -111,7 +112,9 @@ func (r *run) send(x *interest) {
 		return
 	}
 	x.at = r.nodes[step.Next]
-	h.Upstream, h.wire, h.sent = x.at.name, &r.wires[step.Link][1], r.now
+	h.Upstream = x.at.name
+	h.wire = &r.wires[step.Link][1]
+	h.sent = r.now
 	if r.graph.Links[step.Link].A == h.node.index {
 		h.wire = &r.wires[step.Link][0]
 	}
@@ -171,16 +174,24 @@ func (r *run) ask(x *interest) {
 func (r *run) forward(x *interest) {
 	h := x.last()
 	if h.before != nil {
-		x.Packet, x.dest, x.alone, h.before = *h.before, r.byName[h.before.Dest], h.alone, nil
+		x.Packet = *h.before
+		x.dest = r.byName[h.before.Dest]
+		x.alone = h.alone
+		h.before = nil
 	}
 	if len(h.detours) > 0 {
 		h.before = new(x.Packet)
-		x.Dest, x.Detour, x.dest, x.alone, h.detours = h.detours[0].Node, int64(h.detours[0].Steps), r.byName[h.detours[0].Node], true, h.detours[1:]
+		x.Dest = h.detours[0].Node
+		x.Detour = int64(h.detours[0].Steps)
+		x.dest = r.byName[h.detours[0].Node]
+		x.alone = true
+		h.detours = h.detours[1:]
 	} else if x.dest == h.node {
 		r.schedule(x, nack, r.now)
 		return
 	}
-	if h.asked = x.Dest; !x.manifest && h.node.strategies.Track(x.Dest) {
+	h.asked = x.Dest
+	if !x.manifest && h.node.strategies.Track(x.Dest) {
 		h.tracked = x.Dest
 	}
 	r.send(x)
@@ -210,10 +221,12 @@ func (r *run) atEgress(x *interest) {
 	if r.Origin != nil {
 		away += r.leg(q, n, r.nodes[*r.Origin], x.Size)
 	}
-	if x.tail = r.now; !q.fresh {
+	x.tail = r.now
+	if !q.fresh {
 		x.tail += away
 	}
-	if n.fetches.Put(x.ID, x.tail, 1); x.Index < 0 {
+	n.fetches.Put(x.ID, x.tail, 1)
+	if x.Index < 0 {
 		q.fresh = n.manifests.Put(x.ID, x.tail, 1)
 	} else {
 		r.keep(n, x, x.ownClaim(n))
@@ -234,7 +247,8 @@ func (r *run) leg(q *request, from, to *node, bytes int64) time.Duration {
 
 // serve answers an interest at a node, which has the first and the last byte at the given times.
 func (r *run) serve(x *interest, n *node, tier Tier, first, last time.Duration) {
-	if x.tier, x.tail = tier, max(first, last); !x.manifest {
+	x.tier, x.tail = tier, max(first, last)
+	if !x.manifest {
 		n.strategies.Serve(&x.Packet)
 	}
 	if r.Flood > 0 { // in the papers' CCN, sources are providers too
@@ -256,9 +270,12 @@ func (r *run) transmit(x *interest) {
 	if w.capacity > 0 {
 		begins = max(r.now, w.free)
 		w.free = begins + time.Duration(float64(x.Size)/w.capacity*float64(time.Second))
-		w.recent, w.at, x.tail = w.lately(r.now)+float64(x.Size), r.now, max(x.tail, w.free)
+		w.recent = w.lately(r.now) + float64(x.Size)
+		w.at = r.now
+		x.tail = max(x.tail, w.free)
 	}
-	if x.tail += w.delay; x.request.measured {
+	x.tail += w.delay
+	if x.request.measured {
 		w.measured += float64(x.Size)
 		w.waited += begins - r.now
 		w.turns++
@@ -302,14 +319,16 @@ func (r *run) answer(x *interest) {
 	if h.fill != nil {
 		delete(n.pending, x.ID)
 		for _, follower := range h.fill.followers {
-			if follower.alone = !arrived; arrived {
+			follower.alone = !arrived
+			if arrived {
 				r.serve(follower, n, AtRouter, r.now, x.tail)
 			} else {
 				r.schedule(follower, asking, r.now)
 			}
 		}
 	}
-	switch x.path = x.path[:len(x.path)-1]; {
+	x.path = x.path[:len(x.path)-1]
+	switch {
 	case arrived:
 		r.transmit(x)
 	case n.down:

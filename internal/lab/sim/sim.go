@@ -111,7 +111,8 @@ func (r *run) at(when time.Duration, do func()) { r.events.Push(when, event{do: 
 func (r *run) advance(until time.Duration) {
 	for r.events.Len() > 0 && r.events.First() <= until {
 		var e event
-		if r.now, e = r.events.Pop(); e.do != nil {
+		r.now, e = r.events.Pop()
+		if e.do != nil {
 			e.do()
 		} else {
 			r.step(e.interest)
@@ -127,14 +128,17 @@ func Run(s Setup, seed uint64, progress *atomic.Int64) (Result, error) {
 		r.at(f.At, func() { r.setDown(f.Site, true) })
 		r.at(f.At+f.For, func() { r.setDown(f.Site, false) })
 	}
-	count, warmup := 0, int(s.Warmup*float64(s.Workload.Len()))
+	count := 0
+	warmup := int(s.Warmup * float64(s.Workload.Len()))
 	for asked := range s.Workload.Requests(seed) {
-		if r.advance(asked.At); r.inFlight > maxInFlight {
+		r.advance(asked.At)
+		if r.inFlight > maxInFlight {
 			return Result{}, fmt.Errorf("%s: %w", r.busiest().Link, ErrOverloaded)
 		}
 		r.now = asked.At
 		r.begin(asked, count >= warmup)
-		if count++; count%1024 == 0 && progress != nil {
+		count++
+		if count%1024 == 0 && progress != nil {
 			progress.Add(1024)
 		}
 	}

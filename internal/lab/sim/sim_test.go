@@ -40,7 +40,14 @@ func near(t *testing.T, what string, got, want, within float64) {
 
 // line is two sites, 2 ms apart, on a link that takes 10 ms for a chunk of 1 MB.
 func line(t *testing.T, w workload.Workload) sim.Setup {
-	return sim.Setup{Graph: graph(t, "path:2"), Workload: w, ChunkSize: 1e6, Window: 8, Capacity: 800 * units.Mbit, OriginDelay: 100 * time.Millisecond}
+	return sim.Setup{
+		Graph:       graph(t, "path:2"),
+		Workload:    w,
+		ChunkSize:   1e6,
+		Window:      8,
+		Capacity:    800 * units.Mbit,
+		OriginDelay: 100 * time.Millisecond,
+	}
 }
 
 func TestOneLRUCacheMatchesChe(t *testing.T) {
@@ -49,7 +56,10 @@ func TestOneLRUCacheMatchesChe(t *testing.T) {
 	}
 	for size, ratios := range map[units.Size][]float64{100: {0.043, 0.157, 0.391, 0.656}, 1000: {0.243, 0.437, 0.676, 0.861}} {
 		for i, want := range ratios {
-			s := line(t, workload.Zipf{Objects: 10_000, Count: 200_000, Skew: 0.6 + 0.2*float64(i), Rate: 0.01, Size: 1})
+			s := line(
+				t,
+				workload.Zipf{Objects: 10_000, Count: 200_000, Skew: 0.6 + 0.2*float64(i), Rate: 0.01, Size: 1},
+			)
 			s.Warmup, s.Graph.Sites[1].Storage = 0.1, &size
 			near(t, fmt.Sprint("cache ", size, ", column ", i), run(t, s, "lce").Hits[sim.AtRouter]/100, want, 0.005)
 		}
@@ -67,7 +77,9 @@ func TestDelaysWorkedByHand(t *testing.T) {
 	s.Workload = workload.Trace{one, one}
 	near(t, "two requests for one collapse", run(t, s, "cdn").Offload, 50, 0)
 
-	s.Workload, s.Warmup, s.Graph.Sites[0].Storage = workload.Trace{one, {At: time.Second, Size: 3e6}}, 0.5, new(units.GiB)
+	s.Workload = workload.Trace{one, {At: time.Second, Size: 3e6}}
+	s.Warmup = 0.5
+	s.Graph.Sites[0].Storage = new(units.GiB)
 	near(t, "a hit one link away", run(t, s, "lce").Mean, 4+30, 0.01)
 }
 
@@ -90,8 +102,18 @@ func TestFailedRouterCostsTimeOrTheRequest(t *testing.T) {
 
 func TestEveryContenderIsDeterministicAndAnswersEveryRequest(t *testing.T) {
 	s := sim.Default()
-	s.Workload, s.Domain = workload.Zipf{Objects: 500, Count: 1500, Skew: 0.8, Rate: 500, Size: 30_000, Pareto: 1.1, Surge: 5}, 15*time.Millisecond
-	s.ChunkSize, s.EdgeCache, s.RouterCache = 64*units.KiB, units.MiB, 4*units.MiB
+	s.Workload, s.Domain = workload.Zipf{
+		Objects: 500,
+		Count:   1500,
+		Skew:    0.8,
+		Rate:    500,
+		Size:    30_000,
+		Pareto:  1.1,
+		Surge:   5,
+	}, 15*time.Millisecond
+	s.ChunkSize = 64 * units.KiB
+	s.EdgeCache = units.MiB
+	s.RouterCache = 4 * units.MiB
 	contenders := []string{"cdn", "parent", "ccn", "mf-nearest", "ndn-pure", "o2cemf"}
 	for _, names := range strategy.Names() {
 		contenders = append(contenders, names...)

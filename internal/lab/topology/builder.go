@@ -22,7 +22,13 @@ type builder struct {
 type place struct{ latitude, longitude float64 }
 
 func newBuilder(file string) *builder {
-	return &builder{Graph: Graph{Name: filepath.Base(file)}, file: file, index: make(map[string]int), links: make(map[[2]int]int), places: make(map[int]place)}
+	return &builder{
+		Graph:  Graph{Name: filepath.Base(file)},
+		file:   file,
+		index:  make(map[string]int),
+		links:  make(map[[2]int]int),
+		places: make(map[int]place),
+	}
 }
 
 func (b *builder) errorf(line int, format string, args ...any) error {
@@ -37,7 +43,8 @@ func (b *builder) notef(count int, format string, args ...any) {
 
 func (b *builder) site(name string) int {
 	if _, known := b.index[name]; !known {
-		b.index[name], b.Sites = len(b.Sites), append(b.Sites, Site{Name: name})
+		b.index[name] = len(b.Sites)
+		b.Sites = append(b.Sites, Site{Name: name})
 	}
 	return b.index[name]
 }
@@ -49,7 +56,8 @@ func (b *builder) link(l Link, another bool) {
 	switch {
 	case l.A == l.B:
 	case !known:
-		b.links[key], b.Links = len(b.Links), append(b.Links, l)
+		b.links[key] = len(b.Links)
+		b.Links = append(b.Links, l)
 	default:
 		old := &b.Links[at]
 		if old.Delay == unknownDelay || l.Delay != unknownDelay && l.Delay < old.Delay {
@@ -63,7 +71,14 @@ func (b *builder) link(l Link, another bool) {
 
 func (b *builder) finish() (*Graph, error) {
 	if len(b.Links) == 0 || len(b.Sites) > MaxSites || len(b.Links) > maxLinks {
-		return nil, b.errorf(1, "found %d sites and %d links, but a topology has 2 to %d sites and at most %d links", len(b.Sites), len(b.Links), MaxSites, maxLinks)
+		return nil, b.errorf(
+			1,
+			"found %d sites and %d links, but a topology has 2 to %d sites and at most %d links",
+			len(b.Sites),
+			len(b.Links),
+			MaxSites,
+			maxLinks,
+		)
 	}
 	b.notef(b.parallel, "parallel link(s) merged: least delay, summed capacity")
 	b.fillDelays()
@@ -71,7 +86,9 @@ func (b *builder) finish() (*Graph, error) {
 }
 
 func (b *builder) fillDelays() {
-	neighbours, placed, assumed := b.Neighbours(), len(b.places), 0
+	neighbours := b.Neighbours()
+	placed := len(b.places)
+	assumed := 0
 	for before := 0; before < len(b.places); {
 		before = len(b.places)
 		known := maps.Clone(b.places)
@@ -102,18 +119,24 @@ func (b *builder) fillDelays() {
 // kilometres is the great-circle distance.
 func kilometres(a, b place) float64 {
 	const radius, degree = 6371, math.Pi / 180
-	north, east := math.Sin((a.latitude-b.latitude)*degree/2), math.Sin((a.longitude-b.longitude)*degree/2)
-	return 2 * radius * math.Asin(math.Sqrt(min(1, north*north+math.Cos(a.latitude*degree)*math.Cos(b.latitude*degree)*east*east)))
+	north := math.Sin((a.latitude - b.latitude) * degree / 2)
+	east := math.Sin((a.longitude - b.longitude) * degree / 2)
+	return 2 * radius * math.Asin(
+		math.Sqrt(min(1, north*north+math.Cos(a.latitude*degree)*math.Cos(b.latitude*degree)*east*east)),
+	)
 }
 
 func (b *builder) keepLargestPart() error {
-	neighbours, seen := b.Neighbours(), make([]bool, len(b.Sites))
+	neighbours := b.Neighbours()
+	seen := make([]bool, len(b.Sites))
 	var largest []int
 	for start := range b.Sites {
 		var part []int
 		for queue := []int{start}; len(queue) > 0; queue = queue[1:] {
 			if !seen[queue[0]] {
-				seen[queue[0]], part, queue = true, append(part, queue[0]), append(queue, neighbours[queue[0]]...)
+				seen[queue[0]] = true
+				part = append(part, queue[0])
+				queue = append(queue, neighbours[queue[0]]...)
 			}
 		}
 		if len(part) > len(largest) {
@@ -125,7 +148,8 @@ func (b *builder) keepLargestPart() error {
 	for _, gateways := range [][]int{b.Ingresses, b.Egresses} {
 		for i, site := range gateways {
 			var kept bool
-			if gateways[i], kept = slices.BinarySearch(largest, site); !kept {
+			gateways[i], kept = slices.BinarySearch(largest, site)
+			if !kept {
 				return b.errorf(1, "the gateway at %q is not connected to the largest part", b.Sites[site].Name)
 			}
 		}
@@ -137,7 +161,8 @@ func (b *builder) keepLargestPart() error {
 	}
 	for _, l := range links {
 		var kept bool
-		if l.A, kept = slices.BinarySearch(largest, l.A); kept {
+		l.A, kept = slices.BinarySearch(largest, l.A)
+		if kept {
 			l.B, _ = slices.BinarySearch(largest, l.B)
 			b.Links = append(b.Links, l)
 		}

@@ -110,7 +110,8 @@ func (b *builder) readGraphML(text string) error {
 		return err
 	}
 	decoder := xmlDecoder(text)
-	keys, found := make(map[string]string), make(map[string][]element)
+	keys := make(map[string]string)
+	found := make(map[string][]element)
 	for {
 		token, err := decoder.Token()
 		if errors.Is(err, io.EOF) {
@@ -120,7 +121,8 @@ func (b *builder) readGraphML(text string) error {
 		e.line, _ = decoder.InputPos()
 		start, _ := token.(xml.StartElement)
 		if kind := start.Name.Local; kind == "key" || kind == "node" || kind == "edge" {
-			if err = decoder.DecodeElement(&e, &start); kind == "key" {
+			err = decoder.DecodeElement(&e, &start)
+			if kind == "key" {
 				keys[e.ID] = strings.ToLower(e.Name)
 			}
 			for _, d := range e.Data {
@@ -144,7 +146,8 @@ func (b *builder) addElements(nodes, edges []element) error {
 		} else if label != "" {
 			b.Sites[site].Name, labels[label] = label, true
 		}
-		north, east := cmp.Or(e.values["latitude"], e.values["lat"]), cmp.Or(e.values["longitude"], e.values["lon"])
+		north := cmp.Or(e.values["latitude"], e.values["lat"])
+		east := cmp.Or(e.values["longitude"], e.values["lon"])
 		latitude, ok1 := number(north, -90, 90)
 		if longitude, ok2 := number(east, -360, 360); ok1 && ok2 {
 			b.places[site] = place{latitude, longitude}
@@ -163,7 +166,8 @@ func (b *builder) addElements(nodes, edges []element) error {
 			l.Delay, ok = milliseconds(delay)
 		}
 		bits, sound := number(cmp.Or(e.values["linkspeedraw"], "0"), 0, 1e16)
-		if l.Capacity = units.Rate(bits / 8); !ok || !sound {
+		l.Capacity = units.Rate(bits / 8)
+		if !ok || !sound {
 			return b.errorf(e.line, "the edge's delay in milliseconds or its LinkSpeedRaw is not a number")
 		}
 		b.link(l, true)
@@ -204,7 +208,10 @@ func readYAML(path string) (*Graph, error) {
 	for i, l := range doc.Links {
 		delay := *cmp.Or(l.Delay, new(time.Duration(unknownDelay)))
 		if l.From == "" || l.To == "" || l.From == l.To || delay > time.Minute {
-			return nil, fmt.Errorf(`%s: a link needs two sites, "from" and "to", and a delay of at most 1m`, file.Where(fmt.Sprint("links.", i)))
+			return nil, fmt.Errorf(
+				`%s: a link needs two sites, "from" and "to", and a delay of at most 1m`,
+				file.Where(fmt.Sprint("links.", i)),
+			)
 		}
 		b.link(Link{b.site(l.From), b.site(l.To), delay, l.Capacity}, true)
 	}
@@ -215,10 +222,12 @@ func readYAML(path string) (*Graph, error) {
 		}
 		b.Sites[sites[0]].Storage = &s.Size
 	}
-	if b.Ingresses, err = b.Find(doc.Ingresses); err != nil {
+	b.Ingresses, err = b.Find(doc.Ingresses)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", file.Where("ingresses"), err)
 	}
-	if b.Egresses, err = b.Find(doc.Egresses); err != nil {
+	b.Egresses, err = b.Find(doc.Egresses)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", file.Where("egresses"), err)
 	}
 	return b.finish()
@@ -247,6 +256,12 @@ func (g *Graph) YAML() string {
 			storage = append(storage, fmt.Sprintf("\n  {site: %q, size: %d}", s.Name, int64(*s.Storage)))
 		}
 	}
-	fmt.Fprintf(&text, "ingresses: [%s]\negresses: [%s]\nstorage: [%s]\n", strings.Join(ingresses, ", "), strings.Join(egresses, ", "), strings.Join(storage, ","))
+	fmt.Fprintf(
+		&text,
+		"ingresses: [%s]\negresses: [%s]\nstorage: [%s]\n",
+		strings.Join(ingresses, ", "),
+		strings.Join(egresses, ", "),
+		strings.Join(storage, ","),
+	)
 	return text.String()
 }

@@ -14,7 +14,8 @@ func generate(spec string) (*Graph, error) {
 	kind, size, _ := strings.Cut(spec, ":")
 	b := newBuilder(spec)
 	var n, levels int
-	switch _, _ = fmt.Sscanf(size, "%dx%d", &n, &levels); {
+	_, _ = fmt.Sscanf(size, "%dx%d", &n, &levels)
+	switch {
 	case strings.EqualFold(spec, "abilene"):
 		b.abilene()
 	case kind != "path" && kind != "tree" && kind != "graph":
@@ -38,9 +39,12 @@ func (b *builder) abilene() {
 		a, b string
 		km   time.Duration
 	}{
-		{"Atlanta M5", "Atlanta", 133}, {"Atlanta", "Houston", 1081}, {"Atlanta", "Indianapolis", 591}, {"Atlanta", "Washington", 901},
-		{"Chicago", "Indianapolis", 260}, {"Chicago", "New York", 1147}, {"Denver", "Kansas City", 745}, {"Denver", "Sunnyvale", 1516},
-		{"Denver", "Seattle", 1573}, {"Houston", "Kansas City", 1028}, {"Houston", "Los Angeles", 2196}, {"Indianapolis", "Kansas City", 903},
+		{"Atlanta M5", "Atlanta", 133}, {"Atlanta", "Houston", 1081}, {"Atlanta", "Indianapolis", 591},
+		{"Atlanta", "Washington", 901},
+		{"Chicago", "Indianapolis", 260}, {"Chicago", "New York", 1147}, {"Denver", "Kansas City", 745},
+		{"Denver", "Sunnyvale", 1516},
+		{"Denver", "Seattle", 1573}, {"Houston", "Kansas City", 1028}, {"Houston", "Los Angeles", 2196},
+		{"Indianapolis", "Kansas City", 903},
 		{"Los Angeles", "Sunnyvale", 505}, {"New York", "Washington", 336}, {"Sunnyvale", "Seattle", 1138},
 	} {
 		b.link(Link{A: b.site(l.a), B: b.site(l.b), Delay: l.km * perKilometre}, true)
@@ -49,7 +53,8 @@ func (b *builder) abilene() {
 
 // tree has its egress at the root, and an ingress at each leaf.
 func (b *builder) tree(fanout, levels int) {
-	b.Egresses, b.Ingresses = []int{b.site("1")}, []int{0}
+	b.Egresses = []int{b.site("1")}
+	b.Ingresses = []int{0}
 	for range levels - 1 {
 		var leaves []int
 		for _, parent := range b.Ingresses {
@@ -65,14 +70,17 @@ func (b *builder) tree(fanout, levels int) {
 // graph scatters sites over an area like Europe's, always alike for one size.
 // Each joins one or two earlier ones that are near and have many links.
 func (b *builder) graph(n int) {
-	random, degrees := rand.New(rand.NewPCG(uint64(n), 0)), make([]float64, n)
+	random := rand.New(rand.NewPCG(uint64(n), 0))
+	degrees := make([]float64, n)
 	for site := range n {
 		b.places[b.site(strconv.Itoa(site+1))] = place{38 + 22*random.Float64(), -8 + 36*random.Float64()}
 		for range min(site, 1+min(1, random.IntN(3))) {
 			best, highest := 0, -1.0
 			for other := range site {
 				_, linked := b.links[[2]int{other, site}]
-				if appeal := (1 + degrees[other]) * random.Float64() / (100 + kilometres(b.places[site], b.places[other])); appeal > highest && !linked {
+				if appeal := (1 + degrees[other]) * random.Float64() / (100 + kilometres(b.places[site],
+					b.places[other])); appeal > highest &&
+					!linked {
 					best, highest = other, appeal
 				}
 			}

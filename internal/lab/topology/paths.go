@@ -26,7 +26,12 @@ type Routes struct {
 
 // Routes returns the routes with every site up.
 func (g *Graph) Routes() *Routes {
-	r := &Routes{graph: g, links: make([][]int32, len(g.Sites)), down: make([]bool, len(g.Sites)), toward: make([][]Step, len(g.Sites))}
+	r := &Routes{
+		graph:  g,
+		links:  make([][]int32, len(g.Sites)),
+		down:   make([]bool, len(g.Sites)),
+		toward: make([][]Step, len(g.Sites)),
+	}
 	for i, l := range g.Links {
 		r.links[l.A], r.links[l.B] = append(r.links[l.A], int32(i)), append(r.links[l.B], int32(i))
 	}
@@ -44,7 +49,8 @@ func (r *Routes) Toward(dest int) []Step {
 	if r.toward[dest] != nil {
 		return r.toward[dest]
 	}
-	steps, settled := slices.Repeat([]Step{{Next: -1}}, len(r.links)), slices.Clone(r.down)
+	steps := slices.Repeat([]Step{{Next: -1}}, len(r.links))
+	settled := slices.Clone(r.down)
 	var queue heap.Queue[[2]int32] // site and link
 	for queue.Push(0, [2]int32{int32(dest), -1}); queue.Len() > 0; {
 		cost, item := queue.Pop()
@@ -52,7 +58,8 @@ func (r *Routes) Toward(dest int) []Step {
 		if settled[site] {
 			continue
 		}
-		if settled[site], steps[site] = true, (Step{Next: site}); link >= 0 {
+		settled[site], steps[site] = true, (Step{Next: site})
+		if link >= 0 {
 			l := r.graph.Links[link]
 			next := int32(l.A+l.B) - site
 			steps[site] = Step{next, link, steps[next].Hops + 1, steps[next].Delay + 2*l.Delay}
@@ -118,13 +125,16 @@ func (g *Graph) Neighbours() Neighbours {
 func (n Neighbours) Betweenness() []float64 {
 	total := make([]float64, len(n))
 	for source := range n {
-		hops, paths, share := make([]int, len(n)), make([]float64, len(n)), make([]float64, len(n))
+		hops := make([]int, len(n))
+		paths := make([]float64, len(n))
+		share := make([]float64, len(n))
 		hops[source], paths[source] = 1, 1
 		order := []int{source}
 		for i := 0; i < len(order); i++ {
 			for _, next := range n[order[i]] {
 				if hops[next] == 0 {
-					hops[next], order = hops[order[i]]+1, append(order, next)
+					hops[next] = hops[order[i]] + 1
+					order = append(order, next)
 				}
 				if hops[next] == hops[order[i]]+1 {
 					paths[next] += paths[order[i]]

@@ -72,7 +72,8 @@ func Load(spec string) (*Graph, error) {
 }
 
 func parse(name, text string) (*Graph, error) {
-	b, read := newBuilder(name), (*builder).readLatencies
+	b := newBuilder(name)
+	read := (*builder).readLatencies
 	if strings.HasPrefix(strings.TrimSpace(text), "<") {
 		read = (*builder).readGraphML
 	} else if strings.Contains(text, "->") {
@@ -112,10 +113,15 @@ func (g *Graph) List(sites []int) string {
 
 // Slugs returns a short name for each site that is unique, and fit for a node or a file.
 func (g *Graph) Slugs() []string {
-	slugs, taken := make([]string, len(g.Sites)), make(map[string]bool)
+	slugs := make([]string, len(g.Sites))
+	taken := make(map[string]bool)
 	for i, s := range g.Sites {
-		words := strings.FieldsFunc(strings.ToLower(s.Name), func(r rune) bool { return (r < 'a' || r > 'z') && (r < '0' || r > '9') })
-		if slugs[i] = fmt.Sprintf("%.40s", strings.Join(words, "-")); slugs[i] == "" || taken[slugs[i]] {
+		words := strings.FieldsFunc(
+			strings.ToLower(s.Name),
+			func(r rune) bool { return (r < 'a' || r > 'z') && (r < '0' || r > '9') },
+		)
+		slugs[i] = fmt.Sprintf("%.40s", strings.Join(words, "-"))
+		if slugs[i] == "" || taken[slugs[i]] {
 			slugs[i] += fmt.Sprint("_", i)
 		}
 		taken[slugs[i]] = true
@@ -128,7 +134,8 @@ func (g *Graph) Slugs() []string {
 func (g *Graph) ByPaperRule(ingresses, egresses int) (in, out []int) {
 	neighbours, routes := g.Neighbours(), g.Routes()
 	ranked := func(n int, score func(site int) int64) []int {
-		order, scores := make([]int, len(g.Sites)), make([]int64, len(g.Sites))
+		order := make([]int, len(g.Sites))
+		scores := make([]int64, len(g.Sites))
 		for i := range order {
 			order[i], scores[i] = i, score(i)
 		}

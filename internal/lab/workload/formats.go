@@ -49,8 +49,10 @@ func parseCombined(line string) (e entry, err error) {
 			end++
 		}
 	}
-	who, result := strings.Fields(before), strings.Fields(rest[min(len(rest), end+1):])
-	if e.at, err = time.Parse(CombinedTime, stamp); err != nil || len(who) < 3 || len(result) < 2 {
+	who := strings.Fields(before)
+	result := strings.Fields(rest[min(len(rest), end+1):])
+	e.at, err = time.Parse(CombinedTime, stamp)
+	if err != nil || len(who) < 3 || len(result) < 2 {
 		return e, errors.New("not a line of the combined log format")
 	}
 	status, err := strconv.Atoi(result[0])
@@ -61,7 +63,9 @@ func parseCombined(line string) (e entry, err error) {
 		return e, errors.New("the status or the size is not a number")
 	}
 	request := append(strings.Fields(rest[:end]), "", "")
-	e.client, e.url, e.skip = who[len(who)-3], strings.Join(who[:len(who)-3], "")+request[1], !cacheable(request[0], status)
+	e.client = who[len(who)-3]
+	e.url = strings.Join(who[:len(who)-3], "") + request[1]
+	e.skip = !cacheable(request[0], status)
 	return e, nil
 }
 
@@ -78,7 +82,13 @@ func parseJSON(line string) (entry, error) {
 	if err := json.Unmarshal([]byte(line), &j); err != nil {
 		return entry{}, fmt.Errorf("not a line of iecdn's JSON log: %w", err)
 	}
-	return entry{j.Time, j.Client, j.Host + j.Path + "?" + j.Query, j.Bytes, j.Message != "request" || j.Cache == "bypass" || !cacheable(j.Method, j.Status)}, nil
+	return entry{
+		j.Time,
+		j.Client,
+		j.Host + j.Path + "?" + j.Query,
+		j.Bytes,
+		j.Message != "request" || j.Cache == "bypass" || !cacheable(j.Method, j.Status),
+	}, nil
 }
 
 // table is a CSV file's separator and columns. An optional column that it lacks is -1.
@@ -91,18 +101,30 @@ type table struct {
 
 func split(line string, comma rune) ([]string, error) {
 	r := csv.NewReader(strings.NewReader(line))
-	r.Comma, r.TrimLeadingSpace, r.LazyQuotes = comma, comma != '\t', true
+	r.Comma = comma
+	r.TrimLeadingSpace = comma != '\t'
+	r.LazyQuotes = true
 	return r.Read()
 }
 
 func newTable(header string, comma rune) *table {
 	names, _ := split(strings.ToLower(header), comma)
 	column := func(aliases ...string) int {
-		return slices.IndexFunc(names, func(name string) bool { return slices.Contains(aliases, strings.TrimSpace(name)) })
+		return slices.IndexFunc(
+			names,
+			func(name string) bool { return slices.Contains(aliases, strings.TrimSpace(name)) },
+		)
 	}
 	t := &table{
-		comma, header, len(names), column("time", "timestamp"), column("url", "path", "object"), column("bytes", "size"),
-		column("client", "ip"), column("method"), column("status"),
+		comma,
+		header,
+		len(names),
+		column("time", "timestamp"),
+		column("url", "path", "object"),
+		column("bytes", "size"),
+		column("client", "ip"),
+		column("method"),
+		column("status"),
 	}
 	if min(t.time, t.url, t.bytes) < 0 {
 		return nil
@@ -114,7 +136,8 @@ func (t *table) parse(line string) (e entry, err error) {
 	cells, err := split(line, t.comma)
 	if line == t.header { // of files that were joined
 		return entry{skip: true}, nil
-	} else if err != nil || len(cells) <= max(t.time, t.url, t.bytes) || len(cells) > t.width && strings.Join(cells[t.width:], "") != "" {
+	} else if err != nil || len(cells) <= max(t.time, t.url, t.bytes) || len(cells) > t.width &&
+		strings.Join(cells[t.width:], "") != "" {
 		return e, fmt.Errorf("expected the %d columns of the header", t.width)
 	}
 	cell := func(column int, absent string) string {
@@ -123,17 +146,21 @@ func (t *table) parse(line string) (e entry, err error) {
 		}
 		return strings.TrimSpace(cells[column])
 	}
-	if e.at, err = parseTime(cell(t.time, "")); err != nil {
+	e.at, err = parseTime(cell(t.time, ""))
+	if err != nil {
 		return e, err
 	}
 	// Spreadsheets write 100000.0 and 1.0E+05, but 100.000 may have a separator in it.
 	size := strings.ToUpper(strings.TrimSuffix(cell(t.bytes, ""), ".0"))
 	bytes, err := strconv.ParseFloat(size, 64)
-	if e.bytes = int64(bytes); err != nil || !(bytes >= 0 && bytes < 1e18) || strings.Contains(size, ".") && !strings.Contains(size, "E+") {
+	e.bytes = int64(bytes)
+	if err != nil || !(bytes >= 0 && bytes < 1e18) || strings.Contains(size, ".") && !strings.Contains(size, "E+") {
 		return e, fmt.Errorf("bytes %.40q is not a whole number without separators", cell(t.bytes, ""))
 	}
 	status, err := strconv.Atoi(cell(t.status, "200"))
-	if e.client, e.url = cell(t.client, ""), cell(t.url, ""); err != nil || e.url == "" {
+	e.client = cell(t.client, "")
+	e.url = cell(t.url, "")
+	if err != nil || e.url == "" {
 		return e, errors.New("the url is empty, or the status is not a number")
 	}
 	e.skip = !cacheable(strings.ToUpper(cell(t.method, "GET")), status)
@@ -144,7 +171,8 @@ func parseTime(text string) (time.Time, error) {
 	if seconds, err := strconv.ParseFloat(text, 64); err == nil && seconds >= 0 && seconds < 9e9 {
 		return time.UnixMicro(int64(math.Round(seconds * 1e6))), nil
 	}
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05", time.DateTime, "2006-01-02 15:04:05Z07:00", CombinedTime} {
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05", time.DateTime,
+		"2006-01-02 15:04:05Z07:00", CombinedTime} {
 		if at, err := time.Parse(layout, text); err == nil {
 			return at, nil
 		}

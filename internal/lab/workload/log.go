@@ -52,14 +52,21 @@ func ReadLogs(paths ...string) (trace Trace, note string, err error) {
 		if err != nil {
 			return nil, "", err
 		}
-		if err = errors.Join(l.read(path, file), file.Close()); err != nil {
+		err = errors.Join(l.read(path, file), file.Close())
+		if err != nil {
 			return nil, "", err
 		}
 	}
-	if trace = l.finish(); len(trace) == 0 {
+	trace = l.finish()
+	if len(trace) == 0 {
 		return nil, "", fmt.Errorf("%s holds no successful GET with a body", strings.Join(paths, ", "))
 	}
-	return trace, fmt.Sprintf("%d requests for %d objects read; %d other lines left out", len(trace), len(l.sizes), l.skipped), nil
+	return trace, fmt.Sprintf(
+		"%d requests for %d objects read; %d other lines left out",
+		len(trace),
+		len(l.sizes),
+		l.skipped,
+	), nil
 }
 
 func (l *logReader) read(name string, raw io.Reader) error {
@@ -71,7 +78,8 @@ func (l *logReader) read(name string, raw io.Reader) error {
 		}
 		source = bufio.NewReader(unpacked)
 	}
-	lines, number := textfile.Lines(source, maxLine), 0
+	lines := textfile.Lines(source, maxLine)
+	number := 0
 	var parse func(line string) (entry, error)
 	for seen := 0; lines.Scan(); {
 		number++
@@ -79,9 +87,11 @@ func (l *logReader) read(name string, raw io.Reader) error {
 		if strings.Trim(line, ",;\t\"") == "" || line[0] == '#' {
 			continue
 		}
-		if seen++; parse == nil {
+		seen++
+		if parse == nil {
 			var header bool
-			if parse, header = detect(line); parse == nil && seen == maxPreamble {
+			parse, header = detect(line)
+			if parse == nil && seen == maxPreamble {
 				break
 			} else if parse == nil || header {
 				continue
@@ -99,7 +109,10 @@ func (l *logReader) read(name string, raw io.Reader) error {
 	if err := lines.Err(); err != nil {
 		return fmt.Errorf("%s:%d: %w", name, number+1, err)
 	} else if parse == nil {
-		return fmt.Errorf("%s:1: expected the combined log format, iecdn's JSON, or CSV with the columns time, url and bytes", name)
+		return fmt.Errorf(
+			"%s:1: expected the combined log format, iecdn's JSON, or CSV with the columns time, url and bytes",
+			name,
+		)
 	}
 	return nil
 }
@@ -122,7 +135,8 @@ func (l *logReader) add(e entry) {
 	if e.client != "" {
 		r.Client = hash(e.client)
 	}
-	l.trace, l.sizes[r.Object] = append(l.trace, r), max(l.sizes[r.Object], min(e.bytes, int64(MaxSize)))
+	l.trace = append(l.trace, r)
+	l.sizes[r.Object] = max(l.sizes[r.Object], min(e.bytes, int64(MaxSize)))
 }
 
 // finish gives each object the largest size that was logged for it, and
@@ -133,7 +147,8 @@ func (l *logReader) finish() Trace {
 	maps.DeleteFunc(l.sizes, func(_ uint64, size int64) bool { return size == 0 })
 	slices.SortStableFunc(trace, func(a, b Request) int { return cmp.Compare(a.At, b.At) })
 	coarse := !slices.ContainsFunc(trace, func(r Request) bool { return r.At%time.Second != 0 })
-	for from, to, start := 0, 0, time.Duration(0); from < len(trace); from = to {
+	var start time.Duration
+	for from, to := 0, 0; from < len(trace); from = to {
 		for to = from; to < len(trace) && trace[to].At == trace[from].At; {
 			to++
 		}
@@ -141,7 +156,9 @@ func (l *logReader) finish() Trace {
 			start = trace[0].At
 		}
 		for i := from; i < to; i++ {
-			if trace[i].At, trace[i].Size = min(uint63(trace[i].At-start), 1<<62), l.sizes[trace[i].Object]; coarse {
+			trace[i].At = min(uint63(trace[i].At-start), 1<<62)
+			trace[i].Size = l.sizes[trace[i].Object]
+			if coarse {
 				trace[i].At += time.Second / time.Duration(to-from) * time.Duration(i-from)
 			}
 		}

@@ -97,13 +97,15 @@ func (z Zipf) Requests(seed uint64) iter.Seq[Request] {
 			total += math.Pow(float64(rank+1), -z.Skew)
 			sums[rank] = total
 		}
-		random, seconds := rand.New(rand.NewPCG(seed, 1<<63)), 0.0
+		random := rand.New(rand.NewPCG(seed, 1<<63))
+		seconds := 0.0
 		successors := make(map[int]uint64)
 		for i := range z.Count {
 			rank, _ := slices.BinarySearch(sums, random.Float64()*total)
 			rate := z.Rate
 			if done := float64(i) / float64(z.Count); z.Surge > 1 && done >= 0.7 && done < 0.8 {
-				if rate *= z.Surge; random.Float64() > 1/z.Surge {
+				rate *= z.Surge
+				if random.Float64() > 1/z.Surge {
 					rank = z.Objects + random.IntN(surgeObjects)
 				}
 			}
@@ -129,7 +131,8 @@ func (t Trace) Len() int { return len(t) }
 func (t Trace) Requests(seed uint64) iter.Seq[Request] {
 	return func(yield func(Request) bool) {
 		for _, r := range t {
-			if r.Client = rand.NewPCG(seed, r.Client).Uint64(); !yield(r) {
+			r.Client = rand.NewPCG(seed, r.Client).Uint64()
+			if !yield(r) {
 				return
 			}
 		}

@@ -64,7 +64,8 @@ func TestGeneratedRequestsFollowTheirLaws(t *testing.T) {
 	z := Zipf{Objects: 100, Count: 100_000, Skew: 1, Rate: 1000, Size: 1000, Pareto: 2, Surge: 5}
 	var first, crowd, large, seconds float64
 	for r := range z.Requests(1) {
-		if seconds = r.At.Seconds(); r.Object == 0 {
+		seconds = r.At.Seconds()
+		if r.Object == 0 {
 			first++
 		} else if r.Object >= 100 {
 			crowd++

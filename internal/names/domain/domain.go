@@ -59,10 +59,22 @@ type Member struct {
 }
 
 // Join takes the seats. With held, it registers that at each.
-func Join(node env.Node, global *nrswire.Conn, layers []Layer, held nrsclient.Holdings, dial func(units.Address) *nrswire.Conn) *Member {
+func Join(
+	node env.Node,
+	global *nrswire.Conn,
+	layers []Layer,
+	held nrsclient.Holdings,
+	dial func(units.Address) *nrswire.Conn,
+) *Member {
 	m := &Member{
-		node: node, held: held, tasks: env.NewTasks(),
-		seats: make([]atomic.Pointer[seat], len(layers)+1), watchers: make([]atomic.Pointer[func(manifest.ID)], len(layers)+1),
+		node:  node,
+		held:  held,
+		tasks: env.NewTasks(),
+		seats: make(
+			[]atomic.Pointer[seat],
+			len(layers)+1,
+		),
+		watchers: make([]atomic.Pointer[func(manifest.ID)], len(layers)+1),
 	}
 	if held != nil {
 		held.Watch(func(id manifest.ID) {
@@ -74,7 +86,10 @@ func Join(node env.Node, global *nrswire.Conn, layers []Layer, held nrsclient.Ho
 		})
 	}
 	m.sit(context.Background(), len(layers), global)
-	for i, layer := range slices.SortedFunc(slices.Values(layers), func(a, b Layer) int { return cmp.Compare(a.Within, b.Within) }) {
+	for i, layer := range slices.SortedFunc(slices.Values(layers), func(a,
+		b Layer) int {
+		return cmp.Compare(a.Within, b.Within)
+	}) {
 		var conns []*nrswire.Conn
 		for _, address := range layer.Resolvers {
 			conns = append(conns, dial(address))
@@ -96,8 +111,10 @@ func (s share) Watch(changed func(manifest.ID)) { s.watcher.Store(&changed) }
 // sit moves to another resolver of a layer, or with a nil conn to none.
 func (m *Member) sit(ctx context.Context, layer int, conn *nrswire.Conn) {
 	var next *seat
-	if m.watchers[layer].Store(nil); conn != nil {
-		if next = (&seat{conn: conn, resolver: nrsclient.NewResolver(conn)}); m.held != nil {
+	m.watchers[layer].Store(nil)
+	if conn != nil {
+		next = (&seat{conn: conn, resolver: nrsclient.NewResolver(conn)})
+		if m.held != nil {
 			next.registrar = nrsclient.NewRegistrar(conn, m.node.Name, share{m.held, &m.watchers[layer]})
 		}
 	}
@@ -114,11 +131,16 @@ func (m *Member) keepNearest(ctx context.Context, index int, layer Layer, conns 
 			var address units.Address
 			for i, least := 0, layer.Within; i < len(conns); i++ {
 				if took := roundTrip(ctx, conns[i]); took <= least {
-					nearest, address, least = conns[i], layer.Resolvers[i], took
+					nearest = conns[i]
+					address = layer.Resolvers[i]
+					least = took
 				}
 			}
 			if ctx.Err() == nil && (current != nil || nearest != nil) {
-				m.node.Log.Info().Stringer("within", layer.Within).Str("resolver", string(address)).Msg("the resolution domain has changed")
+				m.node.Log.Info().
+					Stringer("within", layer.Within).
+					Str("resolver", string(address)).
+					Msg("the resolution domain has changed")
 				m.sit(ctx, index, nearest)
 			}
 		}

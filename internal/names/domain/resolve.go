@@ -48,9 +48,11 @@ func (r *Resolver) Resolve(ctx context.Context, ids []manifest.ID) []Found {
 			wg.Go(func() { answers[layer]() })
 		}
 	}
-	found, missing := make([]Found, len(ids)), len(ids)
+	found := make([]Found, len(ids))
+	missing := len(ids)
 	for layer := 0; layer < len(answers) && missing > 0; layer++ {
-		global, counter := layer == len(answers)-1, r.inside
+		global := layer == len(answers)-1
+		counter := r.inside
 		if global {
 			counter = r.outside
 		}

@@ -55,10 +55,12 @@ func OpenLocalLog(dir string, retained int) (*LocalLog, error) {
 	}
 	path := filepath.Join(dir, logFile)
 	var err error
-	if l.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: 100 * time.Millisecond}); err != nil {
+	l.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: 100 * time.Millisecond})
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	if err = l.db.View(l.load); err == nil {
+	err = l.db.View(l.load)
+	if err == nil {
 		err = l.save(nil, l.floor)
 	}
 	if err != nil {
@@ -75,7 +77,12 @@ func (l *LocalLog) load(tx *bbolt.Tx) error {
 		return nil
 	}
 	var header [4]uint64
-	if err := binary.Read(bytes.NewReader(bucket.Get(logKey(0))), binary.BigEndian, &header); err != nil || header[0] != logVersion {
+	if err := binary.Read(
+		bytes.NewReader(bucket.Get(logKey(0))),
+		binary.BigEndian,
+		&header,
+	); err != nil ||
+		header[0] != logVersion {
 		return fmt.Errorf("format version %d, but this release reads %d", header[0], logVersion)
 	}
 	l.epoch, l.floor = header[1], purge.Floor{Dropped: header[2], Hard: header[3]}
@@ -141,7 +148,8 @@ func (l *LocalLog) verify(seen purge.Place) error {
 func (l *LocalLog) Append(_ context.Context, seen purge.Place, entries []purge.Entry) (purge.Place, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	all, floor := append(l.entries, entries...), l.floor //nolint:gocritic // kept only if the file takes it
+	all := append(l.entries, entries...)
+	floor := l.floor //nolint:gocritic // kept only if the file takes it
 	for ; len(all) > l.retained; all = all[1:] {
 		floor.Dropped++
 		if all[0].Mode == purge.Hard {
@@ -207,7 +215,10 @@ func (l *LocalLog) Report(_ context.Context, f Follower) error {
 }
 
 func (l *LocalLog) forget() {
-	maps.DeleteFunc(l.followers, func(_ transport.NodeName, f Follower) bool { return time.Since(f.Seen) > forgetAfter })
+	maps.DeleteFunc(
+		l.followers,
+		func(_ transport.NodeName, f Follower) bool { return time.Since(f.Seen) > forgetAfter },
+	)
 }
 
 // Followers implements Log.

@@ -79,7 +79,13 @@ func holders(t *testing.T, names nrs.Names, of []manifest.ID) string {
 	return fmt.Sprint(found)
 }
 
-func join(t testing.TB, names nrs.Names, session nrswire.Session, node transport.NodeName, held []manifest.ID) (known bool) {
+func join(
+	t testing.TB,
+	names nrs.Names,
+	session nrswire.Session,
+	node transport.NodeName,
+	held []manifest.ID,
+) (known bool) {
 	t.Helper()
 	known, err := names.Renew(t.Context(), session, node)
 	scene.Must(t, errors.Join(err, names.Register(t.Context(), session, held)))
@@ -141,7 +147,20 @@ func TestLogIsOrderedDurableAndBounded(t *testing.T) {
 		for from, after := range map[manifest.Position]uint64{first.Position: 4, head.Position: 8, {}: 3, {Epoch: first.Epoch, Seq: 1}: 3, {Epoch: 2, Seq: 6}: 3} {
 			batch, err := log.Read(t.Context(), purge.Place{Position: from})
 			scene.Must(t, err)
-			scene.Equal(t, "batch", fmt.Sprint(batch), fmt.Sprint(purge.Batch{Head: head.Position, Mark: head.Mark, Floor: purge.Floor{Dropped: 3, Hard: 2}, After: after, Entries: entries[after:]}))
+			scene.Equal(
+				t,
+				"batch",
+				fmt.Sprint(batch),
+				fmt.Sprint(
+					purge.Batch{
+						Head:    head.Position,
+						Mark:    head.Mark,
+						Floor:   purge.Floor{Dropped: 3, Hard: 2},
+						After:   after,
+						Entries: entries[after:],
+					},
+				),
+			)
 		}
 		scene.Must(t, errors.Join(log.Report(t.Context(), nrs.Follower{Node: "a", Place: first, Seen: time.Now()}),
 			log.Report(t.Context(), nrs.Follower{Node: "gone", Seen: time.Now().Add(-time.Hour)})))
@@ -190,7 +209,11 @@ func BenchmarkResolve(b *testing.B) {
 					if i%256 == 0 {
 						join(b, names, 1<<62, "router", nil)
 					}
-					if found, err := names.Resolve(b.Context(), all[rand.IntN(records-64):][:64]); err != nil || len(found[0]) != 1 {
+					if found, err := names.Resolve(
+						b.Context(),
+						all[rand.IntN(records-64):][:64],
+					); err != nil ||
+						len(found[0]) != 1 {
 						b.Fatal(found, err)
 					}
 				}

@@ -44,7 +44,11 @@ func NewRedis(options RedisOptions, retained int) *Redis {
 }
 
 // do sends n commands as one pipeline. A nil reply is no error.
-func (r *Redis) do(ctx context.Context, n int, command func(b valkey.Builder, i int) valkey.Completed) ([]valkey.ValkeyResult, error) {
+func (r *Redis) do(
+	ctx context.Context,
+	n int,
+	command func(b valkey.Builder, i int) valkey.Completed,
+) ([]valkey.ValkeyResult, error) {
 	client, err := r.connect()
 	if err != nil || n == 0 {
 		return nil, err
@@ -136,7 +140,8 @@ func (r *Redis) resolve(ctx context.Context, keys []string) ([][]transport.NodeN
 	if err != nil {
 		return nil, err
 	}
-	sets, distinct := make([][]string, len(keys)), make(map[string]bool)
+	sets := make([][]string, len(keys))
+	distinct := make(map[string]bool)
 	for i, result := range results {
 		sets[i], _ = result.AsStrSlice()
 		for _, session := range sets[i] {
@@ -174,7 +179,8 @@ func (r *Redis) Sweep(ctx context.Context) error {
 	for address, server := range client.Nodes() {
 		scan := server.B().Scan().Cursor(r.cursors[address]).Match(recordPrefix + "*").Count(sweepBatch).Build()
 		step, failed := server.Do(ctx, scan).AsScanEntry()
-		if r.cursors[address] = step.Cursor; failed == nil {
+		r.cursors[address] = step.Cursor
+		if failed == nil {
 			_, failed = r.resolve(ctx, step.Elements)
 		}
 		err = errors.Join(err, failed)

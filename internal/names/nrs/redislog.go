@@ -166,7 +166,11 @@ func (*Redis) Inherited() bool { return true }
 
 // Followers implements Log. It also forgets the old, and any past the bound.
 func (r *Redis) Followers(ctx context.Context) ([]Follower, error) {
-	results, err := r.do(ctx, 1, func(b valkey.Builder, _ int) valkey.Completed { return b.Hgetall().Key(followersKey).Build() })
+	results, err := r.do(
+		ctx,
+		1,
+		func(b valkey.Builder, _ int) valkey.Completed { return b.Hgetall().Key(followersKey).Build() },
+	)
 	if err != nil {
 		return nil, err
 	}
@@ -174,9 +178,11 @@ func (r *Redis) Followers(ctx context.Context) ([]Follower, error) {
 	var followers []Follower
 	var old []string
 	for name, value := range all {
-		f, seen := Follower{Node: transport.NodeName(name)}, int64(0)
+		f := Follower{Node: transport.NodeName(name)}
+		seen := int64(0)
 		_, bad := fmt.Sscan(value, &f.Place.Epoch, &f.Place.Seq, &seen)
-		if f.Seen = time.UnixMilli(seen); bad != nil || time.Since(f.Seen) > forgetAfter || len(followers) == nrswire.MaxFollowers {
+		f.Seen = time.UnixMilli(seen)
+		if bad != nil || time.Since(f.Seen) > forgetAfter || len(followers) == nrswire.MaxFollowers {
 			old = append(old, name)
 		} else {
 			followers = append(followers, f)

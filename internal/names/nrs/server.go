@@ -180,7 +180,8 @@ func (s *Server) answer(stream transport.Stream, sessions *sessions) {
 	}
 	if err != nil && stream.Context().Err() == nil {
 		s.noisy.Warn().Err(err).Msg("a call failed")
-		reply, result = &nrswire.Message{Error: fmt.Sprintf("%.1000s", err)}, "failed"
+		reply = &nrswire.Message{Error: fmt.Sprintf("%.1000s", err)}
+		result = "failed"
 	}
 	s.calls.WithLabelValues(result).Inc()
 	_ = stream.Send(transport.Frame{Type: transport.FrameReply, Payload: reply.Encode()})

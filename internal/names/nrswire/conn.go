@@ -40,7 +40,12 @@ type Conn struct {
 
 // Dial starts to connect, and keeps trying the addresses in turn.
 func Dial(node env.Node, keys *transport.Keyring, protocol transport.Protocol, addresses []string) *Conn {
-	c := &Conn{node: node, endpoint: transport.Endpoint{Keys: keys, Buffers: node.Buffers}, protocol: protocol, tasks: env.NewTasks()}
+	c := &Conn{
+		node:     node,
+		endpoint: transport.Endpoint{Keys: keys, Buffers: node.Buffers},
+		protocol: protocol,
+		tasks:    env.NewTasks(),
+	}
 	c.SetAddresses(addresses)
 	node.Gauge("nrs_connected", "1 while the node has a face to an NRS that works.", nil, func() float64 {
 		if c.face.Load() == nil {

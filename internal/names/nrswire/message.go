@@ -179,7 +179,8 @@ func Decode(b []byte) (*Message, error) {
 			m.Batch.After = r.Uint()
 		case typeEntry:
 			entry, err := purge.Decode(string(r.Value))
-			if r.Check(err); r.Room(len(m.Batch.Entries), purge.MaxBatch) {
+			r.Check(err)
+			if r.Room(len(m.Batch.Entries), purge.MaxBatch) {
 				m.Batch.Entries = append(m.Batch.Entries, entry)
 			}
 		case typeMark:

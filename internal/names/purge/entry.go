@@ -78,7 +78,8 @@ func WithoutScheme(url string) string {
 func Fit(entries []Entry) int {
 	size := 0
 	for i, e := range entries {
-		if size += len(e.Value); i == MaxBatch || size > MaxBatchBytes {
+		size += len(e.Value)
+		if i == MaxBatch || size > MaxBatchBytes {
 			return i
 		}
 	}

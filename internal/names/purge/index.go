@@ -119,7 +119,8 @@ func (e *epoch) dropOldest() {
 	}
 	delete(e.marks, k)
 	if k.kind == Prefix {
-		if e.lengths[len(k.value)]--; e.lengths[len(k.value)] == 0 {
+		e.lengths[len(k.value)]--
+		if e.lengths[len(k.value)] == 0 {
 			delete(e.lengths, len(k.value))
 			e.sorted = slices.Sorted(maps.Keys(e.lengths))
 		}

@@ -19,17 +19,29 @@ func TestIndexAgreesWithAScanOfTheLog(t *testing.T) {
 	var floor Floor
 	for range 2000 {
 		entry := Entry{[]Mode{Hard, Soft, Soft, Changed}[rng.IntN(4)], []Kind{URL, Prefix, Tag}[rng.IntN(3)], word()}
-		if log = append(log, entry); len(log) > kept {
-			if floor.Dropped++; log[floor.Dropped-1].Mode == Hard {
+		log = append(log, entry)
+		if len(log) > kept {
+			floor.Dropped++
+			if log[floor.Dropped-1].Mode == Hard {
 				floor.Hard = floor.Dropped
 			}
 		}
-		index.Apply(Batch{Head: manifest.Position{Epoch: 1, Seq: uint64(len(log))}, Floor: floor, After: uint64(len(log) - 1), Entries: []Entry{entry}})
+		index.Apply(
+			Batch{
+				Head:    manifest.Position{Epoch: 1, Seq: uint64(len(log))},
+				Floor:   floor,
+				After:   uint64(len(log) - 1),
+				Entries: []Entry{entry},
+			},
+		)
 
-		url, tag, since := word(), word(), max(0, len(log)-rng.IntN(kept))
+		url := word()
+		tag := word()
+		since := max(0, len(log)-rng.IntN(kept))
 		want := None
 		for _, e := range log[since:] {
-			if e.Kind == URL && e.Value == url || e.Kind == Prefix && strings.HasPrefix(url, e.Value) || e.Kind == Tag && e.Value == tag {
+			if e.Kind == URL && e.Value == url || e.Kind == Prefix && strings.HasPrefix(url, e.Value) ||
+				e.Kind == Tag && e.Value == tag {
 				want = max(want, map[Mode]Effect{Hard: Gone, Changed: Gone, Soft: Stale}[e.Mode])
 			}
 		}
@@ -54,10 +66,16 @@ func BenchmarkCheck(b *testing.B) {
 			var index Index
 			batch := Batch{Head: manifest.Position{Epoch: 1, Seq: uint64(n)}}
 			for i := range n {
-				batch.Entries = append(batch.Entries, Entry{Hard, []Kind{URL, Prefix, Tag}[i%3], fmt.Sprint("site.test/", strings.Repeat("x", i%40), i)})
+				batch.Entries = append(
+					batch.Entries,
+					Entry{Hard, []Kind{URL, Prefix, Tag}[i%3], fmt.Sprint("site.test/", strings.Repeat("x", i%40), i)},
+				)
 			}
 			index.Apply(batch)
-			m := &manifest.Manifest{URL: "https://site.test/images/2020/01/a-long-name-of-a-picture.jpg", Header: manifest.Header{{Name: "Cache-Tag", Value: "a b c"}}}
+			m := &manifest.Manifest{
+				URL:    "https://site.test/images/2020/01/a-long-name-of-a-picture.jpg",
+				Header: manifest.Header{{Name: "Cache-Tag", Value: "a b c"}},
+			}
 			for b.Loop() {
 				index.Check(m, manifest.Position{Epoch: 1})
 			}

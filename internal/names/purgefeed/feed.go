@@ -47,7 +47,12 @@ type Feed struct {
 func Follow(node env.Node, conn *nrswire.Conn) *Feed {
 	f := &Feed{node: node, conn: conn, started: time.Now(), tasks: env.NewTasks(), changes: make(map[string]bool)}
 	f.lastOutcome.Store(-int64(2 * awayAfter))
-	node.Gauge("purge_log_position", "Number of the last purge entry applied.", nil, func() float64 { return float64(f.Position().Seq) })
+	node.Gauge(
+		"purge_log_position",
+		"Number of the last purge entry applied.",
+		nil,
+		func() float64 { return float64(f.Position().Seq) },
+	)
 	f.tasks.Go(f.follow)
 	f.tasks.Go(f.publish)
 	return f
@@ -147,7 +152,11 @@ func (f *Feed) Reach(ctx context.Context, at manifest.Position, now time.Time) b
 
 // Check is purge.Index.Check. While the feed does not know the whole log, only
 // manifests that were requested since it started can be vouched for.
-func (f *Feed) Check(m *manifest.Manifest, requested time.Time, since manifest.Position) (purge.Effect, manifest.Position) {
+func (f *Feed) Check(
+	m *manifest.Manifest,
+	requested time.Time,
+	since manifest.Position,
+) (purge.Effect, manifest.Position) {
 	switch {
 	case f == nil:
 		return purge.None, since

@@ -88,7 +88,8 @@ func (s *Server) Serve(subject Subject, o Options) {
 	guarded.Handle("GET /status.json", serveStatus(subject, o))
 	open := http.NewServeMux()
 	open.Handle("/", s.guard(true, http.NewCrossOriginProtection().Handler(guarded)))
-	for route, name := range map[string]string{"{$}": "status.html", "status.css": "status.css", "status.js": "status.js", "layout.js": "layout.js"} {
+	for route, name := range map[string]string{"{$}": "status.html", "status.css": "status.css",
+		"status.js": "status.js", "layout.js": "layout.js"} {
 		open.Handle("GET /"+route, s.guard(false, servePage(name)))
 	}
 	open.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
@@ -99,7 +100,10 @@ func (s *Server) Serve(subject Subject, o Options) {
 		}
 		_, _ = fmt.Fprintln(w, "ok")
 	})
-	s.server.Handler, s.server.ReadTimeout, s.server.WriteTimeout, s.done = open, 30*time.Second, time.Minute, make(chan struct{})
+	s.server.Handler = open
+	s.server.ReadTimeout = 30 * time.Second
+	s.server.WriteTimeout = time.Minute
+	s.done = make(chan struct{})
 	go func() {
 		defer close(s.done)
 		_ = s.server.Serve(s.listener) // ends with Close
@@ -111,7 +115,8 @@ func (s *Server) guard(data bool, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		token := *s.token.Load()
 		given, _ := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		want, got := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(given))
+		want := sha256.Sum256([]byte(token))
+		got := sha256.Sum256([]byte(given))
 		host := units.Address(r.Host)
 		if _, _, err := net.SplitHostPort(r.Host); err != nil {
 			host += ":80"
@@ -134,7 +139,8 @@ func (s *Server) guard(data bool, next http.Handler) http.Handler {
 // Close stops answering.
 func (s *Server) Close() {
 	_ = s.server.Close()
-	if _ = s.listener.Close(); s.done != nil {
+	_ = s.listener.Close()
+	if s.done != nil {
 		<-s.done
 	}
 }

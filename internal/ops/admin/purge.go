@@ -90,7 +90,11 @@ func (req *PurgeRequest) entries(sites site.Table) (entries []purge.Entry, err e
 		}
 	}
 	if len(entries) == 0 || len(entries) > MaxPurge {
-		return nil, fmt.Errorf("urls, prefixes and tags must hold 1 to %d items together, not %d", MaxPurge, len(entries))
+		return nil, fmt.Errorf(
+			"urls, prefixes and tags must hold 1 to %d items together, not %d",
+			MaxPurge,
+			len(entries),
+		)
 	}
 	return entries, nil
 }

@@ -20,7 +20,9 @@ var page embed.FS
 
 func servePage(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'")
+		w.Header().
+			Set("Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'; "+
+				"form-action 'none'")
 		http.ServeFileFS(w, r, page, "page/"+name)
 	}
 }
@@ -92,7 +94,17 @@ func (s *status) addNetwork(states []*routing.State) {
 		s.Nodes = append(s.Nodes, n)
 		for _, l := range state.Links {
 			if back, both := announced[[2]transport.NodeName{l.To, n.Name}]; !both || n.Name < l.To {
-				s.Links = append(s.Links, statusLink{n.Name, l.To, both && reached[n.Name], l.Delay.Seconds() * 1000, max(l.Rate, back.Rate), l.Capacity})
+				s.Links = append(
+					s.Links,
+					statusLink{
+						n.Name,
+						l.To,
+						both && reached[n.Name],
+						l.Delay.Seconds() * 1000,
+						max(l.Rate, back.Rate),
+						l.Capacity,
+					},
+				)
 			}
 		}
 	}
@@ -119,7 +131,8 @@ func (s *status) addMetrics(metrics prometheus.Gatherer) {
 	isEdge := func(node string) bool { return node == "edge" && s.Node != "edge" }
 	for _, family := range families {
 		for _, m := range family.GetMetric() {
-			labels, value := make(map[string]string), m.GetCounter().GetValue()+m.GetGauge().GetValue()
+			labels := make(map[string]string)
+			value := m.GetCounter().GetValue() + m.GetGauge().GetValue()
 			for _, l := range m.GetLabel() {
 				labels[l.GetName()] = l.GetValue()
 			}

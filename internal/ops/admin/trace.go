@@ -26,7 +26,8 @@ type TraceReply struct {
 func serveTrace(subject Subject) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		var req TraceRequest
-		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, message.MaxTarget+message.MaxHeader)).Decode(&req); err != nil {
+		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, message.MaxTarget+message.MaxHeader)).
+			Decode(&req); err != nil {
 			fail(w, http.StatusBadRequest, fmt.Errorf(`expected JSON such as {"url": "https://example.com/"}: %w`, err))
 			return
 		}

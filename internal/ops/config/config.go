@@ -40,7 +40,8 @@ func (r *Role) UnmarshalText(text []byte) error {
 }
 
 func oneOf[T ~string](into *T, text []byte, allowed ...T) error {
-	if *into = T(strings.ToLower(string(text))); !slices.Contains(allowed, *into) {
+	*into = T(strings.ToLower(string(text)))
+	if !slices.Contains(allowed, *into) {
 		return fmt.Errorf("%q is not one of %q", text, allowed)
 	}
 	return nil
@@ -164,12 +165,23 @@ const MaxRouters = 32
 // Default returns the settings of a role before any file or flag.
 func Default(role Role) *Config {
 	c := &Config{
-		Role: role, Admin: "127.0.0.1:9080", DrainTimeout: 30 * time.Second, Transport: Transport(mesh.Auto),
-		LinkCapacity: 10 * units.Gbit, Cache: 512 * units.MiB, Disk: 10 * units.GiB, ChunkSize: manifest.DefaultChunkSize, ResponseMemory: 256 * units.MiB,
+		Role:           role,
+		Admin:          "127.0.0.1:9080",
+		DrainTimeout:   30 * time.Second,
+		Transport:      Transport(mesh.Auto),
+		LinkCapacity:   10 * units.Gbit,
+		Cache:          512 * units.MiB,
+		Disk:           10 * units.GiB,
+		ChunkSize:      manifest.DefaultChunkSize,
+		ResponseMemory: 256 * units.MiB,
 	}
 	switch role {
 	case Up:
-		c.Listen, c.Cache, c.Routers, c.RouterCache, c.EgressCache = "127.0.0.1:8080", 256*units.MiB, 2, 512*units.MiB, 256*units.MiB
+		c.Listen = "127.0.0.1:8080"
+		c.Cache = 256 * units.MiB
+		c.Routers = 2
+		c.RouterCache = 512 * units.MiB
+		c.EgressCache = 256 * units.MiB
 	case Ingress, Edge:
 		c.Listen = ":8080"
 	case Router, Egress:

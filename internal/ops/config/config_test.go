@@ -23,8 +23,20 @@ func home(t testing.TB) string {
 	certificate, err := demo.Certificate("example.com")
 	scene.Must(t, err)
 	key, err := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
-	scene.Must(t, errors.Join(err, keyfile.Create(dir+"/network.key", keyfile.Network), keyfile.Create(dir+"/content.key", keyfile.Content)))
-	scene.Write(t, dir, "example.crt", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})))
+	scene.Must(
+		t,
+		errors.Join(
+			err,
+			keyfile.Create(dir+"/network.key", keyfile.Network),
+			keyfile.Create(dir+"/content.key", keyfile.Content),
+		),
+	)
+	scene.Write(
+		t,
+		dir,
+		"example.crt",
+		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})),
+	)
 	scene.Write(t, dir, "example.key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 	scene.Write(t, dir, "admin.token", "0123456789abcdef")
 	return dir
@@ -70,7 +82,10 @@ func TestFileAsPeopleSaveItLoadsLikeACleanOne(t *testing.T) {
 		"\ufeff" + router, strings.ReplaceAll(router, "\n", "\r\n"), strings.ReplaceAll(router, "512MB", "512 mb"), "---\n# mine\n\n" + router,
 		"\xff\xfe" + strings.Join(strings.Split(router, ""), "\x00") + "\x00", strings.ReplaceAll(router, "\n  - ", " "),
 	} {
-		if got, err := config.Load(config.Source{Path: scene.Write(t, dir, "a.yaml", text)}); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := config.Load(
+			config.Source{Path: scene.Write(t, dir, "a.yaml", text)},
+		); err != nil ||
+			!reflect.DeepEqual(got, want) {
 			t.Errorf("%q: %v", text, err)
 		}
 	}
@@ -80,12 +95,18 @@ func TestColonsWithinBracesEndNoKey(t *testing.T) {
 	dir := home(t)
 	for _, text := range []string{
 		"{role: router, network_key_file: network.key, nrs: [a:1, 10.0.0.1:2], neighbours: [{address: b.c:3}, d:4]}",
-		"{role: router, network_key_file: network.key, nrs: [\n  a:1,\n  10.0.0.1:2\n ], neighbours: [{address:\n b.c:3}, d:4 ]}",
+		"{role: router, network_key_file: network.key, nrs: [\n  a:1,\n  10.0.0.1:2\n ], neighbours: [{address:\n " +
+			"b.c:3}, d:4 ]}",
 		`{"role":"router","network_key_file":"network.key","nrs":["a:1","10.0.0.1:2"],"neighbours":[{"address":"b.c:3"},"d:4"]}`,
 	} {
 		c, err := config.Load(config.Source{Path: scene.Write(t, dir, "a.yaml", text)})
 		scene.Must(t, err)
-		scene.Equal(t, text, fmt.Sprint(c.NRS, " ", c.Neighbours[0].Address, " ", c.Neighbours[1].Address), "[a:1 10.0.0.1:2] b.c:3 d:4")
+		scene.Equal(
+			t,
+			text,
+			fmt.Sprint(c.NRS, " ", c.Neighbours[0].Address, " ", c.Neighbours[1].Address),
+			"[a:1 10.0.0.1:2] b.c:3 d:4",
+		)
 	}
 }
 
@@ -99,17 +120,27 @@ func TestErrorsNameTheirLine(t *testing.T) {
 		_, err := config.Load(config.Source{Path: scene.Write(t, dir, "a.yaml", router+line)})
 		scene.Contains(t, fmt.Sprint(err), "a.yaml:6: ", want)
 	}
-	_, err := config.Load(config.Source{Path: scene.Write(t, dir, "a.yaml", strings.ReplaceAll(router, "network.key", "content.key"))})
+	_, err := config.Load(
+		config.Source{Path: scene.Write(t, dir, "a.yaml", strings.ReplaceAll(router, "network.key", "content.key"))},
+	)
 	scene.Contains(t, fmt.Sprint(err), "a.yaml:2: ", "not a network key")
 }
 
 func TestEnvironmentOverridesTheFile(t *testing.T) {
 	env := map[string]string{"IECDN_CACHE": "1KB", "IECDN_LOG_LEVEL": "warn", "IECDN_NEIGHBOURS": "a:1, [::1]:2"}
-	source := config.Source{Path: scene.Write(t, home(t), "a.yaml", router), Env: func(name string) (string, bool) { return env[name], true }}
+	source := config.Source{
+		Path: scene.Write(t, home(t), "a.yaml", router),
+		Env:  func(name string) (string, bool) { return env[name], true },
+	}
 	_, err := config.Load(source)
 	scene.Contains(t, fmt.Sprint(err), "$IECDN_CACHE: ")
 	env["IECDN_CACHE"] = "1GB"
 	c, err := config.Load(source)
 	scene.Must(t, err)
-	scene.Equal(t, "values", fmt.Sprintln(int(c.Cache), c.Log.Level, string(c.Neighbours[1].Address)), "1000000000 warn [::1]:2\n")
+	scene.Equal(
+		t,
+		"values",
+		fmt.Sprintln(int(c.Cache), c.Log.Level, string(c.Neighbours[1].Address)),
+		"1000000000 warn [::1]:2\n",
+	)
 }

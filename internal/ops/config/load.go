@@ -47,19 +47,24 @@ func Load(from Source) (*Config, error) {
 	case err != nil:
 		return nil, err
 	case role == "":
-		return nil, fmt.Errorf(`%s:1: say what the file is for, with a line such as "role: router" or with --role`, from.Path)
+		return nil, fmt.Errorf(
+			`%s:1: say what the file is for, with a line such as "role: router" or with --role`,
+			from.Path,
+		)
 	case from.Role != "" && role != from.Role:
 		return nil, fmt.Errorf(`%s: this file is for "iecdn %s", not "iecdn %s"`, file.Where("role"), role, from.Role)
 	}
 	c := Default(role)
 	file.Role = string(role)
-	if err = yamlfile.Decode(file, c); err == nil && from.Env != nil {
+	err = yamlfile.Decode(file, c)
+	if err == nil && from.Env != nil {
 		err = yamlfile.Override(file, c, from.Env)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if c.Role = role; from.Flags != nil {
+	c.Role = role
+	if from.Flags != nil {
 		from.Flags(c)
 	}
 	if c.Name == "" {
@@ -87,32 +92,45 @@ func (c *Config) check() (string, error) {
 		broken    bool
 		key, text string
 	}{
-		{len(c.Name) > transport.MaxNodeName || strings.Trim(strings.ToLower(c.Name), "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "",
+		{len(c.Name) > transport.MaxNodeName ||
+			strings.Trim(strings.ToLower(c.Name), "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "",
 			"name", "name must be at most 63 letters, digits, dots, dashes or underscores"},
-		{c.NetworkKeyFile == "" && c.Role != Up && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is missing; iecdn keygen makes one`},
+		{c.NetworkKeyFile == "" && c.Role != Up && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is ` +
+			`missing; iecdn keygen makes one`},
 		{c.ContentKeyFile == "" && gateway, "", `"content_key_file" is missing; iecdn keygen makes one`},
-		{len(c.Neighbours) == 0 && c.Role == Ingress, "neighbours", `an ingress needs "neighbours": routers or egresses to dial`},
+		{len(c.Neighbours) == 0 && c.Role == Ingress, "neighbours", `an ingress needs "neighbours": routers or ` +
+			`egresses to dial`},
 		{len(c.Sites) == 0 && c.Role == Egress, "sites", `an egress needs "sites"`},
 		{len(c.Ingresses) == 0 && c.Role == Edge, "ingresses", `an edge needs "ingresses"`},
 		{c.ListenTLS != "" && len(c.Certificates) == 0, "listen_tls", `"listen_tls" needs "certificates"`},
-		{!c.Admin.Loopback() && c.AdminTokenFile == "", "admin", fmt.Sprintf("admin address %s is not loopback, so it needs a token: set admin_token_file", c.Admin)},
+		{!c.Admin.Loopback() && c.AdminTokenFile == "", "admin", fmt.Sprintf("admin address %s is not loopback, "+
+			"so it needs a token: set admin_token_file", c.Admin)},
 		{c.DataDir != "" && c.Disk != 0 && c.Disk < store.MinDisk, "disk", "disk must be 0 or at least 16MiB"},
-		{c.ChunkSize < manifest.MinChunkSize || c.ChunkSize > manifest.MaxChunkSize, "chunk_size", "chunk_size must be from 64KiB to 16MiB"},
+		{c.ChunkSize < manifest.MinChunkSize ||
+			c.ChunkSize > manifest.MaxChunkSize, "chunk_size", "chunk_size must be from 64KiB to 16MiB"},
 		{c.ResponseMemory < 16*units.MiB, "response_memory", "response_memory must be at least 16MiB"},
-		{c.Routers < 0 || c.Routers > MaxRouters, "routers", fmt.Sprintf("routers must be from 0 to %d, not %d", MaxRouters, c.Routers)},
+		{c.Routers < 0 || c.Routers > MaxRouters, "routers", fmt.Sprintf("routers must be from 0 to %d, not %d",
+			MaxRouters, c.Routers)},
 		{len(c.Domains) > domain.MaxLayers, "domains", "there can be at most three layers of domains"},
 		{len(c.Domains) > 0 && len(c.NRS) == 0, "domains", `"domains" need the global "nrs" behind them`},
 		{c.Domain > 0 && c.Topology == "", "domain", "domain needs a topology"},
 		{c.Strategy.Validate() != nil, "strategy.ers_judgements", fmt.Sprint(c.Strategy.Validate())},
-		{c.CDNID != "" && !httpguts.ValidHeaderFieldName(c.CDNID), "cdn_id", "cdn_id must be a token, such as a host name"},
+		{c.CDNID != "" && !httpguts.ValidHeaderFieldName(c.CDNID), "cdn_id", "cdn_id must be a token, such as a " +
+			"host name"},
 	} {
 		if rule.broken {
 			return rule.key, errors.New(rule.text)
 		}
 	}
-	for key, size := range map[string]units.Size{"cache": c.Cache, "router_cache": c.RouterCache, "egress_cache": c.EgressCache} {
+	for key, size := range map[string]units.Size{"cache": c.Cache, "router_cache": c.RouterCache,
+		"egress_cache": c.EgressCache} {
 		if size > 0 && size < 64*units.KiB {
-			return key, fmt.Errorf("%s of %d bytes can hold nothing: give a unit, as in %dMiB, or 0 for no cache", key, size, size)
+			return key, fmt.Errorf(
+				"%s of %d bytes can hold nothing: give a unit, as in %dMiB, or 0 for no cache",
+				key,
+				size,
+				size,
+			)
 		}
 	}
 	for _, address := range c.NRS {
@@ -120,6 +138,10 @@ func (c *Config) check() (string, error) {
 			return "nrs", err
 		}
 	}
+	return c.checkSites()
+}
+
+func (c *Config) checkSites() (string, error) {
 	for i := range c.Sites {
 		if c.Role == Egress || c.Role == Up {
 			if len(c.Sites[i].Origins) == 0 {
@@ -136,20 +158,27 @@ func (c *Config) check() (string, error) {
 func (c *Config) readSecrets() (key string, err error) {
 	s := &c.Secrets
 	if c.NetworkKeyFile != "" {
-		if s.NetworkKeys, err = keyfile.Read(string(c.NetworkKeyFile), keyfile.Network); err != nil {
+		s.NetworkKeys, err = keyfile.Read(string(c.NetworkKeyFile), keyfile.Network)
+		if err != nil {
 			return "network_key_file", err
 		}
 	}
 	if c.ContentKeyFile != "" {
-		if s.ContentKeys, err = keyfile.Read(string(c.ContentKeyFile), keyfile.Content); err != nil {
+		s.ContentKeys, err = keyfile.Read(string(c.ContentKeyFile), keyfile.Content)
+		if err != nil {
 			return "content_key_file", err
 		}
 	}
-	if s.AdminToken, err = ReadSecret(c.AdminTokenFile); err != nil {
+	s.AdminToken, err = ReadSecret(c.AdminTokenFile)
+	if err != nil {
 		return "admin_token_file", err
 	}
 	if c.AdminTokenFile != "" && len(s.AdminToken) < minTokenLen {
-		return "admin_token_file", fmt.Errorf("the token in %s has fewer than %d characters", c.AdminTokenFile, minTokenLen)
+		return "admin_token_file", fmt.Errorf(
+			"the token in %s has fewer than %d characters",
+			c.AdminTokenFile,
+			minTokenLen,
+		)
 	}
 	if key, err := c.Redis.readSecrets(s); err != nil {
 		return key, err
@@ -176,10 +205,14 @@ func ReadSecret(path units.Path) (string, error) {
 // KeepFixed gives c the old values of the keys that a reload can't change, and
 // returns those that differed.
 func (c *Config) KeepFixed(old *Config) (keys []string) {
-	now, before := reflect.ValueOf(c).Elem(), reflect.ValueOf(old).Elem()
+	now := reflect.ValueOf(c).Elem()
+	before := reflect.ValueOf(old).Elem()
 	for i := range now.NumField() {
 		tag := now.Type().Field(i).Tag
-		if _, fixed := tag.Lookup("restart"); fixed && !reflect.DeepEqual(now.Field(i).Interface(), before.Field(i).Interface()) {
+		if _, fixed := tag.Lookup(
+			"restart",
+		); fixed &&
+			!reflect.DeepEqual(now.Field(i).Interface(), before.Field(i).Interface()) {
 			keys = append(keys, tag.Get("yaml"))
 			now.Field(i).Set(before.Field(i))
 		}

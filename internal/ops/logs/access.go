@@ -38,7 +38,10 @@ func (l *Log) Access(node string, edge bool) func(*message.Request, *front.Outco
 		if hasQuery {
 			e.Str("query", query)
 		}
-		e.Int("status", o.Status).Int64("bytes", o.Bytes).Int64("us", time.Since(o.Began).Microseconds()).Str("cache", string(o.Forward))
+		e.Int("status", o.Status).
+			Int64("bytes", o.Bytes).
+			Int64("us", time.Since(o.Began).Microseconds()).
+			Str("cache", string(o.Forward))
 		if detail := o.Detail(edge); detail != "" {
 			e.Str("detail", detail)
 		}
@@ -54,7 +57,8 @@ func combined(req *message.Request, target string, o *front.Outcome) []byte {
 	if strings.Contains(referer, "@") { // it may hold a password
 		referer = ""
 	}
-	b := o.Began.UTC().AppendFormat(append(req.Peer.AppendTo(make([]byte, 0, 256)), " - - ["...), "02/Jan/2006:15:04:05 -0700] ")
+	b := o.Began.UTC().
+		AppendFormat(append(req.Peer.AppendTo(make([]byte, 0, 256)), " - - ["...), "02/Jan/2006:15:04:05 -0700] ")
 	b = fmt.Appendf(appendQuoted(b, req.Method+" "+target+" HTTP/"+req.Version), " %d %d ", o.Status, o.Bytes)
 	return append(appendQuoted(append(appendQuoted(b, referer), ' '), req.Header.Get("User-Agent")), '\n')
 }

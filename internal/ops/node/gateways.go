@@ -32,7 +32,9 @@ func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
 	cat, err := catalog.New(int64(c.Cache), large, n.Feed)
 	if err == nil {
 		store.Report(n.env, "memory", cat.Usage)
-		n.Catalog, n.Store, n.closes = cat, cat.Chunks, append(n.closes, cat.Close)
+		n.Catalog = cat
+		n.Store = cat.Chunks
+		n.closes = append(n.closes, cat.Close)
 	}
 	return cat, err
 }
@@ -43,7 +45,10 @@ func (n *Node) openGateway(c *config.Config) (*catalog.Catalog, *chunker.Codec, 
 	if err != nil {
 		return nil, nil, err
 	}
-	n.reloads = append(n.reloads, func(c *config.Config) error { return codec.SetKeys(convert[chunker.Key](c.Secrets.ContentKeys)...) })
+	n.reloads = append(
+		n.reloads,
+		func(c *config.Config) error { return codec.SetKeys(convert[chunker.Key](c.Secrets.ContentKeys)...) },
+	)
 	cat, err := n.openCatalog(c)
 	if err == nil && c.Role == config.Egress {
 		err = n.joinMesh(c, routing.Egress, c.Listen)
@@ -58,7 +63,17 @@ func (n *Node) startEgress(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	e, err := egress.New(n.env, egress.Options{Mesh: n.Mesh, Codec: codec, Catalog: cat, Sites: c.Sites, ChunkSize: int64(c.ChunkSize), Strategies: n.strategies(c, nil)})
+	e, err := egress.New(
+		n.env,
+		egress.Options{
+			Mesh:       n.Mesh,
+			Codec:      codec,
+			Catalog:    cat,
+			Sites:      c.Sites,
+			ChunkSize:  int64(c.ChunkSize),
+			Strategies: n.strategies(c, nil),
+		},
+	)
 	if err != nil {
 		return err
 	}
@@ -77,10 +92,17 @@ func (n *Node) startIngress(c *config.Config) error {
 		options.Resolver = n.joinDomains(c, nil).Resolver(c.ResolveAtOnce)
 	}
 	source := ingress.New(n.env, options)
-	n.closes, n.drains = append(n.closes, source.Close), nil // no interest comes this way
+	n.closes = append(n.closes, source.Close)
+	n.drains = nil // no interest comes this way
 	n.ready = source.Readiness
 	err = n.serveHTTP(c, source, cat)
-	n.tracer = trace.Ingress{Name: n.env.Name, Gateway: n.Gateway, Mesh: n.Mesh, Resolver: options.Resolver, Home: source.Home}
+	n.tracer = trace.Ingress{
+		Name:     n.env.Name,
+		Gateway:  n.Gateway,
+		Mesh:     n.Mesh,
+		Resolver: options.Resolver,
+		Home:     source.Home,
+	}
 	return err
 }
 
@@ -103,7 +125,9 @@ func (n *Node) startEdge(c *config.Config) error {
 		return err
 	}
 	plain := n.drains
-	n.Addr, n.SecureAddr, n.closes = cmp.Or(n.Addr, secure.Addr()), secure.Addr(), append(n.closes, secure.Close)
+	n.SecureAddr = secure.Addr()
+	n.Addr = cmp.Or(n.Addr, n.SecureAddr)
+	n.closes = append(n.closes, secure.Close)
 	n.drains = []func(context.Context){together(append(plain, secure.Drain))}
 	n.reloads = append(n.reloads, func(c *config.Config) error {
 		secure.SetCertificates(c.Secrets.Certificates)
@@ -123,7 +147,11 @@ func together(drains []func(context.Context)) func(context.Context) {
 }
 
 func serverOptions(c *config.Config) http1.Options {
-	return http1.Options{MaxConnections: c.MaxConnections, Timeouts: c.ClientTimeouts, AlsoPlain: c.Listen == c.ListenTLS}
+	return http1.Options{
+		MaxConnections: c.MaxConnections,
+		Timeouts:       c.ClientTimeouts,
+		AlsoPlain:      c.Listen == c.ListenTLS,
+	}
 }
 
 func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Catalog) error {
@@ -132,7 +160,11 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 	}
 	edge := c.Role == config.Edge
 	n.Gateway = front.New(n.env, front.Options{
-		Source: source, Catalog: cat, Edge: edge, Budget: int64(c.ResponseMemory), Access: n.host.Log.Access(c.Name, edge),
+		Source:  source,
+		Catalog: cat,
+		Edge:    edge,
+		Budget:  int64(c.ResponseMemory),
+		Access:  n.host.Log.Access(c.Name, edge),
 	}, settings(c))
 	n.closes = append(n.closes, n.Gateway.Close)
 	n.reloads = append(n.reloads, func(c *config.Config) error {
@@ -147,7 +179,14 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 		return err
 	}
 	server := http1.Serve(listener, n.Gateway, serverOptions(c))
-	n.env.Gauge("http_connections", "Open client connections, without TLS.", nil, func() float64 { return float64(server.Connections()) })
-	n.Addr, n.closes, n.drains = server.Addr(), append(n.closes, server.Close), append(n.drains, server.Drain)
+	n.env.Gauge(
+		"http_connections",
+		"Open client connections, without TLS.",
+		nil,
+		func() float64 { return float64(server.Connections()) },
+	)
+	n.Addr = server.Addr()
+	n.closes = append(n.closes, server.Close)
+	n.drains = append(n.drains, server.Drain)
 	return nil
 }

@@ -79,7 +79,11 @@ type Node struct {
 
 // Start runs a node.
 func Start(host Host, c *config.Config) (*Node, error) {
-	n := &Node{env: env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry), host: host, ready: func() error { return nil }}
+	n := &Node{
+		env:   env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry),
+		host:  host,
+		ready: func() error { return nil },
+	}
 	n.env.Lifetime, n.expire = context.WithCancel(context.Background())
 	err := n.start(c)
 	if err == nil {
@@ -104,10 +108,14 @@ func (n *Node) start(c *config.Config) (err error) {
 		}
 	}
 	if len(c.Secrets.NetworkKeys) > 0 {
-		if n.keys, err = transport.NewKeyring(convert[transport.Key](c.Secrets.NetworkKeys)...); err != nil {
+		n.keys, err = transport.NewKeyring(convert[transport.Key](c.Secrets.NetworkKeys)...)
+		if err != nil {
 			return err
 		}
-		n.reloads = append(n.reloads, func(c *config.Config) error { return n.keys.SetKeys(convert[transport.Key](c.Secrets.NetworkKeys)...) })
+		n.reloads = append(
+			n.reloads,
+			func(c *config.Config) error { return n.keys.SetKeys(convert[transport.Key](c.Secrets.NetworkKeys)...) },
+		)
 	}
 	if len(c.NRS) > 0 {
 		n.dialNRS(c)
@@ -173,7 +181,9 @@ func (n *Node) Sites() site.Table { return *n.sites.Load() }
 // Purge adds entries to the log, and waits for them to be applied.
 func (n *Node) Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Result, error) {
 	if n.NRS == nil {
-		return purgefeed.Result{}, errors.New(`this node has no "nrs" to keep the purge log; ask a gateway that has one`)
+		return purgefeed.Result{}, errors.New(
+			`this node has no "nrs" to keep the purge log; ask a gateway that has one`,
+		)
 	}
 	return purgefeed.Purge(ctx, n.NRS, entries, n.fronts)
 }
@@ -251,7 +261,12 @@ func (n *Node) dialNRS(c *config.Config) {
 // before what handles its interests.
 func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
 	options := mesh.Options{
-		Role: role, Keys: n.keys, Listen: string(listen), DeadAfter: c.DeadAfter, Capacity: c.LinkCapacity, Pool: c.Pool,
+		Role:      role,
+		Keys:      n.keys,
+		Listen:    string(listen),
+		DeadAfter: c.DeadAfter,
+		Capacity:  c.LinkCapacity,
+		Pool:      c.Pool,
 	}
 	if transport.Protocol(c.Transport) != transport.QUIC && !socket.HasBBR() {
 		n.env.Log.Info().Msg("the kernel offers no BBR, so lossy links will be slow; " +
@@ -265,12 +280,21 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 		return err
 	}
 	n.Addr = n.Mesh.Addr()
-	n.closes, n.drains = append(n.closes, n.Mesh.Close), append(n.drains, n.Mesh.Drain)
+	n.closes = append(n.closes, n.Mesh.Close)
+	n.drains = append(n.drains, n.Mesh.Drain)
 	n.reloads = append(n.reloads, func(c *config.Config) error {
 		var neighbours []mesh.Neighbour
 		for _, to := range c.Neighbours {
 			protocol := transport.Protocol(cmp.Or(to.Transport, c.Transport))
-			neighbours = append(neighbours, mesh.Neighbour{Address: string(to.Address), Protocol: protocol, Connections: to.Connections, Capacity: to.Capacity})
+			neighbours = append(
+				neighbours,
+				mesh.Neighbour{
+					Address:     string(to.Address),
+					Protocol:    protocol,
+					Connections: to.Connections,
+					Capacity:    to.Capacity,
+				},
+			)
 		}
 		n.Mesh.SetNeighbours(neighbours)
 		n.Mesh.DropRevoked()
@@ -303,7 +327,8 @@ func (n *Node) startRouter(c *config.Config) error {
 		}
 		held = store.NewListedTiers(memory, disk)
 	}
-	n.Store, n.closes = held, append(n.closes, held.Close)
+	n.Store = held
+	n.closes = append(n.closes, held.Close)
 	if err := n.joinMesh(c, routing.Router, c.Listen); err != nil {
 		return err
 	}

@@ -72,9 +72,13 @@ func (w *Network) start(ctx context.Context, host Host, c *config.Config) error 
 	} else if err := b.topology(); err != nil {
 		return err
 	}
-	if w.Node = w.Ingresses[0]; c.Edge != "" {
+	w.Node = w.Ingresses[0]
+	if c.Edge != "" {
 		w.Edge = b.add(config.Edge, "edge", c.Cache, nil, func(own *config.Config) {
-			own.Listen, own.ListenTLS, own.CDNID, own.TrustedEdges = c.Edge, c.Edge, "", nil
+			own.Listen = c.Edge
+			own.ListenTLS = c.Edge
+			own.CDNID = ""
+			own.TrustedEdges = nil
 			own.Ingresses = []site.Origin{{Scheme: "http", Host: Reachable(w.Addr)}}
 		})
 	}
@@ -86,7 +90,10 @@ func (w *Network) start(ctx context.Context, host Host, c *config.Config) error 
 
 // localNetworks are the addresses from which this process reaches its own listener.
 func localNetworks(listen units.Address) []units.Network {
-	networks := []units.Network{{Prefix: netip.MustParsePrefix("127.0.0.0/8")}, {Prefix: netip.MustParsePrefix("::1/128")}}
+	networks := []units.Network{
+		{Prefix: netip.MustParsePrefix("127.0.0.0/8")},
+		{Prefix: netip.MustParsePrefix("::1/128")},
+	}
 	if own, err := netip.ParseAddrPort(string(listen)); err == nil {
 		networks = append(networks, units.Network{Prefix: netip.PrefixFrom(own.Addr(), own.Addr().BitLen())})
 	}
@@ -104,23 +111,30 @@ func Reachable(address string) string {
 
 // openDir returns the keys: those in the data directory, or new ones.
 func (w *Network) openDir(c *config.Config) (secrets config.Secrets, writable bool, err error) {
-	if writable = c.DataDir != ""; writable {
+	writable = c.DataDir != ""
+	if writable {
 		release, err := datadir.Claim(string(c.DataDir))
-		if writable = err == nil; writable {
+		writable = err == nil
+		if writable {
 			w.release = release
 		} else if !errors.Is(err, datadir.ErrUnusable) {
 			return secrets, false, err
 		}
 	}
-	for kind, keys := range map[keyfile.Kind]*[]keyfile.Key{keyfile.Network: &secrets.NetworkKeys, keyfile.Content: &secrets.ContentKeys} {
+	for kind, keys := range map[keyfile.Kind]*[]keyfile.Key{keyfile.Network: &secrets.NetworkKeys,
+		keyfile.Content: &secrets.ContentKeys} {
 		path := filepath.Join(string(c.DataDir), string(kind)+".key")
-		if *keys = []keyfile.Key{keyfile.New()}; !writable {
+		*keys = []keyfile.Key{keyfile.New()}
+		if !writable {
 			continue
 		}
 		if err := keyfile.Create(path, kind); err != nil && !errors.Is(err, os.ErrExist) {
 			writable = false // most likely full, which the nodes will report
-		} else if *keys, err = keyfile.Read(path, kind); err != nil {
-			return secrets, false, err
+		} else {
+			*keys, err = keyfile.Read(path, kind)
+			if err != nil {
+				return secrets, false, err
+			}
 		}
 	}
 	return secrets, writable, nil
@@ -155,7 +169,8 @@ func (w *Network) Reload(c *config.Config) error {
 
 // Drain lets the clients' requests finish.
 func (w *Network) Drain(ctx context.Context) {
-	if w.draining.Store(true); w.Edge != nil {
+	w.draining.Store(true)
+	if w.Edge != nil {
 		w.Edge.Drain(ctx)
 	}
 	w.Node.Drain(ctx)

@@ -32,7 +32,11 @@ func (n *Node) strategies(c *config.Config, held eviction.Store) *strategy.Node 
 	if held == nil {
 		held = store.NewMemory(0, eviction.ByWorth)
 	}
-	n.Strategies = strategy.NewNode(c.Strategy, &view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()}, rand.New(rand.NewPCG(rand.Uint64(), 0)))
+	n.Strategies = strategy.NewNode(
+		c.Strategy,
+		&view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()},
+		rand.New(rand.NewPCG(rand.Uint64(), 0)),
+	)
 	return n.Strategies
 }
 
@@ -52,7 +56,8 @@ func (v *view) current() *view {
 		return v
 	}
 	v.table = v.mesh.Table()
-	states, index := v.mesh.States(), make(map[transport.NodeName]int)
+	states := v.mesh.States()
+	index := make(map[transport.NodeName]int)
 	for i, s := range states {
 		index[s.Node] = i
 	}

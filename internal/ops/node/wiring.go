@@ -31,15 +31,29 @@ type wiring struct {
 	err      error
 }
 
-func (w *wiring) add(role config.Role, name string, cache units.Size, neighbours []config.Neighbour, adjust func(*config.Config)) *Node {
+func (w *wiring) add(
+	role config.Role,
+	name string,
+	cache units.Size,
+	neighbours []config.Neighbour,
+	adjust func(*config.Config),
+) *Node {
 	nrs := w.nrs
 	derive := func(up *config.Config) *config.Config {
 		own := *up
-		own.Role, own.Name, own.Listen, own.Cache, own.NRS, own.Neighbours, own.DeadAfter = role, name, anyLoopbackPort, cache, nrs, neighbours, localDeadAfter
-		if own.Secrets.NetworkKeys = w.secrets.NetworkKeys; role == config.Ingress || role == config.Egress {
+		own.Role = role
+		own.Name = name
+		own.Listen = anyLoopbackPort
+		own.Cache = cache
+		own.NRS = nrs
+		own.Neighbours = neighbours
+		own.DeadAfter = localDeadAfter
+		own.Secrets.NetworkKeys = w.secrets.NetworkKeys
+		if role == config.Ingress || role == config.Egress {
 			own.Secrets.ContentKeys = w.secrets.ContentKeys
 		}
-		if own.DataDir = ""; up.DataDir != "" && (cache > 0 || name == "nrs" && w.writable) {
+		own.DataDir = ""
+		if up.DataDir != "" && (cache > 0 || name == "nrs" && w.writable) {
 			own.DataDir = units.Path(filepath.Join(string(up.DataDir), name))
 		}
 		if role == config.NRS {
@@ -57,7 +71,8 @@ func (w *wiring) add(role config.Role, name string, cache units.Size, neighbours
 	if w.err != nil {
 		return new(Node)
 	}
-	w.members, w.links = append(w.members, member{n, derive}), w.links+len(neighbours)
+	w.members = append(w.members, member{n, derive})
+	w.links += len(neighbours)
 	return n
 }
 
@@ -72,7 +87,8 @@ func (w *wiring) addIngress(name string, router *Node, domains []domain.Layer) {
 		listen = units.Address(net.JoinHostPort(host, strconv.Itoa(number+len(w.Ingresses))))
 	}
 	w.Ingresses = append(w.Ingresses, w.add(config.Ingress, name, c.Cache, direct(router), func(own *config.Config) {
-		if own.Listen, own.Domains = listen, domains; c.Edge != "" {
+		own.Listen, own.Domains = listen, domains
+		if c.Edge != "" {
 			own.TrustedEdges = append(slices.Clip(own.TrustedEdges), localNetworks(c.Listen)...)
 		}
 	}))
@@ -94,10 +110,16 @@ func (w *wiring) topology() error {
 		return err
 	}
 	if len(g.Sites) > maxLiveSites {
-		return fmt.Errorf("%s has %d sites, but one process runs at most %d; iecdn sim takes more", g.Name, len(g.Sites), maxLiveSites)
+		return fmt.Errorf(
+			"%s has %d sites, but one process runs at most %d; iecdn sim takes more",
+			g.Name,
+			len(g.Sites),
+			maxLiveSites,
+		)
 	}
 	g, w.Notes = g.WithGateways(), g.Notes
-	names, routers := g.Slugs(), make([]*Node, len(g.Sites))
+	names := g.Slugs()
+	routers := make([]*Node, len(g.Sites))
 	domains := w.addResolvers(g, names)
 	for site := range g.Sites {
 		var neighbours []config.Neighbour
@@ -108,14 +130,26 @@ func (w *wiring) topology() error {
 			if max(l.A, l.B) != site {
 				continue
 			}
-			relay, err := shaper.Listen(routers[min(l.A, l.B)].Addr, shaper.Shape{Delay: l.Delay, Rate: int64(l.Capacity)})
+			relay, err := shaper.Listen(
+				routers[min(l.A, l.B)].Addr,
+				shaper.Shape{Delay: l.Delay, Rate: int64(l.Capacity)},
+			)
 			if err != nil {
 				return err
 			}
-			w.shapers, neighbours = append(w.shapers, relay), append(neighbours, config.Neighbour{Address: units.Address(relay.Addr()), Capacity: l.Capacity})
+			w.shapers = append(w.shapers, relay)
+			neighbours = append(
+				neighbours,
+				config.Neighbour{Address: units.Address(relay.Addr()), Capacity: l.Capacity},
+			)
 		}
-		routers[site] = w.add(config.Router, "router."+names[site], *cmp.Or(g.Sites[site].Storage, &w.config.RouterCache), neighbours,
-			func(own *config.Config) { own.Domains = domains[site] })
+		routers[site] = w.add(
+			config.Router,
+			"router."+names[site],
+			*cmp.Or(g.Sites[site].Storage, &w.config.RouterCache),
+			neighbours,
+			func(own *config.Config) { own.Domains = domains[site] },
+		)
 	}
 	for _, site := range g.Ingresses {
 		w.addIngress("ingress."+names[site], routers[site], domains[site])
@@ -133,7 +167,9 @@ func (w *wiring) addResolvers(g *topology.Graph, names []string) [][]domain.Laye
 	for site, centre := range g.Routes().Domains(w.config.Domain) {
 		if layers[centre] == nil {
 			resolver := w.add(config.NRS, "nrs."+names[centre], 0, nil, nil)
-			layers[centre] = []domain.Layer{{Within: time.Second, Resolvers: []units.Address{units.Address(resolver.Addr)}}}
+			layers[centre] = []domain.Layer{
+				{Within: time.Second, Resolvers: []units.Address{units.Address(resolver.Addr)}},
+			}
 		}
 		layers[site] = layers[centre]
 	}

@@ -49,7 +49,9 @@ func tuneRuntime(c *config.Config) (stop func()) {
 // NRS has none, nor a topology: their memory follows their records and sites.
 func memoryLimit(c *config.Config) units.Size {
 	const base = 96 * units.MiB
-	caches, responses, disks := c.Cache, c.ResponseMemory, units.Size(1)
+	caches := c.Cache
+	responses := c.ResponseMemory
+	disks := units.Size(1)
 	switch c.Role {
 	case config.NRS:
 		return 0
@@ -57,9 +59,12 @@ func memoryLimit(c *config.Config) units.Size {
 		if c.Topology != "" {
 			return 0
 		}
-		caches, disks = caches+units.Size(c.Routers)*c.RouterCache+c.EgressCache, units.Size(c.Routers+2)
+		caches += units.Size(c.Routers)*c.RouterCache + c.EgressCache
+		disks = units.Size(c.Routers + 2)
 		if c.Edge != "" {
-			caches, responses, disks = caches+c.Cache, 2*responses, disks+1
+			caches += c.Cache
+			responses = 2 * responses
+			disks++
 		}
 	case config.Ingress, config.Egress, config.Router, config.Edge:
 	}

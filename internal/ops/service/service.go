@@ -69,7 +69,10 @@ func Start(options Options, start Starter) (*Service, error) {
 
 func (s *Service) serve(start Starter) (err error) {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
 	s.admin, err = admin.Listen(s.config.Admin, s.config.Secrets.AdminToken)
 	if err != nil {
 		return err

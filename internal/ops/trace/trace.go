@@ -109,11 +109,23 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 	defer cancel()
 	outcome := in.Gateway.Serve(fetch, req, r)
 	report := &Report{
-		Version: 1, URL: url, Node: in.Name, RequestID: req.ID.String(), Status: outcome.Status, Header: r.header,
-		FirstByte: r.ms(r.firstByte), Total: r.ms(time.Now()), Bytes: r.bytes, Why: outcome.Reason.Explain(), Chunks: []Chunk{},
+		Version:   1,
+		URL:       url,
+		Node:      in.Name,
+		RequestID: req.ID.String(),
+		Status:    outcome.Status,
+		Header:    r.header,
+		FirstByte: r.ms(
+			r.firstByte,
+		),
+		Total:  r.ms(time.Now()),
+		Bytes:  r.bytes,
+		Why:    outcome.Reason.Explain(),
+		Chunks: []Chunk{},
 	}
 	if outcome.Err != nil && !errors.Is(outcome.Err, errEnough) {
-		report.Error, report.Why = outcome.Err.Error(), cmp.Or(report.Why, "there was no response to judge")
+		report.Error = outcome.Err.Error()
+		report.Why = cmp.Or(report.Why, "there was no response to judge")
 	}
 	paths := newPaths(in.Name, in.Mesh.States())
 	if home, ok := in.Mesh.Table().Egress(manifest.URLID(in.Gateway.Sites().Key(host, target)), nil); ok {
@@ -128,10 +140,19 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 
 func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, paths *paths) {
 	o := r.object
-	report.Cacheable, report.Why = true, strings.TrimPrefix(report.Why+"; "+o.Policy.Explain(o.HasLifetime), "; ")
+	report.Cacheable = true
+	report.Why = strings.TrimPrefix(report.Why+"; "+o.Policy.Explain(o.HasLifetime), "; ")
 	report.Manifest = &Manifest{
-		Version: o.Version.String(), Maker: o.Maker, Length: o.Length, ChunkSize: o.ChunkSize, Chunks: o.Chunks(),
-		Age: o.Age(time.Now()).Seconds(), Lifetime: o.Policy.Lifetime.Seconds(), Ready: r.ms(r.found), Home: in.Home(o.URL, 0),
+		Version:   o.Version.String(),
+		Maker:     o.Maker,
+		Length:    o.Length,
+		ChunkSize: o.ChunkSize,
+		Chunks:    o.Chunks(),
+		Age: o.Age(time.Now()).
+			Seconds(),
+		Lifetime: o.Policy.Lifetime.Seconds(),
+		Ready:    r.ms(r.found),
+		Home:     in.Home(o.URL, 0),
 	}
 	for _, f := range o.Selecting {
 		report.Manifest.VariesOn = append(report.Manifest.VariesOn, f.Name)
@@ -139,17 +160,28 @@ func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, pat
 	var ids []manifest.ID
 	for i := range min(maxListed, cmp.Or(o.Chunks(), (r.bytes-int64(len(o.Inline))+o.ChunkSize-1)/o.ChunkSize)) {
 		ids = append(ids, o.ChunkID(i))
-		report.Chunks = append(report.Chunks, Chunk{ids[i].String(), in.Home(o.URL, i), []transport.NodeName{}, []Pull{}})
+		report.Chunks = append(
+			report.Chunks,
+			Chunk{ids[i].String(), in.Home(o.URL, i), []transport.NodeName{}, []Pull{}},
+		)
 	}
 	if in.Resolver != nil {
 		for i, found := range in.Resolver.Resolve(ctx, ids) {
-			report.Chunks[i].Replicas = append(report.Chunks[i].Replicas, slices.Sorted(slices.Values(found.Holders))...)
+			report.Chunks[i].Replicas = append(
+				report.Chunks[i].Replicas,
+				slices.Sorted(slices.Values(found.Holders))...)
 		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, p := range r.pulls {
-		pull := Pull{Path: paths.of(p), Source: p.Source.String(), Start: r.ms(p.Began), FirstByte: r.ms(p.FirstByte), End: r.ms(p.Ended)}
+		pull := Pull{
+			Path:      paths.of(p),
+			Source:    p.Source.String(),
+			Start:     r.ms(p.Began),
+			FirstByte: r.ms(p.FirstByte),
+			End:       r.ms(p.Ended),
+		}
 		if p.Err != nil {
 			pull.Error, pull.Source = p.Err.Error(), ""
 		}

@@ -34,7 +34,8 @@ func ParseList(name, text, host string) (urls []URL, err error) {
 		var u URL
 		var ok bool
 		u.Scheme, u.Host, u.Target, ok = message.SplitURL(line)
-		if !ok || len(line) > message.MaxTarget || strings.ContainsFunc(line, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		if !ok || len(line) > message.MaxTarget ||
+			strings.ContainsFunc(line, func(r rune) bool { return !unicode.IsPrint(r) }) {
 			return nil, fmt.Errorf("%s:%d: %.200q is not a URL or a path; write spaces as %%20", name, number, line)
 		}
 		if !seen[u] {
@@ -55,7 +56,14 @@ type Result struct {
 }
 
 // Run fetches the URLs, so many at once, and reports each from the caller's goroutine.
-func Run(ctx context.Context, pool *origin.Pool, urls []URL, header manifest.Header, parallel int, report func(Result)) {
+func Run(
+	ctx context.Context,
+	pool *origin.Pool,
+	urls []URL,
+	header manifest.Header,
+	parallel int,
+	report func(Result),
+) {
 	results := make(chan Result)
 	var wg sync.WaitGroup
 	var next atomic.Int64
@@ -74,7 +82,16 @@ func Run(ctx context.Context, pool *origin.Pool, urls []URL, header manifest.Hea
 }
 
 func fetch(ctx context.Context, pool *origin.Pool, u URL, header manifest.Header) (int64, error) {
-	resp, err := pool.Do(ctx, &message.Request{Method: "GET", Host: u.Host, Target: u.Target, Header: header.With("X-Forwarded-Proto", u.Scheme)}, 0)
+	resp, err := pool.Do(
+		ctx,
+		&message.Request{
+			Method: "GET",
+			Host:   u.Host,
+			Target: u.Target,
+			Header: header.With("X-Forwarded-Proto", u.Scheme),
+		},
+		0,
+	)
 	if err != nil {
 		return 0, fmt.Errorf("asking the ingress: %s", strings.ReplaceAll(err.Error(), "the origin", "it"))
 	}

@@ -55,8 +55,16 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
 		return nil, err
 	}
 	c := &Catalog{
-		Chunks: bodies, Feed: feed, bodies: bodies, manifests: manifests, disk: disk, seed: maphash.MakeSeed(),
-		changed: recent.New[uint64, time.Time](rememberedURLs), solo: recent.New[manifest.ID, time.Time](rememberedURLs),
+		Chunks:    bodies,
+		Feed:      feed,
+		bodies:    bodies,
+		manifests: manifests,
+		disk:      disk,
+		seed:      maphash.MakeSeed(),
+		changed: recent.New[uint64, time.Time](
+			rememberedURLs,
+		),
+		solo:      recent.New[manifest.ID, time.Time](rememberedURLs),
 		condemned: recent.New[manifest.Version, struct{}](rememberedURLs),
 	}
 	if disk != nil {
@@ -84,7 +92,8 @@ func (c *Catalog) Lookup(url string, base manifest.ID, request manifest.Header) 
 	id, o := base, c.get(base)
 	if o != nil && o.URL == url && !httpcache.Matches(request, o.Manifest) {
 		id = manifest.VariantID(url, httpcache.Reselect(request, o.Selecting))
-		if o = c.get(id); o != nil && !httpcache.Matches(request, o.Manifest) {
+		o = c.get(id)
+		if o != nil && !httpcache.Matches(request, o.Manifest) {
 			return nil, id
 		}
 	}
@@ -177,7 +186,10 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
 	defer c.lock(base)()
 	if c.parsed(base) == nil {
-		stub := &Object{Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)}, stub: true}
+		stub := &Object{
+			Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)},
+			stub:     true,
+		}
 		c.manifests.Set(base, stub, stub.cost())
 	}
 }

@@ -58,7 +58,19 @@ func (o *Object) Stamp() uint64 {
 }
 
 func (o *Object) cost() int64 {
-	cost := 640 + len(o.URL) + cap(o.Inline) + len(o.ChunkIDs)*len(manifest.ID{}) + len(o.Digests)*len(manifest.Digest{})
+	cost := 640 + len(
+		o.URL,
+	) + cap(
+		o.Inline,
+	) + len(
+		o.ChunkIDs,
+	)*len(
+		manifest.ID{},
+	) + len(
+		o.Digests,
+	)*len(
+		manifest.Digest{},
+	)
 	for _, h := range []manifest.Header{o.Header, o.Selecting} {
 		for _, f := range h {
 			cost += 48 + len(f.Name) + len(f.Value)

@@ -27,7 +27,12 @@ func (x *call) admit(ctx context.Context) error {
 	loops, _ := req.Header.Joined("CDN-Loop")
 	for member := range httpcache.Members(loops) {
 		if id, _, _ := strings.Cut(member, ";"); strings.EqualFold(strings.TrimSpace(id), x.settings.LoopID) {
-			return message.Fail(508, message.LoopDetected, "the request has passed through %s before", x.settings.LoopID)
+			return message.Fail(
+				508,
+				message.LoopDetected,
+				"the request has passed through %s before",
+				x.settings.LoopID,
+			)
 		}
 	}
 	s, err := x.settings.table.Find(req.Host)
@@ -35,14 +40,15 @@ func (x *call) admit(ctx context.Context) error {
 		return err
 	}
 	x.url = req.Scheme + "://" + req.Host + s.CacheKey.Target(req.Target)
-	x.base, x.directives = manifest.URLID(x.url), httpcache.RequestDirectives(req.Header)
+	x.base = manifest.URLID(x.url)
+	x.directives = httpcache.RequestDirectives(req.Header)
 
 	var seen manifest.Position
 	if text := req.Header.Get(PurgeHeader); text != "" {
 		_, _ = fmt.Sscanf(text, "%x:%d", &seen.Epoch, &seen.Seq) // anything else asks for nothing
 	}
 	// An edge that has applied a purge must not get the old object from here.
-	if !x.g.Catalog.Feed.Reach(ctx, seen, x.Began) && httpcache.Safe(req.Method) {
+	if !x.gateway.Catalog.Feed.Reach(ctx, seen, x.Began) && httpcache.Safe(req.Method) {
 		x.directives.NoStore = true
 	}
 	return nil
@@ -54,7 +60,8 @@ func believeEdge(req *message.Request) {
 		list, _ := req.Header.Joined(name)
 		return strings.TrimSpace(list[strings.LastIndexByte(list, ',')+1:])
 	}
-	scheme, host := last("X-Forwarded-Proto"), last("X-Forwarded-Host")
+	scheme := last("X-Forwarded-Proto")
+	host := last("X-Forwarded-Host")
 	for pair := range strings.SplitSeq(last("Forwarded"), ";") {
 		switch key, value, _ := strings.Cut(strings.TrimSpace(pair), "="); {
 		case strings.EqualFold(key, "proto") && scheme == "":
@@ -63,7 +70,8 @@ func believeEdge(req *message.Request) {
 			host = strings.Trim(value, `"`)
 		}
 	}
-	if scheme = strings.ToLower(scheme); scheme == "http" || scheme == "https" {
+	scheme = strings.ToLower(scheme)
+	if scheme == "http" || scheme == "https" {
 		req.Scheme = scheme
 	}
 	if id, err := hex.DecodeString(req.Header.Get(RequestIDHeader)); err == nil && len(id) == len(req.ID) {
@@ -99,10 +107,14 @@ func (x *call) forwarded() *message.Request {
 			h = append(h, f)
 		}
 	}
-	x.onward = req.WithHeader(append(h,
-		manifest.Field{Name: "Via", Value: via + req.Version + " " + x.g.name},
+	x.onward = req.WithHeader(append(
+		h,
+		manifest.Field{Name: "Via", Value: via + req.Version + " " + x.gateway.name},
 		manifest.Field{Name: "CDN-Loop", Value: loops + x.settings.LoopID},
-		manifest.Field{Name: "Forwarded", Value: forwarded + "for=" + node(req.Peer) + `;host="` + req.Host + `";proto=` + req.Scheme},
+		manifest.Field{
+			Name:  "Forwarded",
+			Value: forwarded + "for=" + node(req.Peer) + `;host="` + req.Host + `";proto=` + req.Scheme,
+		},
 		manifest.Field{Name: "X-Forwarded-For", Value: clients + req.Peer.String()},
 		manifest.Field{Name: "X-Forwarded-Host", Value: req.Host},
 		manifest.Field{Name: "X-Forwarded-Proto", Value: req.Scheme},

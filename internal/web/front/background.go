@@ -49,7 +49,8 @@ func (g *Gateway) follow(f found, req *message.Request) (leave func()) {
 	return func() {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		if w.readers--; w.readers == 0 {
+		w.readers--
+		if w.readers == 0 {
 			w.linger.Reset(followLinger)
 		}
 	}
@@ -57,7 +58,16 @@ func (g *Gateway) follow(f found, req *message.Request) (leave func()) {
 
 // detached returns a request for use after its client has been answered.
 func detached(req *message.Request) *message.Request {
-	out := req.WithHeader(req.Header.Without("Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"))
+	out := req.WithHeader(
+		req.Header.Without(
+			"Range",
+			"If-Range",
+			"If-Match",
+			"If-None-Match",
+			"If-Modified-Since",
+			"If-Unmodified-Since",
+		),
+	)
 	out.Method, out.Interim = "GET", nil
 	out.Caller = message.Caller{}
 	return out
@@ -71,14 +81,22 @@ func (g *Gateway) refresh(f found, req *message.Request) {
 		return
 	}
 	g.refreshing[f.id] = struct{}{}
-	q := &message.Query{ID: f.id, URL: f.URL, Request: detached(req), Stale: f.Manifest, Refresh: true, Purge: g.Catalog.Feed.Position()}
+	q := &message.Query{
+		ID:      f.id,
+		URL:     f.URL,
+		Request: detached(req),
+		Stale:   f.Manifest,
+		Refresh: true,
+		Purge:   g.Catalog.Feed.Position(),
+	}
 	q.Outdated, q.Fresh = f.Manifest, true
 	g.tasks.Go(func(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 		defer cancel()
 		switch answer, _ := g.fetch(ctx, q); { // after an error, the next request tries again
 		case answer.Response != nil:
-			if _ = answer.Response.Body.Close(); answer.Response.Status < 500 {
+			_ = answer.Response.Body.Close()
+			if answer.Response.Status < 500 {
 				g.Catalog.Drop(f.id, f.Version)
 				g.Catalog.Condemn(f.Version)
 			}

@@ -28,7 +28,12 @@ const DefaultBudget = 256 << 20
 type Source interface {
 	Manifest(ctx context.Context, q *message.Query) (message.Answer, error)
 	// Finished waits for the finished form of m, which lives under id.
-	Finished(ctx context.Context, id manifest.ID, m *manifest.Manifest, req *message.Request) (*manifest.Manifest, error)
+	Finished(
+		ctx context.Context,
+		id manifest.ID,
+		m *manifest.Manifest,
+		req *message.Request,
+	) (*manifest.Manifest, error)
 	// Chunks starts on one response. BrandNew says that m has just been made.
 	Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) Puller
 	Exchange(ctx context.Context, url string, req *message.Request) (*message.Response, error)
@@ -137,9 +142,10 @@ func (g *Gateway) Close() { g.tasks.Close() }
 
 // Serve answers one request. The context ends if the client leaves.
 func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) *Outcome {
-	x := &call{g: g, req: req, w: w, settings: g.settings.Load()}
+	x := &call{gateway: g, req: req, responder: w, settings: g.settings.Load()}
 	x.Began = time.Now()
-	if x.Err = x.serve(ctx); x.Err != nil {
+	x.Err = x.serve(ctx)
+	if x.Err != nil {
 		x.fail(ctx)
 	}
 	g.record(req, &x.Outcome)
@@ -148,7 +154,7 @@ func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) 
 
 // Refuse answers a request that a server could not read or will not accept.
 func (g *Gateway) Refuse(req *message.Request, w Responder, why *message.Failure) {
-	x := &call{g: g, req: req, w: w}
+	x := &call{gateway: g, req: req, responder: w}
 	x.Began, x.Err = time.Now(), why
 	x.fail(context.Background())
 	g.record(req, &x.Outcome)

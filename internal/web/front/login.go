@@ -52,7 +52,7 @@ func (x *call) beginLogin() {
 	if !x.req.Caller.Known() || connection.Login == x.req.Caller {
 		return
 	}
-	x.g.Logout(connection)
+	x.gateway.Logout(connection)
 	connection.Login = x.req.Caller
 	connection.LoginURL = x.url
 }

@@ -55,8 +55,11 @@ func (o *Outcome) cacheStatus(g *Gateway, ttl *time.Duration) string {
 	b := append(make([]byte, 0, 96), g.name...)
 	if o.Forward == Hit {
 		b = append(b, "; hit"...)
-	} else if b = append(append(b, "; fwd="...), o.Forward...); o.OriginStatus != 0 {
-		b = strconv.AppendInt(append(b, "; fwd-status="...), int64(o.OriginStatus), 10)
+	} else {
+		b = append(append(b, "; fwd="...), o.Forward...)
+		if o.OriginStatus != 0 {
+			b = strconv.AppendInt(append(b, "; fwd-status="...), int64(o.OriginStatus), 10)
+		}
 	}
 	if o.Stored {
 		b = append(b, "; stored"...)
@@ -102,16 +105,33 @@ type requestLabels struct {
 }
 
 func newMetrics(g *Gateway) metrics {
-	requests := g.node.Counter("http_requests_total", "Client requests, by cache outcome and status class.", "cache", "code")
-	bytes := g.node.Counter("http_response_bytes_total", "Body bytes sent to clients, by the source of each response's first byte.", "source")
+	requests := g.node.Counter(
+		"http_requests_total",
+		"Client requests, by cache outcome and status class.",
+		"cache",
+		"code",
+	)
+	bytes := g.node.Counter(
+		"http_response_bytes_total",
+		"Body bytes sent to clients, by the source of each response's first byte.",
+		"source",
+	)
 	m := metrics{
-		requests: make(map[requestLabels]prometheus.Counter), noisy: g.node.Noisy(),
-		aborted:  g.node.Counter("http_aborted_total", "Responses cut off, by the client or for an error.").WithLabelValues(),
-		duration: g.node.Histogram("http_request_duration_seconds", "Time from a request's head to the end of its response."),
+		requests: make(map[requestLabels]prometheus.Counter),
+		noisy:    g.node.Noisy(),
+		aborted: g.node.Counter("http_aborted_total", "Responses cut off, by the client or for an error.").
+			WithLabelValues(),
+		duration: g.node.Histogram(
+			"http_request_duration_seconds",
+			"Time from a request's head to the end of its response.",
+		),
 	}
 	for _, forward := range []Forward{Hit, Bypass, ByMethod, URIMiss, VaryMiss, ByRequest, Stale, Partial} {
 		for class := 1; class <= 5; class++ {
-			m.requests[requestLabels{forward, class}] = requests.WithLabelValues(string(forward), strconv.Itoa(class)+"xx")
+			m.requests[requestLabels{forward, class}] = requests.WithLabelValues(
+				string(forward),
+				strconv.Itoa(class)+"xx",
+			)
 		}
 	}
 	for source := range m.bytes {
@@ -121,7 +141,12 @@ func newMetrics(g *Gateway) metrics {
 		}
 		m.bytes[source] = bytes.WithLabelValues(name)
 	}
-	g.node.Gauge("response_memory_bytes", "Bytes of chunks on their way to clients.", nil, func() float64 { return float64(g.held.Load()) })
+	g.node.Gauge(
+		"response_memory_bytes",
+		"Bytes of chunks on their way to clients.",
+		nil,
+		func() float64 { return float64(g.held.Load()) },
+	)
 	return m
 }
 
@@ -132,10 +157,21 @@ func (g *Gateway) record(req *message.Request, o *Outcome) {
 	if o.Aborted {
 		g.metrics.aborted.Inc()
 	}
-	if o.Err != nil && (o.Status >= 500 || errors.Is(o.Err, message.ErrChanged) || o.Aborted && errors.As(o.Err, new(*message.Failure))) {
-		g.metrics.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Bool("aborted", o.Aborted).Err(o.Err).Msg("a request failed")
+	if o.Err != nil && o.ourFault() {
+		g.metrics.noisy.Warn().
+			Stringer("request", &req.ID).
+			Str("host", req.Host).
+			Bool("aborted", o.Aborted).
+			Err(o.Err).
+			Msg("a request failed")
 	}
 	if g.Access != nil {
 		g.Access(req, o)
 	}
+}
+
+// ourFault reports whether an error lay behind this gateway, and not with its client.
+func (o *Outcome) ourFault() bool {
+	brokeUpstream := o.Aborted && errors.As(o.Err, new(*message.Failure))
+	return o.Status >= 500 || errors.Is(o.Err, message.ErrChanged) || brokeUpstream
 }

@@ -29,10 +29,10 @@ func (x *call) pass(ctx context.Context) error {
 	}
 	for _, target := range httpcache.Invalidated(x.req.Method, x.req.Host, x.req.Target, resp.Status, resp.Header) {
 		url := x.settings.table.Key(x.req.Host, target)
-		if !x.g.Edge { // the ingress behind an edge has seen the request too
-			x.g.Catalog.Feed.Changed(url, x.g.Catalog.Holds(url))
+		if !x.gateway.Edge { // the ingress behind an edge has seen the request too
+			x.gateway.Catalog.Feed.Changed(url, x.gateway.Catalog.Holds(url))
 		}
-		x.g.Catalog.Invalidate(url)
+		x.gateway.Catalog.Invalidate(url)
 	}
 	return x.relay(ctx, resp)
 }
@@ -41,11 +41,11 @@ func (x *call) pass(ctx context.Context) error {
 func (x *call) exchange(ctx context.Context) (*message.Response, error) {
 	req := x.forwarded()
 	if req.Body == nil {
-		return x.g.Source.Exchange(ctx, x.route(), req)
+		return x.gateway.Source.Exchange(ctx, x.route(), req)
 	}
 	body := &message.WatchedBody{Reader: req.Body}
 	req.Body = body
-	resp, err := x.g.Source.Exchange(ctx, x.route(), req)
+	resp, err := x.gateway.Source.Exchange(ctx, x.route(), req)
 	if err != nil && body.Failed.Load() {
 		return nil, message.Fail(400, message.RequestError, "the request's body is malformed or cut short").Because(err)
 	}
@@ -56,23 +56,27 @@ func (x *call) exchange(ctx context.Context) (*message.Response, error) {
 func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 	defer resp.Body.Close()
 	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
-	x.Status, x.OriginStatus, x.Source, x.Stored, x.Collapsed = resp.Status, resp.Status, transport.FromOrigin, false, false
+	x.Status, x.OriginStatus = resp.Status, resp.Status
+	x.Source = transport.FromOrigin
+	x.Stored, x.Collapsed = false, false
 	if httpcache.OffersLogin(resp.Header) {
 		x.beginLogin()
 	}
-	header, own := x.withoutOwn(resp.Header), x.ownHeader(nil)
+	header := x.withoutOwn(resp.Header)
+	own := x.ownHeader(nil)
 	if !header.Has("Date") {
 		own = append(own, dateField())
 	}
 	if resp.Status == 101 {
-		x.Bytes, err = x.w.Switch(resp, append(header[:len(header):len(header)], own...))
+		x.Bytes, err = x.responder.Switch(resp, append(header[:len(header):len(header)], own...))
 		return err
 	}
-	if x.w.Head(resp.Status, resp.Length, header, own); message.Bodiless(x.req.Method, resp.Status) {
+	x.responder.Head(resp.Status, resp.Length, header, own)
+	if message.Bodiless(x.req.Method, resp.Status) {
 		return nil
 	}
 	if arriving, ok := resp.Body.(arrivingBody); !ok || !arriving.Await(bodyWait) {
-		if err := x.w.Flush(); err != nil {
+		if err := x.responder.Flush(); err != nil {
 			return err
 		}
 	}
@@ -96,11 +100,11 @@ func (x *call) copy(body io.Reader, length int64) (err error) {
 	}
 	var n int64
 	if arriving, ok := body.(arrivingBody); ok {
-		n, err = arriving.Pass(x.w, limit)
+		n, err = arriving.Pass(x.responder, limit)
 	} else {
-		scratch := x.g.node.Buffers.Get(buffer.Size)
+		scratch := x.gateway.node.Buffers.Get(buffer.Size)
 		defer scratch.Release()
-		n, err = io.CopyBuffer(x.w, io.LimitReader(body, limit), scratch.B)
+		n, err = io.CopyBuffer(x.responder, io.LimitReader(body, limit), scratch.B)
 	}
 	x.Bytes += n
 	if err == nil && n < length {
@@ -122,18 +126,22 @@ func (x *call) withoutOwn(h manifest.Header) manifest.Header {
 func (x *call) rescue(ctx context.Context, f found, rest httpcache.Range) error {
 	req := x.forwarded().WithHeader(x.forwarded().Header.Without("If-None-Match", "If-Modified-Since"))
 	req.Caller = message.Caller{}
-	resp, err := x.g.Source.Exchange(ctx, x.url, req)
+	resp, err := x.gateway.Source.Exchange(ctx, x.url, req)
 	if err != nil {
 		return err
 	}
 	defer resp.Body.Close()
 	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
-	part, total, ok := httpcache.Range{End: resp.Length}, resp.Length, resp.Status == f.Status
+	part := httpcache.Range{End: resp.Length}
+	total := resp.Length
+	ok := resp.Status == f.Status
 	if resp.Status == 206 {
 		part, total, ok = httpcache.ParseContentRange(resp.Header.Get("Content-Range"))
 	}
-	if !ok || total != f.Length || part.Start > rest.Start || part.End < rest.End || !f.Policy.SameBytes(resp.Header) ||
-		resp.Header.Get("Content-Encoding") != f.Header.Get("Content-Encoding") {
+	covers := ok && part.Start <= rest.Start && part.End >= rest.End
+	sameCoding := resp.Header.Get("Content-Encoding") == f.Header.Get("Content-Encoding")
+	sameObject := total == f.Length && sameCoding && f.Policy.SameBytes(resp.Header)
+	if !covers || !sameObject {
 		return errors.New("the origin's response to the client's own request does not continue the body")
 	}
 	if _, err := io.CopyN(io.Discard, resp.Body, rest.Start-part.Start); err != nil {

@@ -60,7 +60,8 @@ type reader struct {
 }
 
 func (r *reader) seek(to httpcache.Range) {
-	if r.at, r.end = to.Start, to.End; to.End == manifest.UnknownLength {
+	r.at, r.end = to.Start, to.End
+	if to.End == manifest.UnknownLength {
 		r.end = math.MaxInt64
 	}
 	// Several ranges often lie in one chunk.
@@ -80,14 +81,14 @@ func (r *reader) keep(n int) {
 
 func (r *reader) release(c held) {
 	if c.Unpin() {
-		r.g.held.Add(-c.cost)
+		r.gateway.held.Add(-c.cost)
 	}
 	c.leave()
 }
 
 // current fills the window as far as the budget allows, and returns its first chunk.
 func (r *reader) current() (held, error) {
-	size, budget := r.object.ChunkSize, r.g.Budget
+	size, budget := r.object.ChunkSize, r.gateway.Budget
 	window := int64(r.window)
 	switch {
 	case r.slow:
@@ -97,7 +98,7 @@ func (r *reader) current() (held, error) {
 	}
 	first := r.at / size
 	for index := first + int64(len(r.chunk)); index < first+window && index <= (r.end-1)/size; index++ {
-		used := r.g.held.Load()
+		used := r.gateway.held.Load()
 		// Slow clients keep to the first half of the budget, and read-ahead
 		// leaves the last quarter to those who have nothing yet.
 		piece := Piece{Index: index}
@@ -114,7 +115,7 @@ func (r *reader) current() (held, error) {
 			return held{}, err
 		}
 		if c.Pin() {
-			r.g.held.Add(c.cost)
+			r.gateway.held.Add(c.cost)
 		}
 		r.chunk = append(r.chunk, c)
 	}
@@ -123,7 +124,7 @@ func (r *reader) current() (held, error) {
 
 // open finds a piece in the cache or among the pulls in progress, or starts a pull.
 func (r *reader) open(piece Piece, overloaded bool) (held, error) {
-	g, id := r.g, r.object.ChunkID(piece.Index)
+	g, id := r.gateway, r.object.ChunkID(piece.Index)
 	c := held{index: piece.Index, cost: r.object.ChunkSize}
 	if piece.Limit == 0 {
 		c.Blob = g.Catalog.Chunks.Get(id)
@@ -135,21 +136,24 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 		return c, nil
 	}
 	if overloaded {
-		return c, message.Fail(503, message.InternalResponse, "the gateway's memory for responses is used up").Because(errOverloaded)
+		return c, message.Fail(503, message.InternalResponse, "the gateway's memory for responses is used up").
+			Because(errOverloaded)
 	}
 	var p *blob.Pending[struct{}]
 	leader := true
 	if piece.Limit == 0 {
 		p, leader = g.pending.Join(id, struct{}{}, nil)
 	} else {
-		p, c.cost = g.pending.Alone(struct{}{}), piece.Limit
+		p = g.pending.Alone(struct{}{})
+		c.cost = piece.Limit
 	}
 	c.Blob, c.leave = p.Blob, p.Leave
 	if !leader {
 		return c, nil
 	}
 	if r.puller == nil {
-		r.puller = g.Source.Chunks(r.object.Manifest, r.forwarded(), r.Source == transport.FromOrigin && r.OriginStatus != 304 && !r.object.Finished)
+		brandNew := r.Source == transport.FromOrigin && r.OriginStatus != 304 && !r.object.Finished
+		r.puller = g.Source.Chunks(r.object.Manifest, r.forwarded(), brandNew)
 	}
 	puller := r.puller
 	g.tasks.Go(func(context.Context) { p.Done(g.pull(p, puller, id, piece)) })
@@ -198,7 +202,7 @@ func (r *reader) sendFrom(ctx context.Context, c held) error {
 	base := c.index * r.object.ChunkSize
 	for seen := 0; r.at < r.end; {
 		if state := c.State(); !state.Ended && len(state.Segments) == seen {
-			if err := r.w.Flush(); err != nil {
+			if err := r.responder.Flush(); err != nil {
 				return err
 			}
 		}
@@ -246,13 +250,15 @@ func (r *reader) write(segments []blob.Segment, base int64) (kept bool, err erro
 				r.parts = append(r.parts, s.Data[from:to])
 			}
 		}
-		n, err := r.w.Offer(r.parts)
+		n, err := r.responder.Offer(r.parts)
 		if n == 0 && err == nil {
 			n, kept, err = r.block(segments[0], r.parts[0])
 		} else {
 			kept = true
 		}
-		r.at, r.Bytes, r.fluent = r.at+int64(n), r.Bytes+int64(n), r.fluent+int64(n)
+		r.at += int64(n)
+		r.Bytes += int64(n)
+		r.fluent += int64(n)
 		if err != nil || !kept {
 			return kept, err
 		}
@@ -276,7 +282,7 @@ func (r *reader) block(s blob.Segment, data []byte) (n int, kept bool, err error
 		r.shedLocked()
 	}
 	r.mu.Unlock()
-	n, err = r.w.Write(data)
+	n, err = r.responder.Write(data)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.blocked = false
@@ -288,17 +294,20 @@ func (r *reader) shed() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.blocked {
-		r.slow, r.fluent, r.window = true, 0, 2
+		r.slow = true
+		r.fluent = 0
+		r.window = 2
 		r.shedLocked()
 		r.timer.Reset(4 * slowAfter)
 	}
 }
 
 func (r *reader) shedLocked() {
-	if r.g.held.Load() <= r.g.Budget/2 {
+	if r.gateway.held.Load() <= r.gateway.Budget/2 {
 		return
 	}
-	if r.keep(1); len(r.chunk) == 1 && r.chunk[0].cost > slowPiece && r.g.held.Load() > r.g.Budget/2 {
+	r.keep(1)
+	if len(r.chunk) == 1 && r.chunk[0].cost > slowPiece && r.gateway.held.Load() > r.gateway.Budget/2 {
 		r.keep(0)
 	}
 }

@@ -30,7 +30,8 @@ func (x *call) respond(ctx context.Context, f found) error {
 		x.req.Tracer.Found(f.Object)
 	}
 	plan := httpcache.Plan(x.req.Method, x.req.Header, f.Status, f.Length, &f.Policy)
-	header, length := x.withoutOwn(f.Served), f.Length
+	header := x.withoutOwn(f.Served)
+	length := f.Length
 	parts := []part{{Range: httpcache.Range{End: f.Length}}}
 	switch {
 	case plan.Status == f.Status:
@@ -38,22 +39,24 @@ func (x *call) respond(ctx context.Context, f found) error {
 		x.Reason = httpcache.ByCondition
 		return x.pass(ctx)
 	case plan.Status == 304:
-		header, length = httpcache.NotModifiedHeader(header), manifest.UnknownLength
+		header = httpcache.NotModifiedHeader(header)
+		length = manifest.UnknownLength
 	case plan.Status == 416:
 		header = manifest.Header{dateField(), {Name: "Content-Range", Value: fmt.Sprintf("bytes */%d", f.Length)}}
 		length, parts = 0, nil
 	case len(plan.Ranges) == 1:
 		header = httpcache.ForOtherBytes(header).With("Content-Range", plan.Ranges[0].ContentRange(f.Length))
-		length, parts[0].Range = plan.Ranges[0].Length(), plan.Ranges[0]
+		length = plan.Ranges[0].Length()
+		parts[0].Range = plan.Ranges[0]
 	default:
 		header, length, parts = multipart(header, httpcache.SendingOrder(plan.Ranges, f.ChunkSize), f.Length)
 	}
 	head := func() {
 		x.Status = plan.Status
-		x.w.Head(plan.Status, length, header, f.personal, x.ownHeader(&f))
+		x.responder.Head(plan.Status, length, header, f.personal, x.ownHeader(&f))
 	}
 	if !f.Finished && !f.HeadOnly() {
-		defer x.g.follow(f, x.forwarded())()
+		defer x.gateway.follow(f, x.forwarded())()
 	}
 	switch {
 	case message.Bodiless(x.req.Method, plan.Status) || length == 0:
@@ -65,8 +68,8 @@ func (x *call) respond(ctx context.Context, f found) error {
 	}
 	err := x.stream(ctx, f, parts, head)
 	if errors.Is(err, message.ErrChanged) {
-		x.g.Catalog.Drop(f.id, f.Version)
-		x.g.Catalog.Condemn(f.Version)
+		x.gateway.Catalog.Drop(f.id, f.Version)
+		x.gateway.Catalog.Condemn(f.Version)
 	}
 	return err
 }
@@ -84,7 +87,7 @@ func (x *call) write(p []byte) error {
 	if len(p) == 0 {
 		return nil
 	}
-	n, err := x.w.Write(p)
+	n, err := x.responder.Write(p)
 	x.Bytes += int64(n)
 	return err
 }
@@ -104,7 +107,8 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 			if err := r.awaitFirst(ctx, len(opening) > 0); err != nil {
 				return err
 			}
-			if head(); len(opening) > 0 {
+			head()
+			if len(opening) > 0 {
 				p.before, r.at = opening, int64(len(opening))
 			}
 		}
@@ -112,7 +116,8 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 			return err
 		}
 		err := r.send(ctx)
-		if _, upstream := errors.AsType[*message.Failure](err); upstream && len(parts) == 1 && f.Length >= 0 && f.Policy.StrongValidator() != "" {
+		rescuable := len(parts) == 1 && f.Length >= 0 && f.Policy.StrongValidator() != ""
+		if _, upstream := errors.AsType[*message.Failure](err); upstream && rescuable {
 			r.keep(0)
 			if failed := x.rescue(ctx, f, httpcache.Range{Start: r.at, End: p.End}); failed == nil {
 				err = nil
@@ -133,7 +138,8 @@ func (r *reader) awaitFirst(ctx context.Context, atHand bool) error {
 		r.window = 1
 	}
 	c, err := r.current()
-	if r.window = firstWindow; err != nil || atHand {
+	r.window = firstWindow
+	if err != nil || atHand {
 		return err
 	}
 	wait := ctx
@@ -158,7 +164,11 @@ func (r *reader) awaitFirst(ctx context.Context, atHand bool) error {
 }
 
 // multipart lays out a multipart/byteranges body. Its last part is the closing line.
-func multipart(header manifest.Header, ranges []httpcache.Range, total int64) (_ manifest.Header, length int64, parts []part) {
+func multipart(
+	header manifest.Header,
+	ranges []httpcache.Range,
+	total int64,
+) (_ manifest.Header, length int64, parts []part) {
 	boundary := rand.Text()
 	for _, r := range ranges {
 		before := []byte("\r\n--" + boundary + "\r\n")
@@ -171,7 +181,9 @@ func multipart(header manifest.Header, ranges []httpcache.Range, total int64) (_
 	for _, p := range parts {
 		length += int64(len(p.before)) + p.Length()
 	}
-	return httpcache.ForOtherBytes(header).With("Content-Type", "multipart/byteranges; boundary="+boundary), length, parts
+	return httpcache.ForOtherBytes(header).
+			With("Content-Type", "multipart/byteranges; boundary="+boundary),
+		length, parts
 }
 
 // ownHeader returns the headers that this gateway adds.
@@ -194,8 +206,8 @@ func (x *call) ownHeader(f *found) manifest.Header {
 		}
 	}
 	return append(h,
-		manifest.Field{Name: "Via", Value: x.g.via},
-		manifest.Field{Name: "Cache-Status", Value: x.cacheStatus(x.g, ttl)},
+		manifest.Field{Name: "Via", Value: x.gateway.via},
+		manifest.Field{Name: "Cache-Status", Value: x.cacheStatus(x.gateway, ttl)},
 		manifest.Field{Name: RequestIDHeader, Value: x.req.ID.String()})
 }
 
@@ -206,27 +218,38 @@ func dateField() manifest.Field {
 // fail tells the client of x.Err: with a status if it has seen none yet.
 func (x *call) fail(ctx context.Context) {
 	if x.Status != 0 || ctx.Err() != nil {
-		if x.Aborted = true; x.Status == 0 {
+		x.Aborted = true
+		if x.Status == 0 {
 			x.Status = statusClientLeft
 		}
-		x.w.Abort()
+		x.responder.Abort()
 		return
 	}
 	f := message.AsFailure(x.Err)
-	x.Status, x.Source, x.Stored, x.Collapsed = f.Status, transport.FromOrigin, false, false
+	x.Status = f.Status
+	x.Source = transport.FromOrigin
+	x.Stored = false
+	x.Collapsed = false
 	if x.Forward == Hit || x.Forward == "" {
 		x.Forward = Bypass
 	}
-	h := append(x.ownHeader(nil), dateField(),
-		manifest.Field{Name: "Proxy-Status", Value: x.g.name + "; error=" + string(f.Type) + "; details=" + strconv.QuoteToASCII(f.Detail)},
+	h := append(
+		x.ownHeader(nil),
+		dateField(),
+		manifest.Field{
+			Name:  "Proxy-Status",
+			Value: x.gateway.name + "; error=" + string(f.Type) + "; details=" + strconv.QuoteToASCII(f.Detail),
+		},
 		manifest.Field{Name: "Content-Type", Value: "text/plain; charset=utf-8"},
 		manifest.Field{Name: "X-Content-Type-Options", Value: "nosniff"},
-		manifest.Field{Name: "Cache-Control", Value: "no-store"})
+		manifest.Field{Name: "Cache-Control", Value: "no-store"},
+	)
 	if f.Status == 503 {
 		h = append(h, manifest.Field{Name: "Retry-After", Value: "1"})
 	}
-	body := []byte(x.g.name + ": " + f.Detail + "\n")
-	if x.w.Head(f.Status, int64(len(body)), h); x.req.Method != "HEAD" {
+	body := []byte(x.gateway.name + ": " + f.Detail + "\n")
+	x.responder.Head(f.Status, int64(len(body)), h)
+	if x.req.Method != "HEAD" {
 		_ = x.write(body) // the client may be gone
 	}
 }

@@ -3,6 +3,7 @@ package front
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/catalog"
@@ -23,9 +24,9 @@ const (
 // call is one request on its way to a response.
 type call struct {
 	Outcome
-	g          *Gateway
+	gateway    *Gateway
 	req        *message.Request
-	w          Responder
+	responder  Responder
 	settings   *settings
 	directives httpcache.Directives
 	url        string
@@ -60,7 +61,8 @@ func (x *call) serve(ctx context.Context) error {
 		x.Reason = httpcache.ByLogin
 		return x.pass(ctx)
 	}
-	if x.Reason = httpcache.Bypass(req.Method, req.Upgrade != "", req.Body != nil, &x.directives); x.Reason != httpcache.None {
+	x.Reason = httpcache.Bypass(req.Method, req.Upgrade != "", req.Body != nil, &x.directives)
+	if x.Reason != httpcache.None {
 		return x.pass(ctx)
 	}
 	for range maxRestarts {
@@ -71,11 +73,14 @@ func (x *call) serve(ctx context.Context) error {
 		case resp != nil:
 			return x.relay(ctx, resp)
 		}
-		if err = x.respond(ctx, f); err == nil || x.Status != 0 || ctx.Err() != nil || errors.Is(err, errOverloaded) {
+		err = x.respond(ctx, f)
+		mayStartOver := x.Status == 0 && ctx.Err() == nil && !errors.Is(err, errOverloaded)
+		if err == nil || !mayStartOver {
 			return err
 		}
 		// No byte has gone out, so the request can start over.
-		if x.broken = f.Version; !errors.Is(err, message.ErrChanged) {
+		x.broken = f.Version
+		if !errors.Is(err, message.ErrChanged) {
 			break
 		}
 	}
@@ -86,26 +91,39 @@ func (x *call) serve(ctx context.Context) error {
 // usableManifest looks in the catalog, and then asks the source.
 func (x *call) usableManifest(ctx context.Context) (found, *message.Response, error) {
 	f := found{}
-	x.Forward, x.Source, x.Stored, x.Collapsed, x.OriginStatus = Hit, transport.FromIngress, false, false, 0
-	f.Object, f.id = x.g.Catalog.Lookup(x.url, x.base, x.req.Header)
+	x.Forward = Hit
+	x.Source = transport.FromIngress
+	x.Stored = false
+	x.Collapsed = false
+	x.OriginStatus = 0
+	f.Object, f.id = x.gateway.Catalog.Lookup(x.url, x.base, x.req.Header)
 	verdict := x.judge(f.Object, x.Began)
 	if x.accept(f, verdict) {
 		return f, nil, nil
 	}
 	if x.req.Method == "HEAD" {
 		var head found
-		head.Object, head.id = x.g.Catalog.LookupHead(x.url, x.req.Header)
+		head.Object, head.id = x.gateway.Catalog.LookupHead(x.url, x.req.Header)
 		if x.judge(head.Object, x.Began) == httpcache.Usable {
 			return head, nil, nil
 		}
 	}
-	q := &message.Query{ID: f.id, URL: x.url, Request: x.forwarded(), Broken: x.broken, Purge: x.g.Catalog.Feed.Position()}
-	q.NotBefore = x.g.Catalog.ChangedAt(x.url)
+	q := &message.Query{
+		ID:      f.id,
+		URL:     x.url,
+		Request: x.forwarded(),
+		Broken:  x.broken,
+		Purge:   x.gateway.Catalog.Feed.Position(),
+	}
+	q.NotBefore = x.gateway.Catalog.ChangedAt(x.url)
 	q.Refresh = f.Object != nil || x.directives.NoCache || x.broken != manifest.Version{}
 	// These seldom end in a shared response, so nobody should wait for them.
-	q.Alone = x.g.Catalog.Solo(f.id) || x.req.Method == "HEAD" || x.directives.OnlyIfCached || x.req.Header.Has("Authorization") && f.Object == nil
+	personal := x.req.Header.Has("Authorization") && f.Object == nil
+	fetchesNoBody := x.req.Method == "HEAD" || x.directives.OnlyIfCached
+	q.Alone = x.gateway.Catalog.Solo(f.id) || fetchesNoBody || personal
 	x.hint(q, f.Object)
-	if x.Forward = URIMiss; f.id != x.base {
+	x.Forward = URIMiss
+	if f.id != x.base {
 		x.Forward = VaryMiss
 	}
 	return x.ask(ctx, q, x.revalidate(q, f, verdict))
@@ -114,7 +132,7 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 // hint tells the network what would spare this request a second round trip.
 func (x *call) hint(q *message.Query, own *catalog.Object) {
 	header := x.req.Header
-	q.Direct = x.g.Catalog.Solo(q.ID)
+	q.Direct = x.gateway.Catalog.Solo(q.ID)
 	q.Fresh = !x.directives.MaxStale.Set && !x.directives.OnlyIfCached
 	if own != nil && !x.directives.NoCache && x.broken == (manifest.Version{}) {
 		q.Outdated = own.Manifest
@@ -122,20 +140,21 @@ func (x *call) hint(q *message.Query, own *catalog.Object) {
 	conditional := header.Has("If-None-Match") || header.Has("If-Modified-Since")
 	ranges := httpcache.ParseRange(header.Get("Range"))
 	fromStart := len(ranges) == 0 || ranges[0].First >= 0 && ranges[0].First < manifest.MinChunkSize
-	q.WithChunk = x.req.Method == "GET" && !conditional && fromStart && !x.directives.OnlyIfCached && x.g.hasRoom()
+	q.WithChunk = x.req.Method == "GET" && !conditional && fromStart && !x.directives.OnlyIfCached &&
+		x.gateway.hasRoom()
 }
 
 func (x *call) judge(o *catalog.Object, now time.Time) httpcache.Verdict {
 	if o == nil || o.Version == x.broken {
 		return httpcache.Unusable
 	}
-	return x.g.Catalog.Judge(o, x.req.Header, &x.directives, now)
+	return x.gateway.Catalog.Judge(o, x.req.Header, &x.directives, now)
 }
 
 // accept reports whether a cached object may be served.
 func (x *call) accept(f found, verdict httpcache.Verdict) bool {
 	if verdict == httpcache.Revalidating {
-		x.g.refresh(f, x.forwarded())
+		x.gateway.refresh(f, x.forwarded())
 	}
 	return verdict >= httpcache.Revalidating
 }
@@ -145,7 +164,8 @@ func (x *call) revalidate(q *message.Query, f found, verdict httpcache.Verdict) 
 	if verdict == httpcache.Unusable || f.Provisional() {
 		return found{}
 	}
-	if q.Stale, x.Forward = f.Manifest, Stale; verdict == httpcache.Demanded {
+	q.Stale, x.Forward = f.Manifest, Stale
+	if verdict == httpcache.Demanded {
 		x.Forward = ByRequest
 	}
 	return f
@@ -158,7 +178,7 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 		if asks == maxAsks-1 {
 			q.Refresh, q.Alone = true, true
 		}
-		answer, err := x.g.fetch(ctx, q)
+		answer, err := x.gateway.fetch(ctx, q)
 		resp := answer.Response
 		q.Outdated = nil
 		if o := answer.Fallback; o != nil && stale.Object == nil && httpcache.Matches(x.req.Header, o.Manifest) {
@@ -179,10 +199,12 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 		f := found{answer.Object, q.ID, answer.Personal, answer.Opening}
 		if !answer.Own && !httpcache.Matches(x.req.Header, f.Manifest) {
 			id := manifest.VariantID(x.url, httpcache.Reselect(x.req.Header, f.Selecting))
-			if q.Refresh = q.Refresh || id == q.ID; q.ID == x.base {
-				x.g.Catalog.NoteVariant(x.base, f.Manifest)
+			q.Refresh = q.Refresh || id == q.ID
+			if q.ID == x.base {
+				x.gateway.Catalog.NoteVariant(x.base, f.Manifest)
 			}
-			if q.ID = id; x.Forward == URIMiss {
+			q.ID = id
+			if x.Forward == URIMiss {
 				x.Forward = VaryMiss
 			}
 			continue
@@ -205,7 +227,8 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 }
 
 func (x *call) note(answer message.Answer) {
-	if x.Source = answer.Source; answer.Source != transport.FromOrigin {
+	x.Source = answer.Source
+	if answer.Source != transport.FromOrigin {
 		x.Forward = Hit
 		return
 	}
@@ -217,9 +240,16 @@ func (x *call) note(answer message.Answer) {
 
 // servesStale decides whether a stale object stands in for an error (RFC 5861 §4).
 func (x *call) servesStale(ctx context.Context, stale found, resp *message.Response, err error) bool {
-	failed := err != nil && ctx.Err() == nil && !x.directives.OnlyIfCached || resp != nil && resp.Status >= 500 && resp.Status <= 504 && resp.Status != 501
+	unanswered := err != nil && ctx.Err() == nil && !x.directives.OnlyIfCached
+	serverError := resp != nil && slices.Contains([]int{500, 502, 503, 504}, resp.Status)
+	if !unanswered && !serverError {
+		return false
+	}
 	now := time.Now()
-	if !failed || x.judge(stale.Object, now) == httpcache.Unusable || !stale.Policy.ServesOnError(stale.Age(now), &x.directives, err != nil) {
+	if x.judge(stale.Object, now) == httpcache.Unusable {
+		return false
+	}
+	if !stale.Policy.ServesOnError(stale.Age(now), &x.directives, unanswered) {
 		return false
 	}
 	if resp != nil {
@@ -265,7 +295,8 @@ func (g *Gateway) keep(id manifest.ID, answer message.Answer) {
 	switch o := answer.Object; {
 	case g.Edge: // its source keeps things in the same catalog
 	case o != nil:
-		if g.Catalog.SetSolo(id, o.Policy.NoCache || o.Policy.Lifetime == 0); !o.Provisional() {
+		g.Catalog.SetSolo(id, o.Policy.NoCache || o.Policy.Lifetime == 0)
+		if !o.Provisional() {
 			g.Catalog.Put(id, o)
 		}
 	case answer.Reason.OfResponse() && answer.Response.Status < 500:

@@ -76,7 +76,13 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 	connection := &message.Connection{Caller: message.NewCaller()}
 	defer c.server.gateway.Logout(connection)
 	for c.await(refuse) {
-		req := &message.Request{Method: "GET", Scheme: c.scheme, Version: "1.1", ID: transport.NewRequestID(), Peer: c.peer}
+		req := &message.Request{
+			Method:  "GET",
+			Scheme:  c.scheme,
+			Version: "1.1",
+			ID:      transport.NewRequestID(),
+			Peer:    c.peer,
+		}
 		req.Connection = connection
 		b, keepAlive, err := c.read(req)
 		if err == nil && refuse {
@@ -113,7 +119,8 @@ func (c *conn) handshake(ctx context.Context) bool {
 	if secure.HandshakeContext(ctx) != nil {
 		return false
 	}
-	if c.stream, c.scheme = secure, "https"; secure.ConnectionState().NegotiatedProtocol == "h2" {
+	c.stream, c.scheme = secure, "https"
+	if secure.ConnectionState().NegotiatedProtocol == "h2" {
 		c.corked.lazy = newLazyWriter(c.socket, options.Timeouts.Stall, &c.server.corks)
 		options.H2(secure)
 		return false
@@ -168,7 +175,8 @@ func (c *conn) readBy(p []byte, deadline func() time.Time) (int, error) {
 func (c *conn) startWatch(b *body) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.body, c.watched = b, true; c.watch == nil {
+	c.body, c.watched = b, true
+	if c.watch == nil {
 		c.watch = time.AfterFunc(watchAfter, c.watchClient)
 	} else {
 		c.watch.Reset(watchAfter)
@@ -217,7 +225,8 @@ func (c *conn) readAhead() {
 func (c *conn) stopWatch() {
 	c.mu.Lock()
 	watching := c.watching
-	if c.watched, c.watching = false, nil; c.watch != nil {
+	c.watched, c.watching = false, nil
+	if c.watch != nil {
 		c.watch.Stop()
 	}
 	c.mu.Unlock()

@@ -75,8 +75,10 @@ func (c *conn) read(req *message.Request) (b *body, keepAlive bool, err error) {
 	default: // the error quotes the request, credentials and all
 		return nil, false, badRequest("the request line or a header is malformed, or the body's length is ambiguous")
 	}
-	if req.Method = method(h.Method()); !h.IsHTTP11() {
-		if req.Version = "1.0"; string(h.Protocol()) != "HTTP/1.0" {
+	req.Method = method(h.Method())
+	if !h.IsHTTP11() {
+		req.Version = "1.0"
+		if string(h.Protocol()) != "HTTP/1.0" {
 			return nil, false, message.Fail(505, message.RequestError, "this port speaks HTTP/1.0 and HTTP/1.1")
 		}
 	}
@@ -92,7 +94,8 @@ func (c *conn) read(req *message.Request) (b *body, keepAlive bool, err error) {
 	if err := req.SetTarget(header.Get("Host"), string(h.RequestURI())); err != nil {
 		return nil, false, err
 	}
-	if b, err = c.bodyOf(req, header, h.ContentLength()); err != nil {
+	b, err = c.bodyOf(req, header, h.ContentLength())
+	if err != nil {
 		return nil, false, err
 	}
 	if h.IsHTTP11() && b == nil && message.HasToken(header, "Connection", "upgrade") {
@@ -135,7 +138,8 @@ func (c *conn) bodyOf(req *message.Request, header manifest.Header, length int) 
 		return nil, badRequest("the body's length is ambiguous")
 	case coded:
 		b.framed = bufio.NewReader(socketReader{b})
-		b.chunks, b.left = httputil.NewChunkedReader(b.framed), manifest.UnknownLength
+		b.chunks = httputil.NewChunkedReader(b.framed)
+		b.left = manifest.UnknownLength
 	case length <= 0:
 		req.DeclaresEmpty = header.Has("Content-Length")
 		return nil, nil //nolint:nilnil // a nil body is none
@@ -173,8 +177,10 @@ func (b *body) Read(p []byte) (n int, err error) {
 		n, err = socketReader{b}.Read(p[:min(int64(len(p)), b.left)])
 		b.left -= int64(n)
 	default:
-		if n, err = b.chunks.Read(p); errors.Is(err, io.EOF) {
-			if err = skipTrailers(b.framed); err == nil {
+		n, err = b.chunks.Read(p)
+		if errors.Is(err, io.EOF) {
+			err = skipTrailers(b.framed)
+			if err == nil {
 				b.conn.putBack(b.framed)
 				b.left = 0
 			}

@@ -57,7 +57,11 @@ func (w *response) attach(c *conn) {
 }
 
 func (w *response) begin(req *message.Request, b *body, keepAlive bool) {
-	w.req, w.body, w.keepAlive, w.chunked, w.left = req, b, keepAlive, false, 0
+	w.req = req
+	w.body = b
+	w.keepAlive = keepAlive
+	w.chunked = false
+	w.left = 0
 	if req.Version == "1.1" {
 		req.Interim = w.interim
 	}
@@ -69,7 +73,9 @@ func appendStatus(b []byte, status int) []byte {
 }
 
 func (w *response) sendInterim(status int, header manifest.Header) {
-	_ = w.send(append(message.AppendFields(appendStatus(nil, status), header), "\r\n"...)) // the final response fails too
+	_ = w.send(
+		append(message.AppendFields(appendStatus(nil, status), header), "\r\n"...),
+	) // the final response fails too
 }
 
 // Head implements front.Responder.
@@ -88,7 +94,8 @@ func (w *response) Head(status int, length int64, headers ...manifest.Header) {
 		b = append(strconv.AppendInt(append(b, "Content-Length: "...), length, 10), "\r\n"...)
 	case bodiless:
 	case w.req.Version == "1.1":
-		b, w.chunked = append(b, "Transfer-Encoding: chunked\r\n"...), true
+		b = append(b, "Transfer-Encoding: chunked\r\n"...)
+		w.chunked = true
 	default:
 		w.keepAlive = false
 	}
@@ -101,14 +108,16 @@ func (w *response) Head(status int, length int64, headers ...manifest.Header) {
 	} else if w.req.Version != "1.1" {
 		b = append(b, "Connection: keep-alive\r\n"...)
 	}
-	if w.head = append(b, "\r\n"...); cap(w.head) <= keptHead {
+	w.head = append(b, "\r\n"...)
+	if cap(w.head) <= keptHead {
 		w.room = w.head
 	}
 }
 
 // try makes one write that does not wait.
 func (w *response) try(head []byte, parts ...[]byte) (int, error) {
-	if w.vectors = w.vectors[:0]; len(head) > 0 {
+	w.vectors = w.vectors[:0]
+	if len(head) > 0 {
 		w.vectors = append(w.vectors, head)
 	}
 	w.vectors = append(w.vectors, parts[:min(len(parts), maxVectors)]...)
@@ -129,7 +138,8 @@ func (w *response) offer(parts ...[]byte) (int, error) {
 	}
 	n, err := w.try(w.head, parts...)
 	ofHead := min(n, len(w.head))
-	w.head, w.left = w.head[ofHead:], w.left-int64(n-ofHead)
+	w.head = w.head[ofHead:]
+	w.left -= int64(n - ofHead)
 	return n - ofHead, err
 }
 
@@ -141,10 +151,13 @@ func (w *response) Write(p []byte) (int, error) {
 	}
 	rest, tail := p[n:], []byte(nil)
 	if w.chunked {
-		w.head, tail = append(strconv.AppendInt(w.head, int64(len(p)), 16), "\r\n"...), []byte("\r\n")
+		w.head = append(strconv.AppendInt(w.head, int64(len(p)), 16), "\r\n"...)
+		tail = []byte("\r\n")
 	}
 	if len(rest) <= joinLimit {
-		w.head, rest, tail = append(append(w.head, rest...), tail...), nil, nil
+		w.head = append(append(w.head, rest...), tail...)
+		rest = nil
+		tail = nil
 	}
 	head := w.head
 	w.head = nil
@@ -223,7 +236,11 @@ func (w *response) Switch(resp *message.Response, header manifest.Header) (int64
 	c := w.conn
 	c.stopWatch()
 	w.keepAlive, w.left = false, manifest.UnknownLength
-	header = append(header, manifest.Field{Name: "Connection", Value: "Upgrade"}, manifest.Field{Name: "Upgrade", Value: resp.Upgrade})
+	header = append(
+		header,
+		manifest.Field{Name: "Connection", Value: "Upgrade"},
+		manifest.Field{Name: "Upgrade", Value: resp.Upgrade},
+	)
 	if err := w.send(append(message.AppendFields(appendStatus(nil, 101), header), "\r\n"...)); err != nil {
 		return 0, err
 	}
@@ -231,7 +248,11 @@ func (w *response) Switch(resp *message.Response, header manifest.Header) (int64
 	uploaded := make(chan struct{})
 	go func() {
 		defer close(uploaded)
-		if _, err := io.Copy(resp.Upload, io.MultiReader(bytes.NewReader(c.unread), c.stream)); err != nil || resp.Upload.Close() != nil {
+		if _, err := io.Copy(
+			resp.Upload,
+			io.MultiReader(bytes.NewReader(c.unread), c.stream),
+		); err != nil ||
+			resp.Upload.Close() != nil {
 			_ = resp.Body.Close()
 		}
 	}()

@@ -70,8 +70,15 @@ type Server struct {
 
 // Serve starts serving, and owns the listener from now on.
 func Serve(listener net.Listener, gateway *front.Gateway, options Options) *Server {
-	options.MaxConnections, options.Timeouts = cmp.Or(options.MaxConnections, DefaultMaxConnections), options.Timeouts.OrDefaults()
-	s := &Server{options: options, gateway: gateway, listener: listener, tasks: env.NewTasks(), conns: make(map[*conn]struct{})}
+	options.MaxConnections = cmp.Or(options.MaxConnections, DefaultMaxConnections)
+	options.Timeouts = options.Timeouts.OrDefaults()
+	s := &Server{
+		options:  options,
+		gateway:  gateway,
+		listener: listener,
+		tasks:    env.NewTasks(),
+		conns:    make(map[*conn]struct{}),
+	}
 	s.tasks.Go(s.accept)
 	return s
 }

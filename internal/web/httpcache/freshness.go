@@ -38,10 +38,15 @@ type Policy struct {
 func PolicyOf(m *manifest.Manifest) Policy {
 	h, d := m.Header, ResponseDirectives(m.Header)
 	p := Policy{
-		Explicit: true, NoCache: d.NoCache, Immutable: d.Immutable, ETag: h.Get("ETag"),
+		Explicit:          true,
+		NoCache:           d.NoCache,
+		Immutable:         d.Immutable,
+		ETag:              h.Get("ETag"),
 		NoStale:           d.MustRevalidate || d.ProxyRevalidate || d.NoCache,
 		Shared:            d.Public || d.MustRevalidate || d.SMaxAge.Set,
-		WhileRevalidating: d.StaleWhileRevalidate.Value, IfError: d.StaleIfError.Value, IfDisconnected: d.StaleIfError.Value,
+		WhileRevalidating: d.StaleWhileRevalidate.Value,
+		IfError:           d.StaleIfError.Value,
+		IfDisconnected:    d.StaleIfError.Value,
 	}
 	// s-maxage forbids stale use, except as far as the origin itself allows it.
 	if !d.StaleIfError.Set && !d.SMaxAge.Set {
@@ -50,7 +55,8 @@ func PolicyOf(m *manifest.Manifest) Policy {
 	p.NoStale = p.NoStale || d.SMaxAge.Set && p.WhileRevalidating+p.IfError == 0
 	received := m.ResponseTime.Truncate(time.Second) // as exact as Date
 	p.LastModified, _ = ParseDate(h.Get("Last-Modified"))
-	if p.Date, _ = ParseDate(h.Get("Date")); p.Date.IsZero() {
+	p.Date, _ = ParseDate(h.Get("Date"))
+	if p.Date.IsZero() {
 		p.Date = received
 	}
 	first, _, _ := strings.Cut(h.Get("Age"), ",")

@@ -28,7 +28,12 @@ func header(lines string) (h manifest.Header) {
 // response arrived at noon, two seconds after its request.
 func response(lines string) *manifest.Manifest {
 	at, _ := ParseDate(noon)
-	return &manifest.Manifest{Status: 200, Header: header(lines), RequestTime: at.Add(-2 * time.Second), ResponseTime: at}
+	return &manifest.Manifest{
+		Status:       200,
+		Header:       header(lines),
+		RequestTime:  at.Add(-2 * time.Second),
+		ResponseTime: at,
+	}
 }
 
 func TestLifetime(t *testing.T) {
@@ -37,7 +42,8 @@ func TestLifetime(t *testing.T) {
 		"CC: max-age=-5": 0, "CC: max-age=5a": 0, "CC: max-age=99999999999999999999": 1 << 31, `CC: x="max-age=9", max-age=5`: 5,
 		"Expires: " + tenAfter: 600, "Expires: Wednesday, 01-Jan-20 12:10:00 GMT": 600, "Expires: Wed Jan  1 12:10:00 2020": 600,
 		"Date: " + tenBefore + " | Expires: " + tenAfter: 1200, "Expires: 0": 0, "Expires: Wed, 01 Jan 2020 12:10:00 UTC": 0,
-		"CC: max-age=0 | Expires: " + tenAfter: 0, "Last-Modified: " + tenBefore: 60, "Last-Modified: Fri, 01 Jan 2010 00:00:00 GMT": 86400,
+		"CC: max-age=0 | Expires: " + tenAfter: 0, "Last-Modified: " + tenBefore: 60, "Last-Modified: Fri, 01 Jan " +
+			"2010 00:00:00 GMT": 86400,
 		"CDN-CC: max-age=9 | CC: max-age=5": 9, "CDN-CC: max-age = 9 | CC: max-age=5": 5, `CDN-CC: max-age="9" | CC: max-age=5`: 5,
 		"CDN-CC: public | Expires: " + tenAfter: 0,
 	} {
@@ -86,7 +92,10 @@ func TestStorable(t *testing.T) {
 }
 
 func TestFreshenKeepsWhatDescribesTheBytes(t *testing.T) {
-	got := Freshen(header("A: 1 | Age: 9 | B: 1 | Content-Encoding: gzip | B: 2 | C: 1"), header("D: 1 | b: 3 | Content-Encoding: br | Content-Length: 0"))
+	got := Freshen(
+		header("A: 1 | Age: 9 | B: 1 | Content-Encoding: gzip | B: 2 | C: 1"),
+		header("D: 1 | b: 3 | Content-Encoding: br | Content-Length: 0"),
+	)
 	if want := header("A: 1 | b: 3 | Content-Encoding: gzip | C: 1 | D: 1"); !slices.Equal(got, want) {
 		t.Errorf("got %v", got)
 	}

@@ -18,7 +18,10 @@ func Invalidated(method, host, target string, status int, response manifest.Head
 		return targets
 	}
 	for _, name := range []string{"Location", "Content-Location"} {
-		if u, err := base.Parse(response.Get(name)); err == nil && response.Has(name) && strings.EqualFold(u.Host, host) {
+		if u, err := base.Parse(
+			response.Get(name),
+		); err == nil && response.Has(name) &&
+			strings.EqualFold(u.Host, host) {
 			targets = append(targets, u.RequestURI())
 		}
 	}

@@ -79,7 +79,8 @@ func wasteful(ranges []Range, length int64) bool {
 		if r.Start < reached {
 			overlaps++
 		}
-		if total += r.Length(); total > length {
+		total += r.Length()
+		if total > length {
 			return true
 		}
 		reached = max(reached, r.End)

@@ -67,12 +67,14 @@ func heuristicStatus(status int) bool {
 }
 
 func understoodStatus(status int) bool {
-	return status <= 206 || status >= 300 && status <= 308 && status != 306 || status >= 400 && status <= 417 || status >= 500 && status <= 505
+	return status <= 206 || status >= 300 && status <= 308 && status != 306 || status >= 400 && status <= 417 ||
+		status >= 500 && status <= 505
 }
 
 // requestStatus reports whether a status answers one request, not the resource.
 func requestStatus(status int) bool {
-	return status < 200 || slices.Contains([]int{226, 304, 407, 408, 412, 416, 417, 421, 425, 428, 429, 431, 511}, status)
+	return status < 200 ||
+		slices.Contains([]int{226, 304, 407, 408, 412, 416, 417, 421, 425, 428, 429, 431, 511}, status)
 }
 
 // Storable says why a shared cache must not keep a response, if it must not.
@@ -100,7 +102,8 @@ func Storable(request manifest.Header, m *manifest.Manifest) Reason {
 		return ByEventStream
 	case !policy.Explicit && !d.Public && !heuristicStatus(m.Status):
 		return ByStatus
-	case (policy.Lifetime == 0 || policy.NoCache) && !policy.HasValidator() && policy.WhileRevalidating+policy.IfError == 0:
+	case (policy.Lifetime == 0 || policy.NoCache) && !policy.HasValidator() &&
+		policy.WhileRevalidating+policy.IfError == 0:
 		return ByNoLifetime
 	}
 	return None

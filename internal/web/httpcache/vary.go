@@ -32,7 +32,8 @@ func VaryNames(h manifest.Header) (names []string, star bool) {
 // always depends on Accept-Encoding, even if its origin forgot to say so.
 func Select(request, response manifest.Header, extra []string) (selecting manifest.Header) {
 	names, _ := VaryNames(response)
-	if names = append(names, extra...); response.Has("Content-Encoding") {
+	names = append(names, extra...)
+	if response.Has("Content-Encoding") {
 		names = append(names, acceptEncoding)
 	}
 	slices.Sort(names)
@@ -54,7 +55,11 @@ func Reselect(request, selecting manifest.Header) manifest.Header {
 // Matches reports whether a stored variant is the one for a request.
 func Matches(request manifest.Header, m *manifest.Manifest) bool {
 	for _, f := range m.Selecting {
-		if t := token(f.Name, request); t != f.Value && (f.Name != acceptEncoding || !chosenAmongMore(t, f.Value, m.Header)) {
+		if t := token(
+			f.Name,
+			request,
+		); t != f.Value &&
+			(f.Name != acceptEncoding || !chosenAmongMore(t, f.Value, m.Header)) {
 			return false
 		}
 	}
@@ -113,7 +118,8 @@ func cookieValues(request manifest.Header, name string) (values string, found bo
 		}
 		for pair := range strings.SplitSeq(f.Value, ";") {
 			if key, _, _ := strings.Cut(pair, "="); strings.EqualFold(strings.TrimSpace(key), name) {
-				values, found = values+strings.TrimSpace(pair)+";", true
+				values += strings.TrimSpace(pair) + ";"
+				found = true
 			}
 		}
 	}
@@ -157,7 +163,8 @@ func NormalAcceptEncoding(value string) (string, bool) {
 	if accepted&identity == 0 && (named&identity != 0 || starRefused) {
 		return "", false
 	}
-	return [...]string{"identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd", "gzip, br, zstd"}[accepted&^identity], true
+	return [...]string{"identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd",
+		"gzip, br, zstd"}[accepted&^identity], true
 }
 
 // SharableCoding reports whether a response to a request with this header is
@@ -166,5 +173,6 @@ func SharableCoding(sent, response manifest.Header) bool {
 	coding, _ := response.Joined("Content-Encoding")
 	value, found := sent.Joined(acceptEncoding)
 	normal, ok := NormalAcceptEncoding(value)
-	return coding == "" || !found || !ok || value == normal || slices.Contains(strings.Split(normal, ", "), strings.ToLower(coding))
+	return coding == "" || !found || !ok || value == normal ||
+		slices.Contains(strings.Split(normal, ", "), strings.ToLower(coding))
 }

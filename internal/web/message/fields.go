@@ -32,7 +32,8 @@ func ParseFields(block string) (manifest.Header, error) {
 			continue
 		}
 		name, value, found := strings.Cut(line, ":")
-		if name = strings.TrimRight(name, " \t"); !found || !httpguts.ValidHeaderFieldName(name) {
+		name = strings.TrimRight(name, " \t")
+		if !found || !httpguts.ValidHeaderFieldName(name) {
 			return nil, errors.New("a header has an invalid name")
 		}
 		if len(h) == MaxFields {
@@ -66,8 +67,18 @@ func HasToken(h manifest.Header, name, token string) bool {
 // the message on it.
 func OfConnection(f manifest.Field) bool {
 	return slices.ContainsFunc([]string{
-		"Connection", "Keep-Alive", "Proxy-Connection", "TE", "Trailer", "Transfer-Encoding", "Upgrade", "Content-Length", "Host",
-		"Proxy-Authenticate", "Proxy-Authorization", "Proxy-Authentication-Info",
+		"Connection",
+		"Keep-Alive",
+		"Proxy-Connection",
+		"TE",
+		"Trailer",
+		"Transfer-Encoding",
+		"Upgrade",
+		"Content-Length",
+		"Host",
+		"Proxy-Authenticate",
+		"Proxy-Authorization",
+		"Proxy-Authentication-Info",
 	}, f.Is)
 }
 
@@ -80,7 +91,10 @@ func EndToEnd(h manifest.Header) manifest.Header {
 	for name := range httpcache.Members(list) {
 		named = append(named, name)
 	}
-	return slices.DeleteFunc(h, func(f manifest.Field) bool { return OfConnection(f) || slices.ContainsFunc(named, f.Is) })
+	return slices.DeleteFunc(
+		h,
+		func(f manifest.Field) bool { return OfConnection(f) || slices.ContainsFunc(named, f.Is) },
+	)
 }
 
 // ErrBlockTooLarge says that a header block is larger than MaxHeader.

@@ -120,12 +120,14 @@ func NormalHost(scheme, host string) (string, bool) {
 // SplitURL splits an absolute http or https URL without decoding anything.
 func SplitURL(url string) (scheme, host, target string, ok bool) {
 	scheme, rest, _ := strings.Cut(url, "://")
-	if scheme = strings.ToLower(scheme); scheme != "http" && scheme != "https" {
+	scheme = strings.ToLower(scheme)
+	if scheme != "http" && scheme != "https" {
 		return "", "", "", false
 	}
 	rest, _, _ = strings.Cut(rest, "#")
 	at := strings.IndexAny(rest+"/", "/?")
-	if target = rest[at:]; !strings.HasPrefix(target, "/") {
+	target = rest[at:]
+	if !strings.HasPrefix(target, "/") {
 		target = "/" + target
 	}
 	host, ok = NormalHost(scheme, rest[:at])
@@ -147,7 +149,13 @@ func TooLarge(target bool) *Failure {
 	if target {
 		return Fail(414, RequestError, "the URL is longer than %d KiB", MaxTarget>>10)
 	}
-	return Fail(431, RequestError, "the request's headers are larger than %d KiB, or more than %d", MaxHeader>>10, MaxFields)
+	return Fail(
+		431,
+		RequestError,
+		"the request's headers are larger than %d KiB, or more than %d",
+		MaxHeader>>10,
+		MaxFields,
+	)
 }
 
 // SetTarget takes the Host header and the target of a request line, in any form.

@@ -82,7 +82,12 @@ const TicketDigests = 32
 // NewTicket returns the ticket for one chunk of m.
 func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
 	short := &manifest.Manifest{
-		URL: m.URL, Status: m.Status, Version: m.Version, Length: m.Length, ChunkSize: m.ChunkSize, ResponseTime: m.ResponseTime,
+		URL:          m.URL,
+		Status:       m.Status,
+		Version:      m.Version,
+		Length:       m.Length,
+		ChunkSize:    m.ChunkSize,
+		ResponseTime: m.ResponseTime,
 	}
 	for _, f := range m.Header {
 		if f.Is("ETag") || f.Is("Last-Modified") || f.Is("Date") || f.Is("Content-Encoding") {

@@ -45,7 +45,8 @@ func (b *body) Read(p []byte) (int, error) {
 	n, err := b.source.Read(p)
 	switch {
 	case b.left >= 0:
-		if b.left -= int64(n); b.left == 0 {
+		b.left -= int64(n)
+		if b.left == 0 {
 			err = io.EOF
 		} else if errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF

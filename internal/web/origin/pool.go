@@ -72,8 +72,15 @@ func NewPool(node env.Node, s *site.Site) (*Pool, error) {
 		return nil, err
 	}
 	p := &Pool{
-		Site: s, node: node, tasks: env.NewTasks(), slots: make(chan struct{}, cmp.Or(s.MaxConnections, defaultMaxConnections)),
-		connectTimeout: cmp.Or(s.ConnectTimeout, defaultConnectTimeout), ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
+		Site:  s,
+		node:  node,
+		tasks: env.NewTasks(),
+		slots: make(chan struct{}, cmp.Or(s.MaxConnections, defaultMaxConnections)),
+		connectTimeout: cmp.Or(
+			s.ConnectTimeout,
+			defaultConnectTimeout,
+		),
+		ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
 	p.logins.limit = cap(p.slots)
 	p.logins.conns = make(map[message.Caller]*conn)
@@ -108,7 +115,9 @@ func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*messag
 	public := site.PublicOf(req)
 	edited := req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
 	if req.Interim != nil {
-		edited.Interim = func(status int, header manifest.Header) { req.Interim(status, p.Site.Rewrite(header, public)) }
+		edited.Interim = func(status int, header manifest.Header) {
+			req.Interim(status, p.Site.Rewrite(header, public))
+		}
 	}
 	b, err := p.askAny(ctx, edited, turn)
 	if err != nil {
@@ -210,7 +219,12 @@ func (p *Pool) order(req *message.Request) []*server {
 }
 
 // ask tries one origin, and reports whether the request may have reached it.
-func (p *Pool) ask(ctx context.Context, s *server, req *message.Request, names []string) (b *body, sent bool, err error) {
+func (p *Pool) ask(
+	ctx context.Context,
+	s *server,
+	req *message.Request,
+	names []string,
+) (b *body, sent bool, err error) {
 	host := p.Site.HostFor(s.origin, req.Host)
 	if c := s.takeIdle(s.likeliest(names)[0]); c != nil {
 		b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
@@ -238,11 +252,16 @@ func (p *Pool) tend(ctx context.Context, s *server) {
 			continue
 		}
 		err := p.check(ctx, s, max(interval, time.Second))
-		if failures++; err == nil {
+		failures++
+		if err == nil {
 			failures = 0
 		}
 		if sick := failures >= 2; s.sick.Swap(sick) != sick && ctx.Err() == nil {
-			p.node.Log.Warn().Stringer("origin", s.origin).Bool("healthy", !sick).Err(err).Msg("an origin's health has changed")
+			p.node.Log.Warn().
+				Stringer("origin", s.origin).
+				Bool("healthy", !sick).
+				Err(err).
+				Msg("an origin's health has changed")
 		}
 	}
 }
@@ -256,7 +275,8 @@ func (p *Pool) check(ctx context.Context, s *server, timeout time.Duration) erro
 	if err != nil {
 		return err
 	}
-	if _ = b.Close(); b.response.Status >= 400 {
+	_ = b.Close()
+	if b.response.Status >= 400 {
 		return fmt.Errorf("status %d", b.response.Status)
 	}
 	return nil

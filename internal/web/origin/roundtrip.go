@@ -38,7 +38,8 @@ func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request,
 	startClock := func(err error) {
 		mu.Lock()
 		defer mu.Unlock()
-		if b.uploadErr = err; !answered {
+		b.uploadErr = err
+		if !answered {
 			_ = c.SetReadDeadline(time.Now().Add(timeout))
 		}
 		close(b.uploaded)
@@ -86,11 +87,15 @@ func (c *conn) upload(out io.Writer, req *message.Request) (err error) {
 	if req.BodyLength == manifest.UnknownLength {
 		buffered := bufio.NewWriterSize(out, 33<<10)
 		chunked := httputil.NewChunkedWriter(buffered)
-		if _, err = io.Copy(flushingWriter{chunked, buffered}, source); err == nil {
+		_, err = io.Copy(flushingWriter{chunked, buffered}, source)
+		if err == nil {
 			_, err = io.WriteString(out, "0\r\n\r\n")
 		}
-	} else if _, err = io.CopyN(out, source, req.BodyLength); errors.Is(err, io.EOF) {
-		source.Failed.Store(true)
+	} else {
+		_, err = io.CopyN(out, source, req.BodyLength)
+		if errors.Is(err, io.EOF) {
+			source.Failed.Store(true)
+		}
 	}
 	if source.Failed.Load() {
 		_ = c.socket.Close()
@@ -135,7 +140,12 @@ func (b *body) readHead(req *message.Request) error {
 		block, err := message.ReadBlock(b.conn.reader)
 		switch {
 		case errors.Is(err, message.ErrBlockTooLarge):
-			return message.Fail(502, message.ResponseHeaderSize, "the origin's response headers are larger than %d KiB", message.MaxHeader>>10)
+			return message.Fail(
+				502,
+				message.ResponseHeaderSize,
+				"the origin's response headers are larger than %d KiB",
+				message.MaxHeader>>10,
+			)
 		case isTimeout(err):
 			return message.Fail(504, message.ResponseTimeout, "the origin did not answer in time")
 		case err != nil:
@@ -184,18 +194,24 @@ func (b *body) frame(req *message.Request, status int, header manifest.Header) e
 		}
 	}
 	codings = strings.ToLower(codings)
-	switch b.source, b.left = b.conn.reader, r.Length; {
+	b.source, b.left = b.conn.reader, r.Length
+	switch {
 	case status == 101 && req.Upgrade == "":
 		return malformed("a 101 that nobody asked for")
 	case status == 101:
-		r.Upgrade, r.Upload = header.Get("Upgrade"), deadlineWriter{b.conn, idleLimit}
-		r.Length, b.left, b.keepAlive = manifest.UnknownLength, manifest.UnknownLength, false
+		r.Upgrade = header.Get("Upgrade")
+		r.Upload = deadlineWriter{b.conn, idleLimit}
+		r.Length = manifest.UnknownLength
+		b.left = manifest.UnknownLength
+		b.keepAlive = false
 	case message.Bodiless(req.Method, status):
 		b.left = 0
-	case strings.Contains(codings, "gzip") || strings.Contains(codings, "deflate") || strings.Contains(codings, "compress"):
+	case strings.Contains(codings, "gzip") || strings.Contains(codings, "deflate") ||
+		strings.Contains(codings, "compress"):
 		return malformed("a transfer coding that nobody asked for")
 	case strings.HasSuffix(codings, "chunked"):
-		b.source, b.chunked = httputil.NewChunkedReader(b.conn.reader), true
+		b.source = httputil.NewChunkedReader(b.conn.reader)
+		b.chunked = true
 	case r.Length == manifest.UnknownLength:
 		b.keepAlive = false
 	case r.Length <= int64(b.conn.reader.Buffered()):

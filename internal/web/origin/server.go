@@ -107,7 +107,9 @@ func dialFailure(err error, kind message.ProxyError, detail string) error {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		kind, detail = message.ConnectionRefused, "the origin refused the connection"
 	case isTimeout(err):
-		status, kind, detail = 504, message.ConnectionTimeout, "connecting to the origin timed out"
+		status = 504
+		kind = message.ConnectionTimeout
+		detail = "connecting to the origin timed out"
 	}
 	return &message.Failure{Status: status, Type: kind, Detail: detail, Cause: err}
 }

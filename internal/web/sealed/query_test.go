@@ -11,7 +11,9 @@ import (
 
 func FuzzMessages(f *testing.F) {
 	request := &message.Request{Method: "GET", Host: "a", Target: "/", Header: manifest.Header{{Name: "A", Value: "b"}}}
-	f.Add((&Query{Op: OpChunk, Index: 1, Digests: []manifest.Digest{{1}}, Query: message.Query{URL: "http://a/", Request: request}}).encode())
+	f.Add(
+		(&Query{Op: OpChunk, Index: 1, Digests: []manifest.Digest{{1}}, Query: message.Query{URL: "http://a/", Request: request}}).encode(),
+	)
 	f.Add((&Reply{Kind: Response, Status: 200, Header: request.Header, Time: time.Unix(1, 0)}).encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if q, err := decodeQuery(b); err == nil {

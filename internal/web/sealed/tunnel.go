@@ -147,7 +147,8 @@ func (t *Tunnel) Take(f transport.Frame) (reply *Reply, err error) {
 	}
 	if b[0] == partOfReply || b[0] == endOfReply {
 		defer plain.Release()
-		if t.reply = append(t.reply, b[1:]...); len(t.reply) > maxReply {
+		t.reply = append(t.reply, b[1:]...)
+		if len(t.reply) > maxReply {
 			return nil, errors.New("a reply is too large")
 		}
 		if b[0] == endOfReply {
@@ -180,7 +181,8 @@ func (t *Tunnel) Listen() {
 		var err error
 		for err == nil {
 			var f transport.Frame
-			if f, err = t.stream.Receive(); err == nil && f.Type != transport.FramePrivate {
+			f, err = t.stream.Receive()
+			if err == nil && f.Type != transport.FramePrivate {
 				err = transport.Unexpected(f)
 			} else if err == nil {
 				_, err = t.Take(f)

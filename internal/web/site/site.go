@@ -157,11 +157,18 @@ func (l *Lifetime) Validate() error {
 func (s *Site) Lifetime(target string, status int, explicit bool) (time.Duration, bool) {
 	name, _, _ := strings.Cut(target, "?")
 	// The origin may read "/static/../account" as another path than we do.
-	if lower := strings.ToLower(name); strings.Contains(lower, "/..") || strings.Contains(lower, "%2e") || strings.Contains(lower, "%2f") {
+	if lower := strings.ToLower(
+		name,
+	); strings.Contains(lower, "/..") || strings.Contains(lower, "%2e") ||
+		strings.Contains(lower, "%2f") {
 		return 0, false
 	}
 	for _, rule := range s.Lifetimes {
-		if ending, ok := strings.CutPrefix(rule.Path, "*"); !strings.HasPrefix(name, rule.Path) && (!ok || !strings.HasSuffix(name, ending)) {
+		if ending, ok := strings.CutPrefix(
+			rule.Path,
+			"*",
+		); !strings.HasPrefix(name, rule.Path) &&
+			(!ok || !strings.HasSuffix(name, ending)) {
 			continue
 		}
 		switch {
@@ -185,7 +192,8 @@ type Edits struct {
 // Validate refuses what would break a message.
 func (e *Edits) Validate() error {
 	for _, f := range e.Set {
-		if !httpguts.ValidHeaderFieldName(f.Name) || !httpguts.ValidHeaderFieldValue(f.Value) || message.OfConnection(f) {
+		if !httpguts.ValidHeaderFieldName(f.Name) || !httpguts.ValidHeaderFieldValue(f.Value) ||
+			message.OfConnection(f) {
 			return fmt.Errorf("header %q can't be set, or has an invalid value", f.Name)
 		}
 	}

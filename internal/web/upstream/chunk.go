@@ -74,7 +74,7 @@ func (f *Fetcher) Chunk(t *message.Ticket) Chunk {
 // join returns the pending fill of a chunk, and starts it if there is none.
 func (v *fill) join(index int64, req *message.Request, wanted bool) *blob.Pending[*claim] {
 	id := v.object.ChunkID(index)
-	p, leader := v.f.pending.Join(id, new(claim), nil)
+	p, leader := v.fetcher.pending.Join(id, new(claim), nil)
 	if wanted {
 		p.Note.Store(true)
 	}
@@ -82,7 +82,7 @@ func (v *fill) join(index int64, req *message.Request, wanted bool) *blob.Pendin
 		v.mu.Lock()
 		v.users++
 		v.mu.Unlock()
-		v.f.tasks.Go(func(context.Context) {
+		v.fetcher.tasks.Go(func(context.Context) {
 			defer v.leave()
 			err := v.run(p, id, index, req, wanted)
 			if errors.Is(err, message.ErrChanged) {
@@ -98,7 +98,7 @@ func (v *fill) join(index int64, req *message.Request, wanted bool) *blob.Pendin
 // advance has the chunk under a cursor cut, though nobody may have asked for it.
 func (v *fill) advance(index int64, req *message.Request) {
 	p := v.join(index, req, false)
-	v.f.tasks.Go(func(ctx context.Context) {
+	v.fetcher.tasks.Go(func(ctx context.Context) {
 		_ = p.Wait(ctx) // whoever wants the chunk sees the error
 		p.Leave()
 	})
@@ -109,12 +109,17 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 	if stored, ok := v.storedFor(id, index, wanted); ok {
 		defer stored.Close()
 		p.Start(blob.Meta{Source: stored.Source})
-		if p.Share(stored.State().Segments); !p.Note.Load() && stored.Source == transport.FromOrigin {
-			v.f.handOver(id, p.Blob)
+		p.Share(stored.State().Segments)
+		if !p.Note.Load() && stored.Source == transport.FromOrigin {
+			v.fetcher.handOver(id, p.Blob)
 		}
 		return nil
 	}
-	w := &chunkWriter{pending: p, hash: sha256.New(), pack: v.f.Pack(id, !v.object.Header.Has("Content-Encoding"))}
+	w := &chunkWriter{
+		pending: p,
+		hash:    sha256.New(),
+		pack:    v.fetcher.Pack(id, !v.object.Header.Has("Content-Encoding")),
+	}
 	c, err := v.acquire(p.Context, index, req)
 	if errors.Is(err, io.EOF) { // past the end of a body whose length was not known
 		w.write(nil, true)
@@ -128,12 +133,12 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 	p.Stay()
 	defer p.Leave()
 	if err := v.cut(c, w, index, req); err != nil {
-		v.f.node.Log.Debug().Stringer("request", &req.ID).Err(err).Msg("a fill failed")
+		v.fetcher.node.Log.Debug().Stringer("request", &req.ID).Err(err).Msg("a fill failed")
 		return err
 	}
-	v.f.Catalog.Chunks.Put(id, p.Blob)
+	v.fetcher.Catalog.Chunks.Put(id, p.Blob)
 	if !p.Note.Load() {
-		v.f.handOver(id, p.Blob)
+		v.fetcher.handOver(id, p.Blob)
 	}
 	return nil
 }
@@ -143,7 +148,7 @@ func (v *fill) storedFor(id manifest.ID, index int64, wanted bool) (Chunk, bool)
 	if !wanted && v.cursorAt(index) {
 		return Chunk{}, false
 	}
-	return v.f.Stored(id)
+	return v.fetcher.Stored(id)
 }
 
 func (f *Fetcher) handOver(id manifest.ID, b *blob.Blob) {
@@ -166,7 +171,8 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 	v.mu.Lock()
 	start, known := index*v.object.ChunkSize, v.length != manifest.UnknownLength
 	want, checked := v.digest(index)
-	if w.limit = v.object.ChunkSize; known {
+	w.limit = v.object.ChunkSize
+	if known {
 		w.limit = min(w.limit, v.length-start)
 	}
 	w.small = index == 0 && v.length <= manifest.MaxInline
@@ -179,13 +185,14 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 	if !checked && !c.vouched {
 		return errors.Join(errUnvouched, c.seek(start+w.limit))
 	}
-	cutter := &v.f.cutter
+	cutter := &v.fetcher.cutter
 	if index == 0 && w.limit == v.object.ChunkSize {
-		cutter = &v.f.firstCutter
+		cutter = &v.fetcher.firstCutter
 	}
 	for resumes, fruitless := 0, 0; ; resumes++ {
 		before := w.size
-		if err = c.seek(start + w.size); err == nil {
+		err = c.seek(start + w.size)
+		if err == nil {
 			_, err = cutter.Cut(c, min(w.limit-w.size, c.end-c.at), func(content []byte) {
 				w.write(content, w.size+int64(len(content)) == w.limit)
 			})
@@ -197,13 +204,16 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 		if w.ended {
 			break
 		}
-		if fruitless++; w.size > before {
+		fruitless++
+		if w.size > before {
 			fruitless = 0
 		}
-		if !known || fruitless > maxFruitless || resumes == maxResumes || !checked && v.object.Policy.StrongValidator() == "" {
+		resumable := known && (checked || v.object.Policy.StrongValidator() != "")
+		if !resumable || fruitless > maxFruitless || resumes == maxResumes {
 			return message.Fail(502, message.ResponseIncomplete, "the origin broke off the body").Because(err)
 		}
-		if err = v.resume(c, index, start+w.size, req); err != nil {
+		err = v.resume(c, index, start+w.size, req)
+		if err != nil {
 			return err
 		}
 	}
@@ -238,7 +248,8 @@ func (w *chunkWriter) write(content []byte, last bool) {
 		w.content = append(w.content, content...)
 	}
 	// The last segment waits too, so that its reader finds the manifest finished.
-	if w.held = append(w.held, w.pack(span, content)); !w.holding && !last || w.limit == 0 {
+	w.held = append(w.held, w.pack(span, content))
+	if !w.holding && !last || w.limit == 0 {
 		w.flush()
 	}
 }

@@ -98,9 +98,17 @@ type variants struct {
 func New(node env.Node, options Options) *Fetcher {
 	options.ChunkSize = cmp.Or(options.ChunkSize, manifest.DefaultChunkSize)
 	f := &Fetcher{
-		Options: options, node: node, tasks: env.NewTasks(), fills: make(map[manifest.Version]*fill),
-		handover: store.NewMemory(HandoverBytes, eviction.LRU), made: recent.New[manifest.ID, variants](knownURLs),
-		requests: node.Counter("origin_requests_total", "Requests sent upstream, by status class or \"failed\".", "code"),
+		Options:  options,
+		node:     node,
+		tasks:    env.NewTasks(),
+		fills:    make(map[manifest.Version]*fill),
+		handover: store.NewMemory(HandoverBytes, eviction.LRU),
+		made:     recent.New[manifest.ID, variants](knownURLs),
+		requests: node.Counter(
+			"origin_requests_total",
+			"Requests sent upstream, by status class or \"failed\".",
+			"code",
+		),
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}
 	f.firstCutter.Eager = true
@@ -168,7 +176,12 @@ func (f *Fetcher) askShared(
 }
 
 // ask sends one request, and counts it.
-func (f *Fetcher) ask(ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn) (*message.Response, error) {
+func (f *Fetcher) ask(
+	ctx context.Context,
+	pool *origin.Pool,
+	req *message.Request,
+	turn origin.Turn,
+) (*message.Response, error) {
 	if f.Stamp != nil {
 		req = req.WithHeader(slices.Concat(req.Header, f.Stamp(req)))
 	}
@@ -177,7 +190,11 @@ func (f *Fetcher) ask(ctx context.Context, pool *origin.Pool, req *message.Reque
 		f.requests.WithLabelValues("failed").Inc()
 		return nil, err
 	}
-	f.node.Log.Debug().Stringer("request", &req.ID).Str("range", req.Header.Get("Range")).Int("status", resp.Status).Msg("asked upstream")
+	f.node.Log.Debug().
+		Stringer("request", &req.ID).
+		Str("range", req.Header.Get("Range")).
+		Int("status", resp.Status).
+		Msg("asked upstream")
 	f.requests.WithLabelValues(strconv.Itoa(resp.Status/100) + "xx").Inc()
 	resp.Body = countedBody{resp.Body, f.received}
 	return resp, nil
@@ -215,13 +232,15 @@ func (f *Fetcher) Logout(caller message.Caller) {
 // if its URL has too many variants.
 func (f *Fetcher) admitVariant(m *manifest.Manifest, id manifest.ID) (admitted bool) {
 	f.made.Update(manifest.URLID(purge.WithoutScheme(m.URL)), func(v variants) variants {
-		if admitted = id == manifest.URLID(m.URL); admitted {
+		admitted = id == manifest.URLID(m.URL)
+		if admitted {
 			return v
 		}
 		if time.Since(v.since) > time.Hour {
 			v = variants{time.Now(), make(map[manifest.ID]struct{})}
 		}
-		if _, admitted = v.ids[id]; !admitted && len(v.ids) < maxVariants-1 {
+		_, admitted = v.ids[id]
+		if !admitted && len(v.ids) < maxVariants-1 {
 			v.ids[id], admitted = struct{}{}, true
 		}
 		return v

@@ -40,7 +40,7 @@ var errAbandoned = errors.New("the fill was abandoned")
 // fill is the state that the chunks of one version share: open responses, the
 // digests noted so far, and whether the origin serves ranges.
 type fill struct {
-	f *Fetcher
+	fetcher *Fetcher
 	// object is whole if slot is set. Else it is the short manifest of a ticket.
 	object  *catalog.Object
 	slot    *manifest.ID
@@ -82,7 +82,9 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 		}
 		if ok && (m.Length < 0 || m.Length == int64(len(whole))) || m.Length == 0 {
 			_ = body.Close()
-			m.Inline, m.Length, m.Finished = whole, int64(len(whole)), true
+			m.Inline = whole
+			m.Length = int64(len(whole))
+			m.Finished = true
 		}
 	}
 	m.ListChunks()
@@ -95,14 +97,16 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 		body = a.offerAsTwin(o, body)
 	}
 	c := &cursor{body: body, at: part.Start, end: part.End, vouched: true, first: true, stall: a.pool.ResponseTimeout}
-	if c.next = (c.at + m.ChunkSize - 1) / m.ChunkSize; m.Length == manifest.UnknownLength {
+	c.next = (c.at + m.ChunkSize - 1) / m.ChunkSize
+	if m.Length == manifest.UnknownLength {
 		c.end = math.MaxInt64
 	}
 	c.reach = c.end
 	v := a.use(m, func() (*catalog.Object, *manifest.ID) { return o, new(a.slot) })
 	defer v.leave()
 	v.mu.Lock()
-	if v.cursors = append(v.cursors, c); resp.Status == 206 {
+	v.cursors = append(v.cursors, c)
+	if resp.Status == 206 {
 		v.ranges = rangesWork
 	}
 	first := c.next
@@ -119,7 +123,7 @@ func (f *Fetcher) use(m *manifest.Manifest, find func() (*catalog.Object, *manif
 	if v := f.existing(m.Version); v != nil {
 		return v
 	}
-	v := &fill{f: f, users: 1, digests: make(map[int64]manifest.Digest)}
+	v := &fill{fetcher: f, users: 1, digests: make(map[int64]manifest.Digest)}
 	v.object, v.slot = find()
 	v.length = v.object.Length
 	v.timer = time.AfterFunc(math.MaxInt64, v.expire)
@@ -153,12 +157,14 @@ func (f *Fetcher) existing(version manifest.Version) *fill {
 }
 
 func (v *fill) leave() {
-	v.f.mu.Lock()
-	crowded, closed := len(v.f.fills) > maxFills, v.f.fills == nil
-	v.f.mu.Unlock()
+	v.fetcher.mu.Lock()
+	crowded := len(v.fetcher.fills) > maxFills
+	closed := v.fetcher.fills == nil
+	v.fetcher.mu.Unlock()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	switch v.users--; {
+	v.users--
+	switch {
 	case v.users > 0 || closed:
 	case crowded && len(v.cursors) == 0:
 		v.timer.Reset(0)
@@ -178,16 +184,16 @@ func (v *fill) finishWindow() bool {
 	if v.users > 0 || open < 0 {
 		return false
 	}
-	if v.f.unwanted.Add(1) > maxUnwanted {
-		v.f.unwanted.Add(-1)
+	if v.fetcher.unwanted.Add(1) > maxUnwanted {
+		v.fetcher.unwanted.Add(-1)
 		return false
 	}
 	from, end := v.cursors[open].next, v.windowEnd
 	v.windowEnd = 0
 	v.users++
-	v.f.tasks.Go(func(ctx context.Context) {
+	v.fetcher.tasks.Go(func(ctx context.Context) {
 		defer v.leave()
-		defer v.f.unwanted.Add(-1)
+		defer v.fetcher.unwanted.Add(-1)
 		for index := from; index < end && v.cursorAt(index); index++ {
 			p := v.join(index, v.request, false)
 			_ = p.Wait(ctx) // after an error, no cursor is at the next chunk
@@ -207,14 +213,14 @@ func (v *fill) expire() {
 	if v.finishWindow() {
 		return
 	}
-	v.f.mu.Lock()
+	v.fetcher.mu.Lock()
 	v.mu.Lock()
 	idle := v.users == 0
-	if idle && v.f.fills[v.object.Version] == v {
-		delete(v.f.fills, v.object.Version)
+	if idle && v.fetcher.fills[v.object.Version] == v {
+		delete(v.fetcher.fills, v.object.Version)
 	}
 	v.mu.Unlock()
-	v.f.mu.Unlock()
+	v.fetcher.mu.Unlock()
 	if idle {
 		v.die(errAbandoned)
 	}
@@ -227,24 +233,34 @@ func (v *fill) die(err error) {
 	if v.dead == nil {
 		v.dead = err
 	}
-	cursors, doomed := v.cursors, errors.Is(err, message.ErrChanged) || v.finished == nil && v.object.Provisional()
+	cursors := v.cursors
+	doomed := errors.Is(err, message.ErrChanged) || v.finished == nil && v.object.Provisional()
 	v.cursors = nil
 	for _, c := range cursors {
 		_ = c.body.Close()
 	}
 	v.mu.Unlock()
 	if doomed && v.slot != nil {
-		v.f.Catalog.Drop(*v.slot, v.object.Version)
+		v.fetcher.Catalog.Drop(*v.slot, v.object.Version)
 	}
 	v.changed.Fire()
 }
 
 // Finished waits for the finished manifest of a version. While a gateway waits
 // here, the version's open responses stay open.
-func (f *Fetcher) Finished(ctx context.Context, q *message.Query, version manifest.Version) (*manifest.Manifest, error) {
+func (f *Fetcher) Finished(
+	ctx context.Context,
+	q *message.Query,
+	version manifest.Version,
+) (*manifest.Manifest, error) {
 	v := f.existing(version)
 	if v == nil {
-		if o, _ := f.Catalog.Lookup(q.URL, manifest.URLID(q.URL), q.Request.Header); o != nil && o.Version == version && o.Finished {
+		if o, _ := f.Catalog.Lookup(
+			q.URL,
+			manifest.URLID(q.URL),
+			q.Request.Header,
+		); o != nil && o.Version == version &&
+			o.Finished {
 			return o.Manifest, nil
 		}
 		return nil, transport.NackNotFound
@@ -278,12 +294,14 @@ func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
 	}
 	chunks := (v.length + chunkSize - 1) / chunkSize
 	v.reached = v.reached || v.length >= 0 && index >= chunks-1
-	if !v.reached || v.slot == nil || v.finished != nil || v.dead != nil || int64(len(v.digests)) < min(chunks, manifest.MaxDigests) ||
-		chunks > manifest.MaxDigests && v.object.Policy.StrongValidator() == "" {
+	open := v.slot != nil && v.finished == nil && v.dead == nil
+	whole := v.reached && int64(len(v.digests)) >= min(chunks, manifest.MaxDigests)
+	vouched := chunks <= manifest.MaxDigests || v.object.Policy.StrongValidator() != ""
+	if !open || !whole || !vouched {
 		return
 	}
 	m := *v.object.Manifest
-	if current := v.f.Catalog.Get(*v.slot); current != nil && current.Version == m.Version {
+	if current := v.fetcher.Catalog.Get(*v.slot); current != nil && current.Version == m.Version {
 		m = *current.Manifest // it may have been revalidated meanwhile
 	}
 	m.Length, m.Finished = v.length, true
@@ -295,7 +313,7 @@ func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
 		m.Digests = append(m.Digests, v.digests[i])
 	}
 	v.finished = &m
-	v.f.Catalog.Put(*v.slot, catalog.NewObject(&m))
+	v.fetcher.Catalog.Put(*v.slot, catalog.NewObject(&m))
 	v.changed.Fire()
 }
 

@@ -44,7 +44,11 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 			return f.head(ctx, pool, q)
 		}
 		if a.directives.OnlyIfCached {
-			return message.Answer{}, message.Fail(504, message.InternalResponse, "the response is not in the cache, and the request is only-if-cached")
+			return message.Answer{}, message.Fail(
+				504,
+				message.InternalResponse,
+				"the response is not in the cache, and the request is only-if-cached",
+			)
 		}
 		if q.Alone || collapses == maxCollapses || f.Catalog.Solo(a.slot) {
 			return a.fetch(ctx)
@@ -107,7 +111,9 @@ func (a *asking) lookup() (hit message.Answer, ok bool) {
 
 func (a *asking) judge(o *catalog.Object) httpcache.Verdict {
 	seen := o.Purge.Epoch == a.Purge.Epoch && o.Purge.Seq >= a.Purge.Seq
-	if o.Version == a.Broken || !o.RequestTime.After(a.NotBefore) || !a.current && !seen && o.Manifest != a.Stale {
+	mayBePurged := !a.current && !seen && o.Manifest != a.Stale
+	ruledOut := o.Version == a.Broken || !o.RequestTime.After(a.NotBefore)
+	if ruledOut || mayBePurged {
 		return httpcache.Unusable
 	}
 	return a.Catalog.Judge(o, a.Request.Header, &a.directives, time.Now())
@@ -133,7 +139,11 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 	return result, err
 }
 
-func (a *asking) attempt(ctx context.Context, header manifest.Header, changed changes) (result message.Answer, again bool, err error) {
+func (a *asking) attempt(
+	ctx context.Context,
+	header manifest.Header,
+	changed changes,
+) (result message.Answer, again bool, err error) {
 	m, resp, err := a.request(ctx, header)
 	if err != nil {
 		return message.Answer{}, false, err
@@ -144,7 +154,12 @@ func (a *asking) attempt(ctx context.Context, header manifest.Header, changed ch
 
 // request asks the origin, and begins a manifest with the times of that.
 func (a *asking) request(ctx context.Context, header manifest.Header) (*manifest.Manifest, *message.Response, error) {
-	m := &manifest.Manifest{URL: a.URL, Maker: string(a.node.Name), Purge: a.Catalog.Feed.Position(), RequestTime: time.Now()}
+	m := &manifest.Manifest{
+		URL:         a.URL,
+		Maker:       string(a.node.Name),
+		Purge:       a.Catalog.Feed.Position(),
+		RequestTime: time.Now(),
+	}
 	if !a.current {
 		m.Purge = a.Purge
 	}
@@ -152,7 +167,8 @@ func (a *asking) request(ctx context.Context, header manifest.Header) (*manifest
 	if err != nil {
 		return nil, nil, err
 	}
-	if m.ResponseTime = time.Now(); !resp.Header.Has("Date") {
+	m.ResponseTime = time.Now()
+	if !resp.Header.Has("Date") {
 		resp.Header = resp.Header.With("Date", m.ResponseTime.UTC().Format(httpcache.TimeFormat))
 	}
 	return m, resp, nil
@@ -193,7 +209,8 @@ func (a *asking) interpret(
 		result.Object = catalog.NewObject(m)
 		a.Catalog.Put(a.slot, result.Object)
 	} else {
-		if result.Object = a.begin(m, resp, part); part.Start == 0 {
+		result.Object = a.begin(m, resp, part)
+		if part.Start == 0 {
 			result.Opening = resp.Opening
 		}
 	}
@@ -204,15 +221,22 @@ func (a *asking) interpret(
 // freshened returns the stale manifest with the times of fresh and the headers of a 304.
 func freshened(stale, fresh *manifest.Manifest, update manifest.Header) *manifest.Manifest {
 	m := *stale
-	m.Maker, m.Purge, m.RequestTime, m.ResponseTime = fresh.Maker, fresh.Purge, fresh.RequestTime, fresh.ResponseTime
-	m.Header, m.HasLifetime = httpcache.Freshen(stale.Header, update), false
+	m.Maker = fresh.Maker
+	m.Purge = fresh.Purge
+	m.RequestTime = fresh.RequestTime
+	m.ResponseTime = fresh.ResponseTime
+	m.Header = httpcache.Freshen(stale.Header, update)
+	m.HasLifetime = false
 	return &m
 }
 
 // describe fills in m from a response, and returns the part of the object in its body.
 func (a *asking) describe(m *manifest.Manifest, resp *message.Response) (httpcache.Range, httpcache.Reason) {
-	m.Status, m.Header, m.Length = resp.Status, resp.Header, resp.Length
-	m.Version, m.ChunkSize = manifest.NewVersion(), a.ChunkSize
+	m.Status = resp.Status
+	m.Header = resp.Header
+	m.Length = resp.Length
+	m.Version = manifest.NewVersion()
+	m.ChunkSize = a.ChunkSize
 	part := httpcache.Range{End: resp.Length}
 	switch {
 	case resp.Status >= 500 && a.stale != nil:
@@ -225,7 +249,8 @@ func (a *asking) describe(m *manifest.Manifest, resp *message.Response) (httpcac
 		if !ok || resp.Length >= 0 && resp.Length != part.Length() {
 			return part, httpcache.ByPartial
 		}
-		m.Status, m.Header = 200, httpcache.ForOtherBytes(resp.Header).Without("Content-Range")
+		m.Status = 200
+		m.Header = httpcache.ForOtherBytes(resp.Header).Without("Content-Range")
 	case resp.Status == 200 && mayBePart(a.Request.Header, resp.Length, a.ChunkSize):
 		return part, httpcache.ByPartial
 	}
@@ -233,7 +258,12 @@ func (a *asking) describe(m *manifest.Manifest, resp *message.Response) (httpcac
 }
 
 // admit applies the site's rules to m, and says why it can't be stored, if it can't.
-func (a *asking) admit(m *manifest.Manifest, sent manifest.Header, part httpcache.Range, validated bool) httpcache.Reason {
+func (a *asking) admit(
+	m *manifest.Manifest,
+	sent manifest.Header,
+	part httpcache.Range,
+	validated bool,
+) httpcache.Reason {
 	policy := httpcache.PolicyOf(m)
 	m.Lifetime, m.HasLifetime = a.pool.Site.Lifetime(a.Request.Target, m.Status, policy.Explicit)
 	if reason := httpcache.Storable(a.Request.Header, m); reason != httpcache.None {

@@ -55,7 +55,7 @@ const (
 
 // acquire returns a cursor for a chunk, or io.EOF if the object ends before it.
 func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (*cursor, error) {
-	pool, err := v.f.pool(req.Host)
+	pool, err := v.fetcher.pool(req.Host)
 	for err == nil {
 		changed := v.changed.Next()
 		v.mu.Lock()
@@ -81,7 +81,8 @@ func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (
 		case next == stepAdvance:
 			v.advance(under, req)
 		case next != stepWait:
-			if c, err = v.start(ctx, pool, index, req, next == stepProbe); c != nil {
+			c, err = v.start(ctx, pool, index, req, next == stepProbe)
+			if c != nil {
 				return c, nil
 			}
 			continue
@@ -122,12 +123,18 @@ func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
 		return stepWait, nil, nil
 	case c.next == index && !c.busy:
 		return stepTake, c, nil
-	case vouchable && room && v.ranges != rangesRefused && (index-c.next > farAhead || parallel > 1 && !v.f.Sequential && v.outrun(c, index)):
+	case vouchable && room && v.worthARange(c, index, parallel):
 		return stepProbe, nil, nil
 	case !c.busy:
 		return stepAdvance, c, nil
 	}
 	return stepWait, nil, nil
+}
+
+// worthARange reports whether a request of its own would get a chunk sooner than a cursor before it.
+func (v *fill) worthARange(c *cursor, index int64, parallel int) bool {
+	mayRace := parallel > 1 && !v.fetcher.Sequential
+	return v.ranges != rangesRefused && (index-c.next > farAhead || mayRace && v.outrun(c, index))
 }
 
 // outrun reports whether parallel ranges would beat waiting for a cursor.
@@ -138,7 +145,13 @@ func (v *fill) outrun(c *cursor, index int64) bool {
 
 // start opens a response for a chunk. It returns a cursor that is the caller's
 // own, or nil if the caller should look again.
-func (v *fill) start(ctx context.Context, pool *origin.Pool, index int64, req *message.Request, probe bool) (*cursor, error) {
+func (v *fill) start(
+	ctx context.Context,
+	pool *origin.Pool,
+	index int64,
+	req *message.Request,
+	probe bool,
+) (*cursor, error) {
 	start := index * v.object.ChunkSize
 	c, ranged, err := v.open(ctx, pool, index, start, req, probe)
 	defer v.changed.Fire()
@@ -160,7 +173,10 @@ func (v *fill) start(ctx context.Context, pool *origin.Pool, index int64, req *m
 		return nil, err
 	case v.dead != nil || len(v.cursors) == maxCursors && !v.closeIdleCursor():
 		_ = c.body.Close()
-		return nil, cmp.Or(v.dead, error(message.Fail(503, message.ConnectionLimit, "too many responses are open for this object")))
+		return nil, cmp.Or(
+			v.dead,
+			error(message.Fail(503, message.ConnectionLimit, "too many responses are open for this object")),
+		)
 	}
 	v.ranges, c.reach = rangesRefused, c.end
 	v.cursors = append(v.cursors, c)
@@ -179,11 +195,11 @@ func (v *fill) closeIdleCursor() bool {
 // resume replaces a cursor's broken or exhausted response.
 func (v *fill) resume(c *cursor, index, offset int64, req *message.Request) error {
 	drained(c)
-	pool, err := v.f.pool(req.Host)
+	pool, err := v.fetcher.pool(req.Host)
 	if err != nil {
 		return err
 	}
-	fresh, _, err := v.open(v.f.tasks.Context(), pool, index, offset, req, false)
+	fresh, _, err := v.open(v.fetcher.tasks.Context(), pool, index, offset, req, false)
 	if err != nil {
 		return err
 	}
@@ -193,7 +209,9 @@ func (v *fill) resume(c *cursor, index, offset int64, req *message.Request) erro
 		_ = fresh.body.Close()
 		return v.dead
 	}
-	c.body, c.at, c.end, c.reach, c.vouched = fresh.body, fresh.at, fresh.end, fresh.end, fresh.vouched
+	c.body, c.vouched = fresh.body, fresh.vouched
+	c.at, c.end = fresh.at, fresh.end
+	c.reach = fresh.end
 	return nil
 }
 
@@ -205,11 +223,13 @@ func (v *fill) release(c *cursor, index int64, took time.Duration, err error) {
 	if c.own {
 		v.opened--
 	}
-	if c.slow++; c.waited < slowChunk || c.waited < took*4/5 {
+	c.slow++
+	if c.waited < slowChunk || c.waited < took*4/5 {
 		c.slow = 0
 	}
 	over := c.own || c.outrun || broken || c.at >= c.end
-	if c.busy, c.next = false, index+1; over {
+	c.busy, c.next = false, index+1
+	if over {
 		v.cursors = slices.DeleteFunc(v.cursors, func(other *cursor) bool { return other == c })
 	}
 	lost := broken && c.first && v.finished == nil && v.object.Provisional()
@@ -224,7 +244,13 @@ func (v *fill) release(c *cursor, index int64, took time.Duration, err error) {
 
 // open asks for the rest of a chunk from offset: as a range, or else, unless
 // onlyRange, as part of the whole object.
-func (v *fill) open(ctx context.Context, pool *origin.Pool, index, offset int64, req *message.Request, onlyRange bool) (c *cursor, ranged bool, err error) {
+func (v *fill) open(
+	ctx context.Context,
+	pool *origin.Pool,
+	index, offset int64,
+	req *message.Request,
+	onlyRange bool,
+) (c *cursor, ranged bool, err error) {
 	v.mu.Lock()
 	_, checked := v.digest(index)
 	length, tryRange := v.length, v.ranges != rangesRefused && v.object.Status == 200
@@ -237,7 +263,10 @@ func (v *fill) open(ctx context.Context, pool *origin.Pool, index, offset int64,
 		request.Method, request.Header = "GET", plain
 		request.Interim, request.Caller = nil, message.Caller{}
 		if tryRange {
-			request.Header = plain.With("Range", httpcache.Range{Start: offset, End: min(length, (index+1)*v.object.ChunkSize)}.Header())
+			request.Header = plain.With(
+				"Range",
+				httpcache.Range{Start: offset, End: min(length, (index+1)*v.object.ChunkSize)}.Header(),
+			)
 			if !checked { // a digest vouches better, and on every server of the origin
 				request.Header = request.Header.With("If-Range", v.object.Policy.StrongValidator())
 			}
@@ -246,7 +275,7 @@ func (v *fill) open(ctx context.Context, pool *origin.Pool, index, offset int64,
 		if patient {
 			resp, err = v.askPatiently(ctx, pool, &request)
 		} else {
-			resp, err = v.f.askShared(ctx, pool, &request, 0)
+			resp, err = v.fetcher.askShared(ctx, pool, &request, 0)
 		}
 		if err != nil {
 			return nil, false, err

@@ -26,14 +26,16 @@ func ownRequest(client manifest.Header, stale *catalog.Object, chunkSize int64) 
 	h := client.Without("If-None-Match", "If-Modified-Since")
 	c := changes{conditions: len(h) != len(client)}
 	if stale != nil && stale.Policy.HasValidator() {
-		h, c.validators = append(h, httpcache.Validators(stale.Header)...), true
+		h = append(h, httpcache.Validators(stale.Header)...)
+		c.validators = true
 	}
 	if normal := normalCoding(h); !slices.Equal(normal, h) {
 		h, c.coding = normal, true
 	}
 	value, found := client.Joined("Range")
 	if aligned := alignedRange(value, chunkSize); found && aligned == "" {
-		h, c.ranges = h.Without("Range", "If-Range"), true
+		h = h.Without("Range", "If-Range")
+		c.ranges = true
 	} else if aligned != value {
 		h, c.ranges = h.With("Range", aligned), true
 	}
@@ -107,7 +109,12 @@ func (c changes) undo(client *message.Request, resp *message.Response, chunkSize
 		policy := httpcache.PolicyOf(&manifest.Manifest{Header: resp.Header})
 		if policy.HasValidator() && httpcache.NotModified(client.Header, &policy) {
 			_ = resp.Body.Close()
-			*resp = message.Response{Status: 304, Header: httpcache.NotModifiedHeader(resp.Header), Length: manifest.UnknownLength, Body: http.NoBody}
+			*resp = message.Response{
+				Status: 304,
+				Header: httpcache.NotModifiedHeader(resp.Header),
+				Length: manifest.UnknownLength,
+				Body:   http.NoBody,
+			}
 		}
 	}
 	specs := httpcache.ParseRange(client.Header.Get("Range"))
@@ -119,17 +126,22 @@ func (c changes) undo(client *message.Request, resp *message.Response, chunkSize
 		if mayBePart(client.Header, resp.Length, chunkSize) {
 			return false
 		}
-		if specs[0] != (httpcache.Spec{Last: -1}) || resp.Length <= 0 || client.Header.Has("If-Range") || resp.Header.Get("Accept-Ranges") != "bytes" {
+		if specs[0] != (httpcache.Spec{Last: -1}) || resp.Length <= 0 || client.Header.Has("If-Range") ||
+			resp.Header.Get("Accept-Ranges") != "bytes" {
 			return true // the whole object answers any range
 		}
-		part, total, ok = httpcache.Range{End: resp.Length}, resp.Length, true
+		part = httpcache.Range{End: resp.Length}
+		total = resp.Length
+		ok = true
 	}
 	wanted := httpcache.Resolve(specs, total)
-	if !ok || len(wanted) != 1 || wanted[0].Start < part.Start || wanted[0].End > part.End || resp.Length >= 0 && resp.Length != part.Length() {
+	if !ok || len(wanted) != 1 || wanted[0].Start < part.Start || wanted[0].End > part.End ||
+		resp.Length >= 0 && resp.Length != part.Length() {
 		return false
 	}
 	resp.Arrived = false
-	resp.Status, resp.Length = 206, wanted[0].Length()
+	resp.Status = 206
+	resp.Length = wanted[0].Length()
 	resp.Header = httpcache.ForOtherBytes(resp.Header).With("Content-Range", wanted[0].ContentRange(total))
 	resp.Body = &trimmedBody{resp.Body, wanted[0].Start - part.Start, resp.Length}
 	return true
@@ -152,7 +164,8 @@ func (b *trimmedBody) Read(p []byte) (n int, err error) {
 	if err == nil {
 		n, err = b.ReadCloser.Read(p[:min(int64(len(p)), b.left)])
 	}
-	if b.left -= int64(n); b.left > 0 && err == io.EOF { //nolint:errorlint // as io.Reader defines it
+	b.left -= int64(n)
+	if b.left > 0 && err == io.EOF { //nolint:errorlint // as io.Reader defines it
 		err = io.ErrUnexpectedEOF
 	}
 	return n, err

@@ -151,7 +151,12 @@ func (a *asking) probe(ctx context.Context, twins []*twin) (answer message.Answe
 }
 
 // equalTwin returns the object whose validator, length, coding and first bytes are those of probed, or nil.
-func (a *asking) equalTwin(ctx context.Context, twins []*twin, probed *catalog.Object, body io.ReadCloser) *catalog.Object {
+func (a *asking) equalTwin(
+	ctx context.Context,
+	twins []*twin,
+	probed *catalog.Object,
+	body io.ReadCloser,
+) *catalog.Object {
 	start, err := io.ReadAll(io.LimitReader(&cursor{body: body, stall: a.pool.ResponseTimeout}, sampleSize+1))
 	if err != nil || !a.mayShare(probed) {
 		return nil
