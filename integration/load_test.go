@@ -32,6 +32,7 @@ func inTwoParts(body []byte, start int, rest gate, headers ...string) http.Handl
 
 func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const clients = 200
 		body, rest := scene.Bytes("hot", 5*C), make(gate)
@@ -82,6 +83,7 @@ func TestUncacheableRequestsGoInParallel(t *testing.T) {
 
 func TestFirstClientHoldsUpNobody(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		body, rest := scene.Bytes("big", 24*MiB), make(gate)
 		origin.Handle("/big", inTwoParts(body, 10, rest))
@@ -98,6 +100,7 @@ func TestFirstClientHoldsUpNobody(t *testing.T) {
 
 func TestFetchStopsWhenEveryClientHasLeft(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin, net := simple(t, fullChunks)
 	ended := make(chan struct{}, 100)
 	origin.Handle("/huge", func(w http.ResponseWriter, r *http.Request) {
@@ -142,6 +145,7 @@ func TestLiveSegmentReachesEveryViewerPieceByPiece(t *testing.T) {
 
 func TestLivePlaylistIsNeverOlderThanItsLifetime(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t)
 	origin.Handle("/live.m3u8", func(w http.ResponseWriter, r *http.Request) {
 		scene.Text(200, fmt.Sprint(time.Now().UnixNano()), "Cache-Control: max-age=1")(w, r)

@@ -8,6 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"testing"
 
@@ -30,6 +32,14 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(withBinary{m}) }
 type withBinary struct{ *testing.M }
 
 func (m withBinary) Run() int {
+	// Most tests wait for the network, so more of them than there are cores can run at once.
+	if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
+		panic(err)
+	}
+	flag.Parse()
+	if testing.Short() {
+		return m.M.Run()
+	}
 	dir, err := os.MkdirTemp("", "iecdn-test")
 	if err != nil {
 		panic(err)
@@ -41,10 +51,6 @@ func (m withBinary) Run() int {
 	if err := os.Setenv("PATH", dir+":"+os.Getenv("PATH")); err != nil {
 		panic(err)
 	}
-	// Most tests wait for the network, so more of them than there are cores can run at once.
-	if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
-		panic(err)
-	}
 	return m.M.Run()
 }
 
@@ -52,6 +58,14 @@ func (m withBinary) Run() int {
 func slow(t *testing.T) {
 	if testing.Short() {
 		t.Skip("runs other processes, or takes long")
+	}
+}
+
+// lengthy skips a test that waits for seconds in the short run, unless that is the race detector's.
+func lengthy(t *testing.T) {
+	info, _ := debug.ReadBuildInfo()
+	if testing.Short() && !slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("waits for seconds")
 	}
 }
 

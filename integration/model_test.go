@@ -77,6 +77,7 @@ func (m *model) read(t *testing.T, client *scene.Client, path string, rng *rand.
 
 func TestEveryCompleteResponseIsOneVersion(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for seed := range uint64(8) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			origin := scene.NewOrigin(t)

@@ -21,6 +21,7 @@ import (
 
 func TestLinkFallsBackToTLSWhenUDPIsBlocked(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t).File("/film", 3*C)
 	net := scene.NewNetwork(t, origin.URL, "paris ~ core - egress", overQUIC)
 	net.Link("paris", "core").Set(shaper.Shape{Loss: 1})

@@ -24,6 +24,7 @@ import (
 
 func TestLinkThatDropsLargePacketsIsMadeAnew(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t).File("/a", 40*C).File("/b", 10*C)
 	net := scene.NewNetwork(t, origin.URL, "ingress ~ egress", func(c *config.Config) {
 		c.Transport, c.DeadAfter = "quic", 2*time.Second

@@ -87,6 +87,7 @@ func TestFirstChunkComesWithItsManifest(t *testing.T) {
 
 func TestEightIngressesCostOneFetchAndThenOneRevalidation(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for _, size := range []int{100, 3 * C} {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
 			origin := scene.NewOrigin(t)
@@ -165,6 +166,7 @@ func warmFive(t *testing.T, objects, size int) (*scene.Origin, *scene.Network) {
 
 func TestNewRouterFillsFromTheFormerHomes(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	const objects, size = 150, 2 * C
 	origin, net := warmFive(t, objects, size)
 	scene.Equal(t, "the origin's share when warm", fetchSet(origin, net.Client, objects, size), 0)
@@ -184,6 +186,7 @@ func TestNewRouterFillsFromTheFormerHomes(t *testing.T) {
 
 func TestLosingARouterCostsOnlyItsShare(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	const objects, size = 150, 2 * C
 	origin, net := warmFive(t, objects, size)
 	net.Nodes["r2"].Close()

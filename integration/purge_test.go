@@ -106,6 +106,7 @@ func TestPurgeCatchesAFillInFlight(t *testing.T) {
 
 func TestPurgeOutlivesRestartsAndReachesThoseWhoWereAway(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t).Handle("/film", edition("old", 3*C)).File("/kept", 3*C)
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", onDisk(t))
 	net.Edge("edge", []string{"paris"})

@@ -44,6 +44,7 @@ func TestSecondIngressIsServedByTheRouter(t *testing.T) {
 
 func TestChunksComeFromTwoRoutersAtOnce(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin, net, m := twoReplicas(t, 2*MiB*4, fullChunks, overTLS)
 	for i := range m.Chunks() {
 		net.Nodes[[]string{"west", "east"}[i%2]].Store.Delete(m.ChunkID(i))
@@ -62,6 +63,7 @@ func TestChunksComeFromTwoRoutersAtOnce(t *testing.T) {
 
 func TestDownloadSurvivesARouterStoppedInMidChunk(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for _, protocol := range []config.Transport{"quic", "tls"} {
 		t.Run(string(protocol), func(t *testing.T) {
 			origin, net, _ := twoReplicas(t, 2*MiB, fullChunks, func(c *config.Config) { c.Transport = protocol })

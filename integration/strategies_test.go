@@ -285,6 +285,7 @@ func TestRouterRebindsWhenItsCopyIsGone(t *testing.T) {
 
 func TestDomainsAreBoundedByLatencyAndAskedFirst(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for _, atOnce := range []bool{false, true} {
 		_, net, _ := twoReplicas(t, 2*C)
 		far, err := shaper.Listen(net.Add("nrs-far", config.NRS).Addr, shaper.Shape{Delay: 150 * time.Millisecond})

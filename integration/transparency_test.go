@@ -267,6 +267,7 @@ func TestUnsafeMethodInvalidatesEverywhere(t *testing.T) {
 
 func TestEventsArriveAsTheyAreSentAndOutliveTimeouts(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	const timeout = 500 * time.Millisecond
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = timeout }), func(c *config.Config) {
 		c.ClientTimeouts.Head = timeout
@@ -352,6 +353,7 @@ func TestOldAndUnusualClients(t *testing.T) {
 
 func TestSlowAndSurplusClientsAreTurnedAway(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin, net := simple(
 		t,
 		func(c *config.Config) { c.MaxConnections, c.ClientTimeouts.Head = 2, 200*time.Millisecond },

@@ -157,6 +157,7 @@ func TestUnequalOrPersonalVariantsShareNothing(t *testing.T) {
 
 func TestSlowAnswerIsStoredThoughItsClientsLeave(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		answer := make(gate)
 		origin.Handle("/slow", func(w http.ResponseWriter, r *http.Request) {
@@ -219,6 +220,7 @@ func TestStoredHeadIsPurgedAndInvalidated(t *testing.T) {
 
 func TestRangesAreRetriedWhileTheOriginIsBusy(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for _, status := range []int{429, 500, 502, 503, 504} {
 		origin, net := simple(t)
 		origin.File("/f", 3*C)

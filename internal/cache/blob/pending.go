@@ -73,6 +73,16 @@ func (t *Table[Note]) Alone(note Note) *Pending[Note] {
 	return p
 }
 
+// Readers returns how many wait for the fill of an ID.
+func (t *Table[Note]) Readers(id manifest.ID) int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if p := t.entries[id]; p != nil {
+		return p.readers
+	}
+	return 0
+}
+
 // Len returns the number of fills that can be joined.
 func (t *Table[Note]) Len() int {
 	t.mu.Lock()

@@ -38,6 +38,8 @@ type Options struct {
 	Pool    routing.PoolName
 	// Lookup resolves the names of neighbours. Nil means the system's resolver.
 	Lookup func(ctx context.Context, host string) ([]string, error)
+	// LookupEvery is how often a name with a live face is looked up again. Zero means 5 s.
+	LookupEvery time.Duration
 }
 
 // Mesh is one node's faces and routes.

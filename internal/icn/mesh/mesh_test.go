@@ -2,6 +2,8 @@ package mesh
 
 import (
 	"context"
+	"errors"
+	"io"
 	"net"
 	"slices"
 	"sync/atomic"
@@ -10,8 +12,11 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/lab/shaper"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -48,9 +53,83 @@ func TestNameStandsForAllOfItsAddresses(t *testing.T) {
 	var addresses atomic.Pointer[[]string]
 	addresses.Store(&[]string{"127.0.0.1", "127.0.0.3"})
 	lookup := func(context.Context, string) ([]string, error) { return slices.Clone(*addresses.Load()), nil }
-	dialler := start(t, "dialler", Options{Listen: "127.0.0.3:" + port, Lookup: lookup}, nil)
+	dialler := start(t, "dialler", Options{Listen: "127.0.0.3:" + port, Lookup: lookup, LookupEvery: time.Millisecond}, nil)
 	dialler.SetNeighbours([]Neighbour{{Address: "routers:" + port, Protocol: transport.TLS}})
 	awaitRoutes(t, dialler, "the first address", func(table *routing.Table) bool { return len(table.Routes) == 2 })
 	addresses.Store(&[]string{"127.0.0.1", "127.0.0.2", "127.0.0.3"})
 	awaitRoutes(t, dialler, "the new address", func(table *routing.Table) bool { return len(table.Routes) == 3 })
+}
+
+func connect(t *testing.T, from, to *Mesh, address string, protocol transport.Protocol) {
+	from.SetNeighbours([]Neighbour{{Address: address, Protocol: protocol}})
+	for _, ends := range [][2]*Mesh{{from, to}, {to, from}} {
+		awaitRoutes(t, ends[0], "the link", func(table *routing.Table) bool { return table.Routes[ends[1].node.Name].Hops == 1 })
+	}
+}
+
+func TestAnswerStartsAtTheWantedByteAndDataPrefersTCP(t *testing.T) {
+	t.Parallel()
+	data := blob.New()
+	data.Start(blob.Meta{Stamp: 7})
+	for i := range int64(3) {
+		data.Append(blob.Segment{Span: chunker.Span{Offset: 10 * i, Size: 10, Last: i == 2}, Data: []byte{byte(i)}})
+	}
+	data.Finish()
+	var far *Mesh
+	far = start(t, "far", Options{Listen: "127.0.0.1:0"}, func(in *transport.Interest, down transport.Stream) {
+		far.Answer(in, down, data, transport.Head{}, nil)
+	})
+	near := start(t, "near", Options{}, nil)
+	connect(t, near, far, far.Addr(), Auto)
+	awaitRoutes(t, near, "the TCP face", func(*routing.Table) bool {
+		faces := near.view.Load().links["far"]
+		return len(faces) == 1 && faces[0].face.Protocol() == transport.TLS
+	})
+	up, err := near.Send(&transport.Interest{Kind: transport.KindChunk, Dest: "far", First: 15, Limit: 2})
+	if err != nil {
+		t.Fatal(err)
+	}
+	head, _ := transport.ReceiveHead(up)
+	segment, _ := up.Receive()
+	if _, end := up.Receive(); head.Stamp != 7 || string(segment.Payload) != "\x01" || !errors.Is(end, io.EOF) {
+		t.Errorf("got %+v, %v and %v", head, segment, end)
+	}
+	back, _ := far.Send(&transport.Interest{Kind: transport.KindChunk, Dest: "near"})
+	if _, err := transport.ReceiveHead(back); !errors.Is(err, transport.NackNotFound) {
+		t.Errorf("a node without a handler said %v", err)
+	}
+}
+
+func TestOffersFloodAndASilentNeighbourIsDropped(t *testing.T) {
+	t.Parallel()
+	far := start(t, "far", Options{Listen: "127.0.0.1:0", Storage: 5}, nil)
+	middle := start(t, "middle", Options{Listen: "127.0.0.1:0"}, nil)
+	far.SetWarm()
+	far.SetBeyond(time.Second)
+	cable, err := shaper.Listen(far.Addr(), shaper.Shape{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer cable.Close()
+	connect(t, middle, far, cable.Addr(), transport.QUIC)
+	near := start(t, "near", Options{}, nil)
+	connect(t, near, middle, middle.Addr(), transport.TLS)
+	awaitRoutes(t, near, "the offer", func(table *routing.Table) bool {
+		return len(table.Members("")) == 1 && table.Routes["far"].Beyond == time.Second
+	})
+	if !near.IsElder("far") || near.IsElder("middle") || len(near.States()) != 3 {
+		t.Error("only the router that was warm is an elder")
+	}
+	far.Drain(t.Context())
+	awaitRoutes(t, near, "the drain", func(table *routing.Table) bool { return len(table.Members("")) == 0 })
+	cable.Set(shaper.Shape{Cut: true})
+	awaitRoutes(t, near, "the loss", func(table *routing.Table) bool { return len(table.Routes) == 2 })
+	near.SetNeighbours(nil)
+}
+
+func TestWholeStateSupersedesAStrippedOne(t *testing.T) {
+	stripped, whole := &routing.State{Seq: 5}, &routing.State{Seq: 5, Offer: routing.Offer{Version: routing.Version}}
+	if !supersedes(whole, stripped) || supersedes(stripped, whole) || supersedes(whole, whole) {
+		t.Error("the order is wrong")
+	}
 }

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"slices"
@@ -40,7 +41,7 @@ func (m *Mesh) followName(ctx context.Context, n Neighbour) {
 			m.node.Log.Warn().Str("address", n.Address).Err(err).Msg("can't reach a neighbour; still trying")
 		}
 		for began := time.Now(); env.Sleep(ctx, lastRetry); {
-			if name.faces.Load() == 0 || time.Since(began) >= lookupEvery {
+			if name.faces.Load() == 0 || time.Since(began) >= cmp.Or(m.options.LookupEvery, lookupEvery) {
 				break
 			}
 		}
