@@ -1,6 +1,8 @@
 package cdnedge
 
 import (
+	"golang.org/x/crypto/acme"
+
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -25,6 +27,7 @@ import (
 // Secure serves HTTPS on one port number: HTTP/1.1 and HTTP/2 on TCP, and HTTP/3 on UDP.
 type Secure struct {
 	certificates atomic.Pointer[[]tls.Certificate]
+	issuer       atomic.Pointer[Issuer]
 	h1           *http1.Server
 	h2           *http.Server
 	h3           *http3.Server
@@ -51,7 +54,7 @@ func ListenSecure(
 	options.TLS = &tls.Config{
 		MinVersion:     tls.VersionTLS12,
 		GetCertificate: s.certificate,
-		NextProtos:     []string{"h2", "http/1.1"},
+		NextProtos:     []string{"h2", "http/1.1", acme.ALPNProto},
 	}
 	handler := adapter{gateway, options}
 	const maxHead = message.MaxTarget + 2*message.MaxHeader
@@ -87,8 +90,20 @@ func ListenSecure(
 // SetCertificates replaces the certificates for handshakes from now on.
 func (s *Secure) SetCertificates(certificates []tls.Certificate) { s.certificates.Store(&certificates) }
 
+// Issuer gets certificates for some names by itself.
+type Issuer interface {
+	Covers(name string) bool
+	GetCertificate(*tls.ClientHelloInfo) (*tls.Certificate, error)
+}
+
+// SetIssuer has an issuer answer for the names that it covers.
+func (s *Secure) SetIssuer(issuer Issuer) { s.issuer.Store(&issuer) }
+
 // certificate picks by SNI. The first certificate is for all other names.
 func (s *Secure) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	if issuer := s.issuer.Load(); issuer != nil && (*issuer).Covers(hello.ServerName) {
+		return (*issuer).GetCertificate(hello)
+	}
 	certificates := *s.certificates.Load()
 	if len(certificates) == 0 {
 		return nil, errors.New("no certificate")

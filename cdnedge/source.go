@@ -48,29 +48,33 @@ func NewSource(node env.Node, c *catalog.Catalog) *Source {
 	})}
 }
 
-// Configure spreads URLs over the ingresses. Of sites, only the hosts and cache keys count here.
+// Configure spreads URLs over the ingresses.
 func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 	if len(sites) == 0 {
 		sites = site.List{{Hosts: []site.Pattern{"*"}}}
 	}
 	var list site.List
 	for _, from := range sites {
-		list = append(list, site.Site{
-			Hosts:            from.Hosts,
-			CacheKey:         from.CacheKey,
-			Origins:          ingresses,
-			HostHeader:       site.KeepHost,
-			Spread:           true,
-			RewriteLocations: new(false), // the egress has done that
-			// The ingress gives up first, and can say why.
-			ResponseTimeout: max(
-				from.ResponseTimeout,
-				origin.DefaultResponseTimeout,
-			) + 15*time.Second,
-			MaxConnections: maxUpstream,
-		})
+		own := rulesInFront(from)
+		own.Hosts, own.Origins = from.Hosts, ingresses
+		own.HostHeader, own.Spread = site.KeepHost, true
+		own.RewriteLocations = new(false) // the egress has done that
+		// The ingress gives up first, and can say why.
+		own.ResponseTimeout = max(from.ResponseTimeout, origin.DefaultResponseTimeout) + 15*time.Second
+		own.MaxConnections, own.Share.Storage = maxUpstream, from.Share.Storage
+		for _, route := range from.Routes {
+			own.Routes = append(own.Routes, site.Route{Path: route.Path, Site: rulesInFront(route.Site)})
+		}
+		list = append(list, own)
 	}
 	return s.fetcher.SetSites(list)
+}
+
+// rulesInFront returns the rules that an edge must follow too, since no header tells it of them.
+func rulesInFront(from site.Site) site.Site {
+	return site.Site{
+		CacheKey: from.CacheKey, Bypass: from.Bypass, BypassCookies: from.BypassCookies, IgnoreNoCache: from.IgnoreNoCache,
+	}
 }
 
 // maxUpstream bounds the connections to ingresses, for each site.

@@ -202,6 +202,7 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 	m := o.Manifest
 	keep := o.Policy.Useful() - o.Age(time.Now())
 	head := transport.Head{Source: source, Transient: keep <= 0 || o.Provisional(), Keep: keep, Stamp: o.Stamp()}
+	head.Quota = m.Rules.Quota
 	head.FreshFor = max(o.Policy.Servable()-o.Age(time.Now()), 1)
 	if !m.IsInline() {
 		head.FirstChunk = m.ChunkID(0)

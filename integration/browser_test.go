@@ -34,7 +34,7 @@ func openBrowser(t *testing.T, url string) browser {
 		chromedp.NoSandbox,
 		chromedp.IgnoreCertErrors,
 		chromedp.WSURLReadTimeout(2*scene.Patience),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+		chromedp.Flag("host-resolver-rules", "MAP site.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
 	)...)
 	t.Cleanup(stop)
 	ctx, closeTab := chromedp.NewContext(ctx)

@@ -56,6 +56,7 @@ func (m *Manifest) Encode() []byte {
 	if m.HasLifetime {
 		w.Int(typeLifetime, int64(m.Lifetime)+1)
 	}
+	m.Rules.encode(&w)
 	w.Uint(typePurgeEpoch, m.Purge.Epoch)
 	w.Uint(typePurgeSeq, m.Purge.Seq)
 	w.Bytes(typeVersion, m.Version[:])
@@ -138,7 +139,7 @@ func (m *Manifest) decodeField(r *tlv.Reader) {
 			m.Digests[i] = Digest(r.Value[i*len(Digest{}):])
 		}
 	default:
-		r.Unknown()
+		m.Rules.decodeField(r)
 	}
 }
 

@@ -43,6 +43,7 @@ type Manifest struct {
 	// Lifetime, if HasLifetime, replaces the lifetime that Header gives.
 	Lifetime    time.Duration
 	HasLifetime bool
+	Rules       Rules
 	// Purge is how far the purge log was applied before the origin was asked.
 	Purge Position
 

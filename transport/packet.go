@@ -242,6 +242,7 @@ type Head struct {
 	FreshFor time.Duration
 	// FirstChunk is the ID of a manifest's first chunk, if it has chunks.
 	FirstChunk manifest.ID
+	Quota      manifest.Quota
 }
 
 const (
@@ -252,6 +253,7 @@ const (
 	headFields     tlv.Type = 6
 	headFreshFor   tlv.Type = 8
 	headFirstChunk tlv.Type = 10
+	headQuota      tlv.Type = 12
 )
 
 // Frame encodes the head.
@@ -262,6 +264,7 @@ func (h Head) Frame() Frame {
 	w.Uint(headSource, uint64(h.Source))
 	w.Uint(headStamp, h.Stamp)
 	w.Bytes(headFields, h.Fields)
+	w.Uint(headQuota, h.Quota.Number())
 	w.Int(headFreshFor, int64(h.FreshFor))
 	if h.FirstChunk != (manifest.ID{}) {
 		w.Bytes(headFirstChunk, h.FirstChunk[:])
@@ -281,6 +284,8 @@ func ParseHead(payload []byte) (Head, error) {
 			h.Keep = r.Duration()
 		case headSource:
 			h.Source = Source(r.Int(int64(FromRouter)))
+		case headQuota:
+			h.Quota = manifest.QuotaOf(r.Uint())
 		case headFreshFor:
 			h.FreshFor = r.Duration()
 		case headFirstChunk:

@@ -67,7 +67,7 @@ func warmCommand() *cobra.Command {
 				HostHeader:       site.KeepHost,
 				RewriteLocations: new(false),
 			}
-			pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress)
+			pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress, nil)
 			if err != nil {
 				return err
 			}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -181,9 +182,24 @@ func (n *Network) Settle() {
 			if member.Mesh == nil {
 				return member.Feed.Synced()
 			}
-			return member.Mesh.Table().Links == ends && member.Feed.Synced()
+			return member.Mesh.Table().Links == ends && member.Feed.Synced() && n.measured(member)
 		})
 	}
+}
+
+// measured reports whether a node is past the slow first pings of a busy machine, which would move homes.
+func (n *Network) measured(member *Node) bool {
+	for _, link := range n.links {
+		if link.Shape() != (shaper.Shape{}) {
+			return true
+		}
+	}
+	for _, route := range member.Mesh.Table().Routes {
+		if route.Delay > time.Duration(route.Hops+10)*time.Millisecond {
+			return false
+		}
+	}
+	return true
 }
 
 // At returns a client of an ingress or edge.

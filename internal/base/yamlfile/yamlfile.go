@@ -206,7 +206,7 @@ func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) er
 	anyKeys := isPairs(into.Type())
 	fields := make(map[string]reflect.StructField)
 	if into.Kind() == reflect.Struct {
-		for field := range into.Type().Fields() {
+		for _, field := range reflect.VisibleFields(into.Type()) {
 			if name := field.Tag.Get("yaml"); name != "" {
 				fields[name] = field
 			}

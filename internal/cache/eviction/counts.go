@@ -15,7 +15,9 @@ const (
 	cellsPerEntry   = 64
 	leastCells      = 1 << 14
 	mostCells       = 1 << 25
-	leastEntries    = 16
+	// indexBoost has the manifest of a chunked object outlive its chunks.
+	indexBoost   = 32
+	leastEntries = 16
 	// A copy may miss so many of the requests that its count foretells before the count is doubted.
 	patience = 1.0
 )
@@ -78,6 +80,9 @@ func (c *Counts) Now() Tick { return c.now }
 func (c *Counts) Worth(id manifest.ID, claim Claim, seen Tick) float64 {
 	requests := float64(c.least(&id)) / oneRequest
 	missed := requests * float64(c.now-seen) / max(1, c.window)
+	if claim.Index {
+		return indexBoost * requests * claim.Saving.Seconds()
+	}
 	repeats := max(0, requests-1)
 	if claim.Standing == Away {
 		requests = repeats

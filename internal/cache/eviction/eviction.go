@@ -52,6 +52,7 @@ type Claim struct {
 	Standing Standing
 	// Index marks the manifest of a chunked object, which must outlive the chunks.
 	Index bool
+	Quota manifest.Quota
 }
 
 // Name names a Rule. The empty name keeps by worth instead.

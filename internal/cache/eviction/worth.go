@@ -51,6 +51,7 @@ type worthy[V any] struct {
 	// used is the bytes of the copies, without those of the index.
 	used, size int64
 	crowded    bool
+	held       Held
 }
 
 type keptCopy[V any] struct {
@@ -77,7 +78,7 @@ func (w *worthy[V]) Find(id manifest.ID, claim Claim) (V, bool) {
 	kept := &w.copies[at]
 	kept.seen = w.counts.Now()
 	if claim.Standing != Own { // homes move, and so do routes
-		kept.claim = claim
+		kept.claim.Saving, kept.claim.Standing = claim.Saving, claim.Standing
 	}
 	return kept.value, true
 }
@@ -94,22 +95,24 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 		claim.Saving, claim.Standing = w.copies[at].claim.Saving, w.copies[at].claim.Standing
 	}
 	replaces := w.Remove(id)
-	if claim.Index && bytes <= w.index.Capacity() {
+	limited := claim.Quota.Percent > 0
+	if claim.Index && !limited && bytes <= w.index.Capacity() {
 		w.index.Put(id, value, bytes)
 		w.makeRoom(0, always)
 		return true
 	}
 	worth := w.counts.Worth(id, claim, w.counts.Now())
-	if replaces || claim.Index {
+	if replaces || claim.Index && !limited {
 		worth = always
 	}
 	pointless := worth == 0 && (claim.Standing == Away || claim.Saving == 0)
-	if pointless || !w.makeRoom(bytes, worth) {
+	if pointless || !w.keepQuota(claim.Quota, bytes, worth) || !w.makeRoom(bytes, worth) {
 		return false
 	}
 	w.places[id] = len(w.copies)
 	w.copies = append(w.copies, keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, seen: w.counts.Now()})
 	w.used += bytes
+	w.held.Add(claim.Quota, bytes)
 	return true
 }
 
@@ -180,6 +183,7 @@ func (w *worthy[V]) Remove(id manifest.ID) bool {
 	w.copies = w.copies[:last]
 	delete(w.places, id)
 	w.used -= gone.bytes
+	w.held.Add(gone.claim.Quota, -gone.bytes)
 	w.removed(id, gone.value)
 	return true
 }

@@ -61,6 +61,7 @@ type Disk struct {
 	mu      sync.RWMutex
 	index   map[manifest.ID]entry
 	live    int64 // bytes of the records in the index
+	held    eviction.Held
 	counts  eviction.Counts
 	queued  map[manifest.ID]*blob.Blob
 	waiting int64 // bytes queued
@@ -212,12 +213,16 @@ func (d *Disk) forget(id manifest.ID, at place) {
 }
 
 func (d *Disk) list(id manifest.ID, e entry) {
-	d.live += int64(e.length) - int64(d.index[id].length)
+	d.unlist(id)
+	d.live += int64(e.length)
+	d.held.Add(e.quota, int64(e.length))
 	d.index[id] = e
 }
 
 func (d *Disk) unlist(id manifest.ID) {
-	d.live -= int64(d.index[id].length)
+	e := d.index[id]
+	d.live -= int64(e.length)
+	d.held.Add(e.quota, -int64(e.length))
 	delete(d.index, id)
 }
 
@@ -229,7 +234,7 @@ func (d *Disk) offer(id manifest.ID, b *blob.Blob, wait time.Duration) {
 	if state.Transient || len(state.Segments) == 0 {
 		return
 	}
-	if !d.admits(id, state.Claim) || d.hasNewer(id, state.Stamp) {
+	if !d.admits(id, state.Claim, state.Cost) || d.hasNewer(id, state.Stamp) {
 		return
 	}
 	if d.enqueue(write{id, b}, nil) || wait == 0 {

@@ -15,8 +15,6 @@ import (
 const (
 	// carriedPerByte bounds what is carried over from old slabs, for each new byte.
 	carriedPerByte = 3
-	// indexBoost has the manifest of a chunked object outlive its chunks.
-	indexBoost = 32
 )
 
 // entry is a record in the index, with its claim in little room.
@@ -26,6 +24,7 @@ type entry struct {
 	savingMS uint16
 	standing eviction.Standing
 	index    bool
+	quota    manifest.Quota
 }
 
 func (e *entry) setClaim(claim eviction.Claim, now eviction.Tick) {
@@ -40,7 +39,7 @@ func (e *entry) setClaim(claim eviction.Claim, now eviction.Tick) {
 // claim makes one up for a record that nobody has asked for since the start.
 func (e *entry) claim() eviction.Claim {
 	saving := cmp.Or(time.Duration(e.savingMS)*time.Millisecond, unknownSaving)
-	return eviction.Claim{Saving: saving, Standing: e.standing, Index: e.index}
+	return eviction.Claim{Saving: saving, Standing: e.standing, Index: e.index, Quota: e.quota}
 }
 
 // KeepByWorth has worth decide what is admitted, and what is carried over when a slab is reclaimed.
@@ -82,9 +81,6 @@ func (d *Disk) Crowded() bool { return d.crowded.Load() }
 
 // worth needs the lock.
 func (d *Disk) worth(id manifest.ID, claim eviction.Claim, seen eviction.Tick) float64 {
-	if claim.Index {
-		return indexBoost * d.counts.Worth(id, claim, d.counts.Now())
-	}
 	return d.counts.Worth(id, claim, seen)
 }
 
@@ -106,12 +102,18 @@ func (d *Disk) quantile(share float64) float64 {
 
 // admits lets a newcomer onto a full disk only if a quarter of the records are
 // worth less. Each round of reclaiming then frees that much.
-func (d *Disk) admits(id manifest.ID, claim eviction.Claim) bool {
-	if !d.byWorth.Load() || claim.Index || d.Has(id) {
+func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
+	if d.Has(id) {
 		return true
 	}
 	d.mu.RLock()
 	defer d.mu.RUnlock()
+	if !d.held.Fits(claim.Quota, bytes, d.size) {
+		return false
+	}
+	if !d.byWorth.Load() || claim.Index {
+		return true
+	}
 	worth := d.worth(id, claim, d.counts.Now())
 	if worth == 0 && (claim.Standing == eviction.Away || claim.Saving == 0) {
 		return false

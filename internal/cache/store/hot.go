@@ -47,10 +47,11 @@ func (h *Hot[T]) find(id manifest.ID, saving time.Duration) hotItem[T] {
 	return item
 }
 
-func (h *Hot[T]) offer(id manifest.ID, item hotItem[T], cost int64, saving time.Duration) bool {
+func (h *Hot[T]) offer(id manifest.ID, item hotItem[T], cost int64, claim eviction.Claim) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.shelf.Offer(id, item, cost, eviction.Claim{Saving: cmp.Or(saving, unknownSaving)})
+	claim.Saving = cmp.Or(claim.Saving, unknownSaving)
+	return h.shelf.Offer(id, item, cost, claim)
 }
 
 func retained(b *blob.Blob) *blob.Blob {
@@ -72,7 +73,7 @@ func (h *Hot[T]) Put(id manifest.ID, b *blob.Blob) {
 	if state.Transient || !b.Retain() {
 		return
 	}
-	if !h.offer(id, hotItem[T]{blob: b}, state.Cost, state.Claim.Saving) {
+	if !h.offer(id, hotItem[T]{blob: b}, state.Cost, state.Claim) {
 		b.Release()
 	}
 }
@@ -83,9 +84,9 @@ func (h *Hot[T]) GetParsed(id manifest.ID) *T { return h.find(id, unknownSaving)
 // PeekParsed is GetParsed without a request to count.
 func (h *Hot[T]) PeekParsed(id manifest.ID) *T { return h.find(id, 0).parsed }
 
-// PutParsed offers a value that takes cost bytes, and saves a delay with each hit.
-func (h *Hot[T]) PutParsed(id manifest.ID, value *T, cost int64, saving time.Duration) {
-	h.offer(id, hotItem[T]{parsed: value}, cost, saving)
+// PutParsed offers a value that takes cost bytes.
+func (h *Hot[T]) PutParsed(id manifest.ID, value *T, cost int64, claim eviction.Claim) {
+	h.offer(id, hotItem[T]{parsed: value}, cost, claim)
 }
 
 // Delete implements Store.

@@ -123,7 +123,7 @@ func (w *writer) handle(next write) {
 	delete(w.queued, next.id)
 	if err == nil {
 		e := w.index[next.id]
-		e.place = at
+		e.place, e.quota = at, state.Claim.Quota
 		e.setClaim(state.Claim, w.counts.Now())
 		w.list(next.id, e)
 		return

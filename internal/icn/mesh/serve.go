@@ -102,6 +102,7 @@ func (m *Mesh) Answer(
 	head.Transient = meta.Transient
 	head.Stamp = meta.Stamp
 	head.FirstChunk = meta.FirstChunk
+	head.Quota = meta.Claim.Quota
 	if !meta.StaleAt.IsZero() {
 		head.FreshFor = max(time.Until(meta.StaleAt), 1)
 	}

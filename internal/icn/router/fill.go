@@ -92,6 +92,7 @@ func metaOf(head transport.Head, claim eviction.Claim) blob.Meta {
 	meta := blob.Meta{
 		Source: head.Source, Transient: head.Transient, Stamp: head.Stamp, FirstChunk: head.FirstChunk, Claim: claim,
 	}
+	meta.Claim.Quota = head.Quota
 	meta.Claim.Index = head.FirstChunk != manifest.ID{}
 	if head.Keep > 0 {
 		meta.Expires = time.Now().Add(head.Keep)

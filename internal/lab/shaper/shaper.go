@@ -249,3 +249,6 @@ func (l *Link) offer(queue chan<- packet, w *wire, datagram []byte) {
 		}
 	}
 }
+
+// Shape returns what was last set.
+func (l *Link) Shape() Shape { return *l.shape.Load() }

@@ -96,14 +96,18 @@ type Config struct {
 	ChunkSize units.Size `yaml:"chunk_size" for:"egress up" restart:""`
 
 	TrustedEdges   []units.Network `yaml:"trusted_edges" for:"ingress edge up"`
+	PurgeFrom      []units.Network `yaml:"purge_from" for:"ingress edge up"`
+	ProxyProtocol  []units.Network `yaml:"proxy_protocol" for:"ingress edge up"`
 	CDNID          string          `yaml:"cdn_id" for:"ingress edge up"`
 	ResponseMemory units.Size      `yaml:"response_memory" for:"ingress edge up" restart:""`
 	MaxConnections int             `yaml:"max_connections" for:"ingress edge up" restart:""`
 	ClientTimeouts http1.Timeouts  `yaml:"client_timeouts" for:"ingress edge up" restart:""`
 
-	Ingresses    []site.Origin `yaml:"ingresses" for:"edge"`
-	ListenTLS    units.Address `yaml:"listen_tls" for:"edge" restart:""`
-	Certificates []Certificate `yaml:"certificates" for:"edge up"`
+	Ingresses    []site.Origin  `yaml:"ingresses" for:"edge"`
+	ListenTLS    units.Address  `yaml:"listen_tls" for:"ingress edge" restart:""`
+	Certificates []Certificate  `yaml:"certificates" for:"ingress edge up"`
+	ACMEHosts    []site.Pattern `yaml:"acme_hosts" for:"ingress edge"`
+	ACME         ACME           `yaml:"acme" for:"ingress edge" restart:""`
 
 	Redis Redis `yaml:"redis" for:"nrs" restart:""`
 
@@ -157,6 +161,13 @@ func dialable(a units.Address) error {
 type Certificate struct {
 	CertFile units.Path `yaml:"cert_file"`
 	KeyFile  units.Path `yaml:"key_file"`
+}
+
+// ACME is the authority that issues certificates. Without a directory, it is Let's Encrypt.
+type ACME struct {
+	Directory string     `yaml:"directory"`
+	Email     string     `yaml:"email"`
+	CAFile    units.Path `yaml:"ca_file"`
 }
 
 // MaxRouters bounds the chain of routers in "up".

@@ -44,7 +44,7 @@ func home(t testing.TB) string {
 
 func TestExamplesLoad(t *testing.T) {
 	dir := home(t)
-	for _, page := range []string{"docs/deploy.md", "docs/configuration.md", "docs/edges.md"} {
+	for _, page := range []string{"docs/deploy.md", "docs/configuration.md", "docs/edges.md", "docs/recipes.md"} {
 		for _, example := range scene.Examples(t, page, "yaml") {
 			if _, err := config.Load(config.Source{Path: scene.Write(t, dir, "example.yaml", example)}); err != nil {
 				t.Errorf("%s: %v in\n%s", page, err, example)
@@ -62,7 +62,7 @@ func TestEveryKeyIsDocumented(t *testing.T) {
 			walk(kind.Elem())
 		} else if kind.Kind() == reflect.Struct {
 			for field := range kind.Fields() {
-				if key := field.Tag.Get("yaml"); key != "" {
+				if key := field.Tag.Get("yaml"); key != "" { // the site within a route has no key
 					scene.Equal(t, key+" is documented", regexp.MustCompile("[`.]"+key+"[`.]").Match(page), true)
 					walk(field.Type)
 				}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"reflect"
+	"slices"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -18,6 +19,7 @@ import (
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/names/domain"
 	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -102,7 +104,7 @@ func (c *Config) check() (string, error) {
 			`egresses to dial`},
 		{len(c.Sites) == 0 && c.Role == Egress, "sites", `an egress needs "sites"`},
 		{len(c.Ingresses) == 0 && c.Role == Edge, "ingresses", `an edge needs "ingresses"`},
-		{c.ListenTLS != "" && len(c.Certificates) == 0, "listen_tls", `"listen_tls" needs "certificates"`},
+		{c.ListenTLS != "" && len(c.Certificates)+len(c.ACMEHosts) == 0, "listen_tls", `"listen_tls" needs "certificates" or "acme_hosts"`},
 		{!c.Admin.Loopback() && c.AdminTokenFile == "", "admin", fmt.Sprintf("admin address %s is not loopback, "+
 			"so it needs a token: set admin_token_file", c.Admin)},
 		{c.DataDir != "" && c.Disk != 0 && c.Disk < store.MinDisk, "disk", "disk must be 0 or at least 16MiB"},
@@ -138,6 +140,19 @@ func (c *Config) check() (string, error) {
 			return "nrs", err
 		}
 	}
+	return c.checkFront()
+}
+
+func (c *Config) checkFront() (string, error) {
+	wildcard := slices.ContainsFunc(c.ACMEHosts, func(host site.Pattern) bool { return host[0] == '*' })
+	switch {
+	case wildcard:
+		return "acme_hosts", errors.New("ACME over TLS can't prove a wildcard; list each name")
+	case len(c.ACMEHosts) > 0 && (c.ListenTLS == "" || c.DataDir == ""):
+		return "acme_hosts", errors.New(`"acme_hosts" needs "listen_tls", and a "data_dir" to keep the certificates`)
+	case len(c.PurgeFrom) > 0 && len(c.NRS) == 0 && c.Role != Up:
+		return "purge_from", errors.New(`"purge_from" needs an "nrs" to keep the purge log`)
+	}
 	return c.checkSites()
 }
 
@@ -149,6 +164,11 @@ func (c *Config) checkSites() (string, error) {
 			}
 			if _, err := origin.LoadCA(c.Sites[i].CA); err != nil {
 				return fmt.Sprintf("sites.%d.ca_file", i), err
+			}
+			for j, route := range c.Sites[i].Routes {
+				if _, err := origin.LoadCA(route.CA); err != nil {
+					return fmt.Sprintf("sites.%d.routes.%d.ca_file", i, j), err
+				}
 			}
 		}
 	}

@@ -117,9 +117,10 @@ func (n *Node) startEdge(c *config.Config) error {
 	if err := source.Configure(c.Ingresses, c.Sites); err != nil {
 		return err
 	}
-	if err := n.serveHTTP(c, source, cat); err != nil || c.ListenTLS == "" {
-		return err
-	}
+	return n.serveHTTP(c, source, cat)
+}
+
+func (n *Node) serveHTTPS(c *config.Config) error {
 	secure, err := cdnedge.ListenSecure(string(c.ListenTLS), n.Gateway, serverOptions(c), c.Secrets.Certificates)
 	if err != nil {
 		return err
@@ -133,7 +134,10 @@ func (n *Node) startEdge(c *config.Config) error {
 		secure.SetCertificates(c.Secrets.Certificates)
 		return nil
 	})
-	return nil
+	if c.DataDir == "" {
+		return nil
+	}
+	return n.startACME(c, secure)
 }
 
 func together(drains []func(context.Context)) func(context.Context) {
@@ -156,10 +160,13 @@ func serverOptions(c *config.Config) http1.Options {
 
 func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Catalog) error {
 	settings := func(c *config.Config) front.Settings {
-		return front.Settings{Sites: c.Sites, Trusted: c.TrustedEdges, LoopID: c.CDNID}
+		return front.Settings{
+			Sites: c.Sites, Trusted: c.TrustedEdges, LoopID: c.CDNID, PurgeFrom: c.PurgeFrom, Proxies: c.ProxyProtocol,
+		}
 	}
 	edge := c.Role == config.Edge
 	n.Gateway = front.New(n.env, front.Options{
+		Purge:   n.Purge,
 		Source:  source,
 		Catalog: cat,
 		Edge:    edge,
@@ -172,7 +179,7 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 		return nil
 	})
 	if c.Listen == c.ListenTLS { // the secure server takes both
-		return nil
+		return n.serveHTTPS(c)
 	}
 	listener, err := net.Listen("tcp", string(c.Listen))
 	if err != nil {
@@ -188,5 +195,8 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 	n.Addr = server.Addr()
 	n.closes = append(n.closes, server.Close)
 	n.drains = append(n.drains, server.Drain)
-	return nil
+	if c.ListenTLS == "" {
+		return nil
+	}
+	return n.serveHTTPS(c)
 }

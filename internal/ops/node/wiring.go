@@ -14,6 +14,7 @@ import (
 	"github.com/iecdn/iecdn/internal/lab/topology"
 	"github.com/iecdn/iecdn/internal/names/domain"
 	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 // maxLiveSites bounds a topology that runs in one process.
@@ -89,6 +90,7 @@ func (w *wiring) addIngress(name string, router *Node, domains []domain.Layer) {
 	w.Ingresses = append(w.Ingresses, w.add(config.Ingress, name, c.Cache, direct(router), func(own *config.Config) {
 		own.Listen, own.Domains = listen, domains
 		if c.Edge != "" {
+			own.ProxyProtocol, own.Sites = nil, withoutRateLimits(own.Sites) // the edge sees to those
 			own.TrustedEdges = append(slices.Clip(own.TrustedEdges), localNetworks(c.Listen)...)
 		}
 	}))
@@ -174,4 +176,16 @@ func (w *wiring) addResolvers(g *topology.Graph, names []string) [][]domain.Laye
 		layers[site] = layers[centre]
 	}
 	return layers
+}
+
+func withoutRateLimits(sites site.List) site.List {
+	sites = slices.Clone(sites)
+	for i := range sites {
+		sites[i].RateLimit = site.RateLimit{}
+		sites[i].Routes = slices.Clone(sites[i].Routes)
+		for j := range sites[i].Routes {
+			sites[i].Routes[j].RateLimit = site.RateLimit{}
+		}
+	}
+	return sites
 }

@@ -42,6 +42,9 @@ func (r *Report) Text() string {
 		line("error", r.Error)
 	}
 	line("cacheable", map[bool]string{true: "yes: ", false: "no: "}[r.Cacheable]+r.Why)
+	if len(r.Rules) > 0 {
+		line("site rules", strings.Join(r.Rules, ", "))
+	}
 	line("to egress", join(r.Path, " > "))
 	if m := r.Manifest; m != nil {
 		length := units.Size(m.Length).String()

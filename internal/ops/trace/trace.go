@@ -45,6 +45,8 @@ type Report struct {
 	FirstByte float64            `json:"first_byte_ms"`
 	Total     float64            `json:"total_ms"`
 	Bytes     int64              `json:"bytes"`
+	// Rules are the keys of the site or route that apply, as far as this ingress has them.
+	Rules []string `json:"rules,omitempty"`
 	// Path is the way to the object's egress.
 	Path     []transport.NodeName `json:"path"`
 	Manifest *Manifest            `json:"manifest,omitempty"`
@@ -126,6 +128,9 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 	if outcome.Err != nil && !errors.Is(outcome.Err, errEnough) {
 		report.Error = outcome.Err.Error()
 		report.Why = cmp.Or(report.Why, "there was no response to judge")
+	}
+	if outcome.Site != nil {
+		report.Rules = outcome.Site.Keys()
 	}
 	paths := newPaths(in.Name, in.Mesh.States())
 	if home, ok := in.Mesh.Table().Egress(manifest.URLID(in.Gateway.Sites().Key(host, target)), nil); ok {

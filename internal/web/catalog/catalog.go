@@ -9,6 +9,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/names/purgefeed"
@@ -161,7 +162,7 @@ func (c *Catalog) Put(id manifest.ID, o *Object) {
 	}
 	c.remember(id, o)
 	if c.disk != nil && !o.Provisional() {
-		b := blob.Of(blob.Meta{Stamp: o.Stamp()}, o.Encode())
+		b := blob.Of(blob.Meta{Stamp: o.Stamp(), Claim: eviction.Claim{Quota: o.Rules.Quota}}, o.Encode())
 		c.disk.Put(id, b)
 		b.Release()
 	}
@@ -178,7 +179,7 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 	if _, found := c.manifests.Get(id); found {
 		c.manifests.Delete(id)
 	}
-	c.bodies.PutParsed(id, o, o.cost(), o.Saving)
+	c.bodies.PutParsed(id, o, o.cost(), eviction.Claim{Saving: o.Saving, Quota: o.Rules.Quota})
 }
 
 // NoteVariant remembers which variant lives under the ID of a URL, even if the

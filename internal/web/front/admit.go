@@ -11,6 +11,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -20,7 +21,7 @@ const PurgeHeader = "Iecdn-Purge-Position"
 // admit refuses what must not go on, and names the object.
 func (x *call) admit(ctx context.Context) error {
 	req := x.req
-	x.trusted = slices.ContainsFunc(x.settings.Trusted, func(n units.Network) bool { return n.Contains(req.Peer) })
+	x.trusted = among(x.settings.Trusted, req.Peer)
 	if x.trusted {
 		believeEdge(req)
 	}
@@ -35,14 +36,21 @@ func (x *call) admit(ctx context.Context) error {
 			)
 		}
 	}
-	s, err := x.settings.table.Find(req.Host)
+	s, err := x.settings.table.Route(req.Host, req.Target)
 	if err != nil {
+		return err
+	}
+	x.Site = s
+	if err := x.limitRate(); err != nil {
 		return err
 	}
 	x.url = req.Scheme + "://" + req.Host + s.CacheKey.Target(req.Target)
 	x.base = manifest.URLID(x.url)
 	x.directives = httpcache.RequestDirectives(req.Header)
 
+	if s.IgnoreNoCache == site.On {
+		x.directives.NoCache, x.directives.NoStore = false, false
+	}
 	var seen manifest.Position
 	if text := req.Header.Get(PurgeHeader); text != "" {
 		_, _ = fmt.Sscanf(text, "%x:%d", &seen.Epoch, &seen.Seq) // anything else asks for nothing
@@ -52,6 +60,20 @@ func (x *call) admit(ctx context.Context) error {
 		x.directives.NoStore = true
 	}
 	return nil
+}
+
+func among(networks []units.Network, address netip.Addr) bool {
+	return slices.ContainsFunc(networks, func(n units.Network) bool { return n.Contains(address) })
+}
+
+// client returns the address that a trusted edge names, or else the peer's.
+func (x *call) client() netip.Addr {
+	list, found := x.req.Header.Joined("X-Forwarded-For")
+	if !x.trusted || !found {
+		return x.req.Peer
+	}
+	named, _ := netip.ParseAddr(strings.TrimSpace(list[strings.LastIndexByte(list, ',')+1:]))
+	return named.Unmap() // one that can't be read is in no network
 }
 
 // believeEdge takes the scheme and host that the client used, and the request ID.

@@ -4,6 +4,10 @@
 package front
 
 import (
+	"net/netip"
+
+	"golang.org/x/time/rate"
+
 	"cmp"
 	"context"
 	"sync"
@@ -11,9 +15,12 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/flight"
+	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/internal/names/purgefeed"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -72,6 +79,8 @@ type Settings struct {
 	Trusted []units.Network
 	// LoopID names this tier in CDN-Loop.
 	LoopID string
+	// PurgeFrom may send PURGE, and Proxies start each connection with a PROXY header.
+	PurgeFrom, Proxies []units.Network
 }
 
 type settings struct {
@@ -89,6 +98,8 @@ type Options struct {
 	Budget int64
 	// Access, if not nil, is told of every request.
 	Access func(*message.Request, *Outcome)
+	// Purge carries out a PURGE request.
+	Purge func(context.Context, []purge.Entry) (purgefeed.Result, error)
 }
 
 // Gateway answers requests. It is safe for concurrent use.
@@ -100,9 +111,11 @@ type Gateway struct {
 	flights   flight.Group[flightKey, message.Answer]
 	pending   blob.Table[struct{}]
 	// held is the bytes of chunks that responses hold on to.
-	held    atomic.Int64
-	tasks   *env.Tasks
-	metrics metrics
+	held     atomic.Int64
+	tasks    *env.Tasks
+	metrics  metrics
+	limits   *recent.Map[limited, *rate.Limiter]
+	encoders encoders
 
 	mu         sync.Mutex
 	followers  map[manifest.Version]*follower
@@ -120,6 +133,7 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 		g.name = "iecdn-edge"
 	}
 	g.via, g.metrics = "1.1 "+g.name, newMetrics(g)
+	g.limits = recent.New[limited, *rate.Limiter](limitedClients)
 	g.flights.Lifetime = node.Lifetime
 	g.Configure(s)
 	return g
@@ -134,6 +148,9 @@ func (g *Gateway) Configure(s Settings) {
 // hasRoom reports whether chunks may be asked for before they are known to be needed.
 func (g *Gateway) hasRoom() bool { return g.held.Load() <= g.Budget*3/4 }
 
+// IsProxy reports whether a peer starts each connection with a PROXY header.
+func (g *Gateway) IsProxy(peer netip.Addr) bool { return among(g.settings.Load().Proxies, peer) }
+
 // Sites returns the current sites.
 func (g *Gateway) Sites() site.Table { return g.settings.Load().table }
 
@@ -145,6 +162,9 @@ func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) 
 	x := &call{gateway: g, req: req, responder: w, settings: g.settings.Load()}
 	x.Began = time.Now()
 	x.Err = x.serve(ctx)
+	if compressing, ok := x.responder.(*compressor); ok {
+		x.Err = compressing.finish(x.Err)
+	}
 	if x.Err != nil {
 		x.fail(ctx)
 	}

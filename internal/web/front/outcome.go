@@ -10,6 +10,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -36,7 +37,9 @@ const (
 
 // Outcome is what became of a request. It feeds Cache-Status, the log and the metrics.
 type Outcome struct {
-	Began   time.Time
+	Began time.Time
+	// Site is the site or route, unless the request was refused before that was known.
+	Site    *site.Site
 	Status  int
 	Forward Forward
 	// Source is where the first body byte of a hit came from.

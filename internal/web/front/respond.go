@@ -244,7 +244,7 @@ func (x *call) fail(ctx context.Context) {
 		manifest.Field{Name: "X-Content-Type-Options", Value: "nosniff"},
 		manifest.Field{Name: "Cache-Control", Value: "no-store"},
 	)
-	if f.Status == 503 {
+	if f.Status == 503 || f.Status == 429 {
 		h = append(h, manifest.Field{Name: "Retry-After", Value: "1"})
 	}
 	body := []byte(x.gateway.name + ": " + f.Detail + "\n")

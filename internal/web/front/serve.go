@@ -9,6 +9,7 @@ import (
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -55,14 +56,24 @@ func (x *call) serve(ctx context.Context) error {
 	if err := x.admit(ctx); err != nil {
 		return err
 	}
-	x.identify()
 	req := x.req
+	if req.Method == "PURGE" && len(x.settings.PurgeFrom) > 0 {
+		return x.purge(ctx)
+	}
+	x.identify()
+	if x.Site.Compress == site.On {
+		x.responder = &compressor{Responder: x.responder, req: req, encoders: &x.gateway.encoders}
+	}
 	if req.LoggedIn {
 		x.Reason = httpcache.ByLogin
 		return x.pass(ctx)
 	}
 	x.Reason = httpcache.Bypass(req.Method, req.Upgrade != "", req.Body != nil, &x.directives)
 	if x.Reason != httpcache.None {
+		return x.pass(ctx)
+	}
+	if x.Site.Bypasses(req.Header) {
+		x.Reason = httpcache.BySite
 		return x.pass(ctx)
 	}
 	for range maxRestarts {

@@ -69,6 +69,9 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 	defer func() { _ = c.stream.Close() }()
 	ctx, c.leave = context.WithCancel(ctx)
 	defer c.leave()
+	if c.server.gateway.IsProxy(c.peer) && !c.readProxyHeader() {
+		return
+	}
 	if !c.handshake(ctx) {
 		return
 	}
@@ -112,7 +115,7 @@ func (c *conn) handshake(ctx context.Context) bool {
 	if options.TLS == nil || options.AlsoPlain && !c.startsWithTLS() {
 		return true
 	}
-	c.corked = &corked{Conn: c.socket, spare: &c.server.corks}
+	c.corked = &corked{Conn: c.socket, spare: &c.server.corks, peer: c.peer}
 	secure := tls.Server(c.corked, options.TLS)
 	ctx, cancel := context.WithTimeout(ctx, options.Timeouts.Head)
 	defer cancel()

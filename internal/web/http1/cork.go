@@ -2,6 +2,7 @@ package http1
 
 import (
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 )
@@ -11,6 +12,7 @@ import (
 type corked struct {
 	net.Conn
 	spare *sync.Pool
+	peer  netip.Addr
 
 	mu       sync.Mutex
 	gathered *[]byte
@@ -60,3 +62,6 @@ func (c *corked) Close() error {
 	}
 	return c.Conn.Close()
 }
+
+// RemoteAddr returns the client, also behind a load balancer.
+func (c *corked) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(netip.AddrPortFrom(c.peer, 0)) }

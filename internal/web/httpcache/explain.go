@@ -6,6 +6,7 @@ import "fmt"
 func (r Reason) Explain() string {
 	return map[Reason]string{
 		ByMethod:      "only GET and HEAD are cached",
+		BySite:        "the site bypasses the cache for this path or cookie",
 		ByUpgrade:     "the request asks for another protocol",
 		ByRequestBody: "the request has a body",
 		ByRequest:     "the request says no-store, or this node is behind on purges",
@@ -32,6 +33,8 @@ func (r Reason) Explain() string {
 // Explain tells an operator for how long a response is fresh, and why.
 func (p *Policy) Explain(bySite bool) string {
 	switch {
+	case p.Guarded:
+		return "stored, but the origin authorises each request"
 	case p.NoCache || p.Lifetime == 0:
 		return "stored, but revalidated on each use"
 	case bySite:

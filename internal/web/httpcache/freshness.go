@@ -30,6 +30,10 @@ type Policy struct {
 	Shared                                     bool
 	WhileRevalidating, IfError, IfDisconnected time.Duration
 
+	// Guarded responses are validated on each use, with the client's own credentials.
+	Guarded        bool
+	IgnoresNoCache bool
+
 	ETag               string
 	Date, LastModified time.Time
 }
@@ -37,6 +41,10 @@ type Policy struct {
 // PolicyOf reads a manifest's headers and times.
 func PolicyOf(m *manifest.Manifest) Policy {
 	h, d := m.Header, ResponseDirectives(m.Header)
+	if !d.StaleWhileRevalidate.Set && !d.StaleIfError.Set {
+		d.StaleWhileRevalidate.Value = m.Rules.WhileRevalidating
+		d.StaleIfError.Value = m.Rules.IfError
+	}
 	p := Policy{
 		Explicit:          true,
 		NoCache:           d.NoCache,
@@ -50,7 +58,7 @@ func PolicyOf(m *manifest.Manifest) Policy {
 	}
 	// s-maxage forbids stale use, except as far as the origin itself allows it.
 	if !d.StaleIfError.Set && !d.SMaxAge.Set {
-		p.IfDisconnected = ifDisconnected
+		p.IfDisconnected = max(p.IfDisconnected, ifDisconnected)
 	}
 	p.NoStale = p.NoStale || d.SMaxAge.Set && p.WhileRevalidating+p.IfError == 0
 	received := m.ResponseTime.Truncate(time.Second) // as exact as Date
@@ -80,7 +88,16 @@ func PolicyOf(m *manifest.Manifest) Policy {
 			p.Lifetime = min(maxHeuristic, max(0, p.Date.Sub(p.LastModified)/10))
 		}
 	}
+	p.follow(m.Rules)
 	return p
+}
+
+func (p *Policy) follow(rules manifest.Rules) {
+	p.Guarded, p.IgnoresNoCache = rules.Guarded, rules.IgnoresNoCache
+	p.Shared = p.Shared || rules.Shared || rules.Guarded
+	if rules.Guarded {
+		p.NoCache, p.NoStale = true, true
+	}
 }
 
 // HasValidator reports whether the response can be revalidated.
@@ -152,6 +169,7 @@ func (p *Policy) Judge(age time.Duration, request *Directives) Verdict {
 	demanded := request.NoCache ||
 		request.MaxAge.Set && age > request.MaxAge.Value && (!p.Immutable || left <= 0) ||
 		request.MinFresh.Set && left < request.MinFresh.Value
+	demanded = demanded && !p.IgnoresNoCache
 	switch {
 	case p.NoCache:
 		return Stale

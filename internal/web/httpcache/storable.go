@@ -32,6 +32,7 @@ const (
 	ByCoding       Reason = "content-coding"
 	ByOriginFailed Reason = "origin-error"
 	ByFallback     Reason = "fallback"
+	BySite         Reason = "site-rule"
 )
 
 // OfResponse reports whether the reason will likely hold for other requests too.
@@ -77,12 +78,21 @@ func requestStatus(status int) bool {
 		slices.Contains([]int{226, 304, 407, 408, 412, 416, 417, 421, 425, 428, 429, 431, 511}, status)
 }
 
+// MayBeStored reports whether a response with this status can be stored at all.
+func MayBeStored(status int) bool { return !requestStatus(status) && status < 600 }
+
+// ForOneClient returns headers that keep every shared cache below from storing the response.
+func ForOneClient(h manifest.Header) manifest.Header {
+	return h.Without("CDN-Cache-Control", "Surrogate-Control", "Expires").With("Cache-Control", "private, no-cache")
+}
+
 // Storable says why a shared cache must not keep a response, if it must not.
 // M holds the response with all of its headers.
 func Storable(request manifest.Header, m *manifest.Manifest) Reason {
 	d := ResponseDirectives(m.Header)
 	policy := PolicyOf(m)
 	names, star := VaryNames(m.Header)
+	meantForAll := d.Public || d.SMaxAge.Set || d.Targeted
 	switch {
 	case requestStatus(m.Status) || d.MustUnderstand && !understoodStatus(m.Status):
 		return ByStatus
@@ -92,9 +102,11 @@ func Storable(request manifest.Header, m *manifest.Manifest) Reason {
 		return ByCredentials
 	case d.NoStore && !d.MustUnderstand:
 		return ByNoStore
-	case d.Private:
+	case m.Rules.Guarded && (m.Status != 200 || !policy.HasValidator()):
+		return ByCredentials
+	case d.Private && !m.Rules.Guarded:
 		return ByPrivate
-	case m.Header.Has("Set-Cookie") && !d.Public && !d.SMaxAge.Set && !d.Targeted:
+	case m.Header.Has("Set-Cookie") && !meantForAll && !m.Rules.Guarded:
 		return ByCookie
 	case star || len(names) > MaxVary:
 		return ByVary

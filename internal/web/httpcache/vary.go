@@ -176,3 +176,9 @@ func SharableCoding(sent, response manifest.Header) bool {
 	return coding == "" || !found || !ok || value == normal ||
 		slices.Contains(strings.Split(normal, ", "), strings.ToLower(coding))
 }
+
+// HasCookie reports whether a request carries a cookie of that name.
+func HasCookie(request manifest.Header, name string) bool {
+	_, found := cookieValues(request, name)
+	return found
+}

@@ -89,6 +89,7 @@ func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
 		ChunkSize:    m.ChunkSize,
 		ResponseTime: m.ResponseTime,
 	}
+	short.Rules.Quota = m.Rules.Quota
 	for _, f := range m.Header {
 		if f.Is("ETag") || f.Is("Last-Modified") || f.Is("Date") || f.Is("Content-Encoding") {
 			short.Header = append(short.Header, f)

@@ -25,6 +25,8 @@ type body struct {
 	// A private connection has carried a login or a challenge, and may serve only caller.
 	private bool
 	caller  message.Caller
+	// target is what the origin was asked for.
+	target string
 
 	mu   sync.Mutex
 	err  error

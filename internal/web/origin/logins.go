@@ -91,6 +91,12 @@ func (p *Pool) askLoggedIn(ctx context.Context, req *message.Request) (b *body, 
 		_ = c.socket.Close()
 		return nil, false, errNoAnswer
 	}
-	b, err = c.roundTrip(ctx, p.Site.HostFor(c.server.origin, req.Host), req, p.ResponseTimeout)
+	host := p.Site.HostFor(c.server.origin, req.Host)
+	req, err = p.address(ctx, c.server, host, req)
+	if err != nil {
+		_ = c.socket.Close()
+		return nil, false, err
+	}
+	b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
 	return b, true, err
 }

@@ -46,6 +46,9 @@ type Pool struct {
 	servers        []*server
 	slots          chan struct{}
 	logins         logins
+	roots          *x509.CertPool
+	signer         *signer // nil unless the origins are a bucket
+	elsewhere      elsewhere
 	tasks          *env.Tasks
 }
 
@@ -65,36 +68,57 @@ func LoadCA(path units.Path) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-// NewPool starts the site's health checks.
-func NewPool(node env.Node, s *site.Site) (*Pool, error) {
+// NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its site's pool.
+func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 	roots, err := LoadCA(s.CA)
 	if err != nil {
 		return nil, err
 	}
+	signer, err := newSigner(s.Bucket)
+	if err != nil {
+		return nil, err
+	}
 	p := &Pool{
-		Site:  s,
-		node:  node,
-		tasks: env.NewTasks(),
-		slots: make(chan struct{}, cmp.Or(s.MaxConnections, defaultMaxConnections)),
-		connectTimeout: cmp.Or(
-			s.ConnectTimeout,
-			defaultConnectTimeout,
-		),
+		Site: s, node: node, tasks: env.NewTasks(), roots: roots, signer: signer,
+		connectTimeout:  cmp.Or(s.ConnectTimeout, defaultConnectTimeout),
 		ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
+	}
+	if whole != nil {
+		p.slots = whole.slots
+	} else {
+		p.slots = make(chan struct{}, connectionLimit(s))
 	}
 	p.logins.limit = cap(p.slots)
 	p.logins.conns = make(map[message.Caller]*conn)
 	for _, o := range s.Origins {
-		server := &server{origin: o, logins: &p.logins}
-		if o.Scheme == "https" {
-			sessions := tls.NewLRUClientSessionCache(64)
-			server.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}
-			server.proved = recent.New[string, string](rememberedNames)
-		}
+		server := p.newServer(o, roots)
 		p.servers = append(p.servers, server)
 		p.tasks.Go(func(ctx context.Context) { p.tend(ctx, server) })
 	}
+	if len(s.FollowRedirects) > 0 {
+		p.tasks.Go(p.elsewhere.tend)
+	}
 	return p, nil
+}
+
+// allFetches is what a site's share of the fetches is taken of: the interests that one face may have open.
+const allFetches = 16384
+
+func connectionLimit(s *site.Site) int {
+	if s.Share.Fetches == 0 {
+		return cmp.Or(s.MaxConnections, defaultMaxConnections)
+	}
+	return min(cmp.Or(s.MaxConnections, allFetches), allFetches*int(s.Share.Fetches)/100)
+}
+
+func (p *Pool) newServer(o site.Origin, roots *x509.CertPool) *server {
+	s := &server{origin: o, logins: &p.logins}
+	if o.Scheme == "https" {
+		sessions := tls.NewLRUClientSessionCache(64)
+		s.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}
+		s.proved = recent.New[string, string](rememberedNames)
+	}
+	return s
 }
 
 // Close stops the checks and closes idle connections. Responses in progress go on.
@@ -109,10 +133,14 @@ func (p *Pool) Origins() int { return len(p.servers) }
 // Do sends a request to the first origin that answers. The context governs the
 // wait for the response's head; after that, closing the body ends the request.
 func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*message.Response, error) {
+	public := site.PublicOf(req)
+	req, err := p.confine(req)
+	if err != nil {
+		return nil, err
+	}
 	if err := p.takeSlot(ctx); err != nil {
 		return nil, err
 	}
-	public := site.PublicOf(req)
 	edited := req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
 	if req.Interim != nil {
 		edited.Interim = func(status int, header manifest.Header) {
@@ -120,11 +148,17 @@ func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*messag
 		}
 	}
 	b, err := p.askAny(ctx, edited, turn)
+	if err == nil {
+		b, err = p.follow(ctx, edited, b)
+	}
 	if err != nil {
 		<-p.slots
 		return nil, err
 	}
 	b.onDone(func() { <-p.slots })
+	if p.signer != nil {
+		withoutBucketsError(b)
+	}
 	b.response.Header = p.Site.ResponseHeaders.Apply(p.Site.Rewrite(b.response.Header, public))
 	return &b.response, nil
 }
@@ -158,7 +192,7 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 		s := servers[(i+int(turn))%len(servers)]
 		b, sent, err := p.ask(ctx, s, req, p.certifiedNames(s, req.Host))
 		if err != nil {
-			if ctx.Err() != nil || sent && !req.Replayable() {
+			if ctx.Err() != nil || sent && !req.Replayable() || message.AsFailure(err).Status < 500 {
 				return nil, err
 			}
 			failure = err
@@ -168,7 +202,8 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 		if cutOff(&b.response) {
 			s.shun()
 		}
-		gatewayFailed := b.response.Status >= 502 && b.response.Status <= 504
+		status := b.response.Status
+		gatewayFailed := status >= 502 && status <= 504 || slices.Contains(p.Site.NextOriginOn, status)
 		if last := i+1 == len(servers); last || !gatewayFailed || !req.Replayable() {
 			return b, nil
 		}
@@ -226,6 +261,29 @@ func (p *Pool) ask(
 	names []string,
 ) (b *body, sent bool, err error) {
 	host := p.Site.HostFor(s.origin, req.Host)
+	if req, err = p.address(ctx, s, host, req); err != nil {
+		return nil, false, err
+	}
+	return p.send(ctx, s, host, req, names)
+}
+
+// address gives a request the target that an origin knows it by, and a bucket's signature.
+func (p *Pool) address(ctx context.Context, s *server, host string, req *message.Request) (*message.Request, error) {
+	target, err := p.Site.TargetFor(s.origin, req.Target)
+	if err != nil || target == req.Target && p.signer == nil {
+		return req, err
+	}
+	addressed := *req
+	addressed.Target = target
+	if p.signer != nil {
+		err = p.signer.sign(ctx, host, &addressed, time.Now())
+	}
+	return &addressed, err
+}
+
+func (p *Pool) send(
+	ctx context.Context, s *server, host string, req *message.Request, names []string,
+) (b *body, sent bool, err error) {
 	if c := s.takeIdle(s.likeliest(names)[0]); c != nil {
 		b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
 		if !errors.Is(err, errNoAnswer) || !req.Replayable() || ctx.Err() != nil {
@@ -271,7 +329,13 @@ func (p *Pool) check(ctx context.Context, s *server, timeout time.Duration) erro
 	defer cancel()
 	header := p.Site.RequestHeaders.Apply(manifest.Header{{Name: "User-Agent", Value: "iecdn-health"}})
 	req := &message.Request{Method: "GET", Host: s.origin.Host, Target: p.Site.Health.Path, Header: header}
-	b, _, err := p.ask(ctx, s, req, p.certifiedNames(s, cmp.Or(p.Site.Name(), s.origin.Host)))
+	host := p.Site.HostFor(s.origin, s.origin.Host)
+	if p.signer != nil {
+		if err := p.signer.sign(ctx, host, req, time.Now()); err != nil {
+			return err
+		}
+	}
+	b, _, err := p.send(ctx, s, host, req, p.certifiedNames(s, cmp.Or(p.Site.Name(), s.origin.Host)))
 	if err != nil {
 		return err
 	}

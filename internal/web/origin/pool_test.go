@@ -36,7 +36,7 @@ func poolOf(t *testing.T, s site.Site, urls ...string) *Pool {
 		must(t, o.UnmarshalText([]byte(url)))
 		s.Origins = append(s.Origins, o)
 	}
-	pool, err := NewPool(env.New("test", zerolog.Nop(), nil), &s)
+	pool, err := NewPool(env.New("test", zerolog.Nop(), nil), &s, nil)
 	must(t, err)
 	t.Cleanup(pool.Close)
 	return pool

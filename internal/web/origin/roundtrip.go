@@ -30,7 +30,7 @@ var errNoAnswer = errors.New("the connection was closed before any answer")
 
 func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request, timeout time.Duration) (*body, error) {
 	stop := context.AfterFunc(ctx, func() { socket.Reset(c.socket) }) // a close might be taken for a half one
-	b := &body{conn: c, uploaded: make(chan struct{}), caller: req.Caller}
+	b := &body{conn: c, uploaded: make(chan struct{}), caller: req.Caller, target: req.Target}
 	b.private = req.LoggedIn || httpcache.CarriesLogin(req.Header)
 	// The origin's time to answer starts when the upload has ended.
 	var mu sync.Mutex

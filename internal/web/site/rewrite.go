@@ -47,8 +47,11 @@ type rewriter struct {
 	setsCookie bool
 }
 
-// url rewrites a URL that is absolute, or starts with "//".
+// url rewrites a URL that is absolute, or starts with a slash.
 func (r rewriter) url(text string) string {
+	if strings.HasPrefix(text, "/") && !strings.HasPrefix(text, "//") {
+		return r.path(text)
+	}
 	scheme, rest, found := strings.Cut(text, "//")
 	scheme = strings.ToLower(scheme)
 	if !found || !slices.Contains([]string{"", "http:", "https:"}, scheme) {
@@ -57,7 +60,7 @@ func (r rewriter) url(text string) string {
 	scheme = cmp.Or(strings.TrimSuffix(scheme, ":"), r.public.Scheme)
 	end := strings.IndexAny(rest+"/", "/?#")
 	host, valid := message.NormalHost(scheme, rest[:end])
-	target := rest[end:]
+	target := r.site.publicTarget(rest[end:])
 	upgrade := scheme == "https" && r.public.Scheme == "http"
 	switch {
 	case !valid || !r.namesOrigin(scheme, host):
@@ -69,6 +72,13 @@ func (r rewriter) url(text string) string {
 		return "https://" + hostname(r.public.Host) + target
 	}
 	return r.public.Scheme + "://" + r.public.Host + target
+}
+
+func (r rewriter) path(target string) string {
+	if public := r.site.publicTarget(target); !strings.HasPrefix(public, "//") { // else it would name a host
+		return public
+	}
+	return target
 }
 
 // namesOrigin reports whether a host is an origin's own, or is made from the
@@ -131,6 +141,9 @@ func (r rewriter) cookie(value string) string {
 	for i := 1; i < len(parts); i++ {
 		name, domain, _ := strings.Cut(parts[i], "=")
 		domain = strings.ToLower(strings.TrimPrefix(strings.TrimSpace(domain), "."))
+		if strings.EqualFold(strings.TrimSpace(name), "Path") {
+			parts[i] = r.cookiePath(parts[i])
+		}
 		if !strings.EqualFold(strings.TrimSpace(name), "Domain") || strings.HasSuffix("."+public, "."+domain) {
 			continue
 		}
@@ -141,4 +154,15 @@ func (r rewriter) cookie(value string) string {
 		}
 	}
 	return strings.Join(parts, ";")
+}
+
+// cookiePath rewrites an attribute such as "Path=/app", which covers "/app/" too.
+func (r rewriter) cookiePath(attribute string) string {
+	name, path, _ := strings.Cut(attribute, "=")
+	folder := strings.TrimSuffix(path, "/") + "/"
+	public := r.site.publicTarget(folder)
+	if public == folder {
+		return attribute
+	}
+	return name + "=" + cmp.Or(strings.TrimSuffix(public, "/"), "/")
 }

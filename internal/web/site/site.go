@@ -43,12 +43,47 @@ type Site struct {
 	RewriteLocations *bool `yaml:"rewrite_locations"`
 	// Spread shares URLs among the origins, instead of preferring the first.
 	Spread bool `yaml:"spread"`
+	// NextOriginOn are statuses, besides 502, 503 and 504, after which the next origin is asked.
+	NextOriginOn    []int     `yaml:"next_origin_on"`
+	Bucket          Bucket    `yaml:"bucket"`
+	FollowRedirects []Pattern `yaml:"follow_redirects"`
+
+	Authorize            Switch        `yaml:"authorize"`
+	Bypass               Switch        `yaml:"bypass"`
+	BypassCookies        []string      `yaml:"bypass_cookies"`
+	IgnoreNoCache        Switch        `yaml:"ignore_no_cache"`
+	StaleWhileRevalidate time.Duration `yaml:"stale_while_revalidate"`
+	StaleIfError         time.Duration `yaml:"stale_if_error"`
+
+	Compress  Switch    `yaml:"compress"`
+	RateLimit RateLimit `yaml:"rate_limit"`
+	Share     Share     `yaml:"share"`
+	Routes    []Route   `yaml:"routes"`
+
+	// A route becomes a site of its own, with these set.
+	parent            *Site
+	path, replacement string
+	// routed are the sites made of Routes, the longest path first.
+	routed []*Site
 }
 
 // Validate checks what no single field can.
 func (s *Site) Validate() error {
 	if len(s.Hosts) == 0 {
 		return errors.New(`a site needs "hosts"`)
+	}
+	return s.validateRules()
+}
+
+func (s *Site) validateRules() error {
+	if slices.ContainsFunc(s.NextOriginOn, func(status int) bool { return status < 400 || status > 599 }) {
+		return errors.New("next_origin_on takes statuses from 400 to 599")
+	}
+	if slices.Contains(s.FollowRedirects, "*") {
+		return errors.New(`follow_redirects needs host names; "*" would let an origin send the egress anywhere`)
+	}
+	if err := (&CacheKey{Cookies: s.BypassCookies}).Validate(); err != nil {
+		return err
 	}
 	if _, ok := message.NormalHost("", s.HostHeader); !ok && s.HostHeader != "" {
 		return fmt.Errorf("host_header %q is neither a host name nor %q", s.HostHeader, KeepHost)
@@ -89,24 +124,24 @@ func (s *Site) Name() string {
 	return ""
 }
 
-// Origin is the scheme and host of a server.
-type Origin struct{ Scheme, Host string }
+// Origin is a server, and the path that goes before each target. That has no closing slash.
+type Origin struct{ Scheme, Host, Path string }
 
-// UnmarshalText reads a URL without a path.
+// UnmarshalText reads a URL without a query.
 func (o *Origin) UnmarshalText(text []byte) error {
 	scheme, host, target, ok := message.SplitURL(string(text))
-	*o = Origin{scheme, host}
+	*o = Origin{scheme, host, strings.TrimSuffix(target, "/")}
 	name, port, err := net.SplitHostPort(o.Address())
 	if number, _ := strconv.Atoi(port); !ok || err != nil || name == "" || number < 1 || number > 65535 {
 		return fmt.Errorf("%q is not a URL such as https://origin.example.com or http://10.0.0.5:8080", text)
 	}
-	if target != "/" {
-		return fmt.Errorf("%q has a path; give only %s", text, o)
+	if strings.Contains(target, "?") || hasDotSegment(target) {
+		return fmt.Errorf("%q has a query or a dot segment; give only a host and a plain path", text)
 	}
 	return nil
 }
 
-func (o Origin) String() string { return o.Scheme + "://" + o.Host }
+func (o Origin) String() string { return o.Scheme + "://" + o.Host + o.Path }
 
 // Address returns the host and port to dial.
 func (o Origin) Address() string {
@@ -131,56 +166,6 @@ func (h *Health) Validate() error {
 		return fmt.Errorf("health path %q must start with / and hold no space", h.Path)
 	}
 	return nil
-}
-
-// Lifetime sets the freshness lifetime of the paths that it matches: those
-// that start with Path or, for "*.ext", end with ".ext".
-type Lifetime struct {
-	Path    string         `yaml:"path"`
-	Default *time.Duration `yaml:"default"`
-	Force   *time.Duration `yaml:"force"`
-}
-
-// Validate checks that the rule has a path and one lifetime.
-func (l *Lifetime) Validate() error {
-	if !strings.HasPrefix(l.Path, "/") && !strings.HasPrefix(l.Path, "*.") || strings.LastIndex(l.Path, "*") > 0 {
-		return fmt.Errorf(`path %q must be a prefix such as "/img/", or an ending such as "*.css"`, l.Path)
-	}
-	if (l.Default == nil) == (l.Force == nil) {
-		return errors.New(`give either "default" or "force"`)
-	}
-	return nil
-}
-
-// Lifetime returns the lifetime that the first matching rule gives a successful
-// response. Explicit says whether the origin stated one.
-func (s *Site) Lifetime(target string, status int, explicit bool) (time.Duration, bool) {
-	name, _, _ := strings.Cut(target, "?")
-	// The origin may read "/static/../account" as another path than we do.
-	if lower := strings.ToLower(
-		name,
-	); strings.Contains(lower, "/..") || strings.Contains(lower, "%2e") ||
-		strings.Contains(lower, "%2f") {
-		return 0, false
-	}
-	for _, rule := range s.Lifetimes {
-		if ending, ok := strings.CutPrefix(
-			rule.Path,
-			"*",
-		); !strings.HasPrefix(name, rule.Path) &&
-			(!ok || !strings.HasSuffix(name, ending)) {
-			continue
-		}
-		switch {
-		case !slices.Contains([]int{200, 203, 204, 206, 301, 308}, status):
-		case rule.Force != nil:
-			return *rule.Force, true
-		case !explicit:
-			return *rule.Default, true
-		}
-		break
-	}
-	return 0, false
 }
 
 // Edits are headers to set and to remove.

@@ -33,9 +33,10 @@ func NewTable(sites List) Table {
 		return Table{"*": new(Site)}
 	}
 	t := make(Table)
-	for i, s := range sites {
+	for i := range sites {
+		s := sites[i].withRoutes()
 		for _, host := range s.Hosts {
-			t[host] = &sites[i]
+			t[host] = s
 		}
 	}
 	return t
@@ -61,7 +62,7 @@ func (t Table) Find(host string) (*Site, error) {
 
 // Key returns the URL under which an object is cached, without its scheme.
 func (t Table) Key(host, target string) string {
-	if s, err := t.Find(host); err == nil {
+	if s, err := t.Route(host, target); err == nil {
 		target = s.CacheKey.Target(target)
 	}
 	return host + target

@@ -11,6 +11,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
@@ -108,7 +109,7 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 	// The fill before this one may have ended since the caller looked.
 	if stored, ok := v.storedFor(id, index, wanted); ok {
 		defer stored.Close()
-		p.Start(blob.Meta{Source: stored.Source})
+		p.Start(blob.Meta{Source: stored.Source, Claim: stored.State().Claim})
 		p.Share(stored.State().Segments)
 		if !p.Note.Load() && stored.Source == transport.FromOrigin {
 			v.fetcher.handOver(id, p.Blob)
@@ -120,6 +121,7 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 		hash:    sha256.New(),
 		pack:    v.fetcher.Pack(id, !v.object.Header.Has("Content-Encoding")),
 	}
+	w.claim.Quota = v.object.Rules.Quota
 	c, err := v.acquire(p.Context, index, req)
 	if errors.Is(err, io.EOF) { // past the end of a body whose length was not known
 		w.write(nil, true)
@@ -160,7 +162,7 @@ func (f *Fetcher) handOver(id manifest.ID, b *blob.Blob) {
 // withExpiry returns a complete blob that shares the segments of b.
 func withExpiry(b *blob.Blob, expires time.Time) *blob.Blob {
 	state, copied := b.State(), blob.New()
-	copied.Start(blob.Meta{Expires: expires, Transient: state.Transient})
+	copied.Start(blob.Meta{Expires: expires, Transient: state.Transient, Claim: state.Claim})
 	copied.Share(state.Segments)
 	copied.Finish()
 	return copied
@@ -230,6 +232,7 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 type chunkWriter struct {
 	pending     *blob.Pending[*claim]
 	pack        Packer
+	claim       eviction.Claim
 	hash        hash.Hash
 	size, limit int64
 	ended       bool
@@ -255,7 +258,7 @@ func (w *chunkWriter) write(content []byte, last bool) {
 }
 
 func (w *chunkWriter) flush() {
-	w.pending.Start(blob.Meta{Transient: w.size == 0})
+	w.pending.Start(blob.Meta{Transient: w.size == 0, Claim: w.claim})
 	for _, s := range w.held {
 		w.pending.Append(s)
 	}

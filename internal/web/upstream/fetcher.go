@@ -122,13 +122,16 @@ func New(node env.Node, options Options) *Fetcher {
 func (f *Fetcher) SetSites(list site.List) error {
 	next := &sites{table: site.NewTable(list), pools: make(map[*site.Site]*origin.Pool)}
 	for _, s := range next.table {
-		if next.pools[s] == nil {
-			pool, err := origin.NewPool(f.node, s)
+		for _, part := range s.Parts() {
+			if next.pools[part] != nil {
+				continue
+			}
+			pool, err := origin.NewPool(f.node, part, next.pools[s])
 			if err != nil {
 				next.close()
 				return err
 			}
-			next.pools[s] = pool
+			next.pools[part] = pool
 		}
 	}
 	f.sites.Swap(next).close()
@@ -155,9 +158,9 @@ func (f *Fetcher) Close() {
 	f.sites.Load().close()
 }
 
-func (f *Fetcher) pool(host string) (*origin.Pool, error) {
+func (f *Fetcher) pool(req *message.Request) (*origin.Pool, error) {
 	current := f.sites.Load()
-	s, err := current.table.Find(host)
+	s, err := current.table.Route(req.Host, req.Target)
 	return current.pools[s], err
 }
 
@@ -196,6 +199,9 @@ func (f *Fetcher) ask(
 		Int("status", resp.Status).
 		Msg("asked upstream")
 	f.requests.WithLabelValues(strconv.Itoa(resp.Status/100) + "xx").Inc()
+	if pool.Site.Authorize == site.On && !httpcache.ResponseDirectives(resp.Header).NoStore {
+		resp.Header = httpcache.ForOneClient(resp.Header)
+	}
 	resp.Body = countedBody{resp.Body, f.received}
 	return resp, nil
 }
@@ -203,7 +209,7 @@ func (f *Fetcher) ask(
 // Exchange passes a request on as it is. An unsafe one that succeeds
 // invalidates what it names.
 func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.Response, error) {
-	pool, err := f.pool(req.Host)
+	pool, err := f.pool(req)
 	if err != nil {
 		return nil, err
 	}
@@ -212,7 +218,7 @@ func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.
 		return nil, err
 	}
 	for _, target := range httpcache.Invalidated(req.Method, req.Host, req.Target, resp.Status, resp.Header) {
-		url := req.Host + pool.Site.CacheKey.Target(target)
+		url := f.sites.Load().table.Key(req.Host, target)
 		f.Catalog.Invalidate(url)
 		if f.made.Delete(manifest.URLID(url)) {
 			f.Catalog.Feed.Changed(url, true)

@@ -2,12 +2,14 @@ package upstream
 
 import (
 	"context"
+	"net/http"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -30,9 +32,13 @@ type asking struct {
 // Manifest answers a query from the catalog, from a fetch in progress, or from
 // the origin.
 func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answer, error) {
-	pool, err := f.pool(q.Request.Host)
+	pool, err := f.pool(q.Request)
 	if err != nil {
 		return message.Answer{}, err
+	}
+	if pool.Site.Bypasses(q.Request.Header) {
+		resp, err := f.ask(ctx, pool, q.Request, 0)
+		return message.Answer{Response: resp, Reason: httpcache.BySite, Own: true}, err
 	}
 	a := &asking{Fetcher: f, Query: q, pool: pool, directives: httpcache.RequestDirectives(q.Request.Header)}
 	a.current = f.Catalog.Feed.Reach(ctx, q.Purge, time.Now())
@@ -50,7 +56,7 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 				"the response is not in the cache, and the request is only-if-cached",
 			)
 		}
-		if q.Alone || collapses == maxCollapses || f.Catalog.Solo(a.slot) {
+		if collapses == maxCollapses || a.goesAlone() {
 			return a.fetch(ctx)
 		}
 		result, leader, err := f.flights.Do(ctx, a.slot, func(ctx context.Context) (message.Answer, error) {
@@ -68,6 +74,15 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 			return message.Answer{Object: o, Source: result.Source, Own: true, Collapsed: true}, nil
 		}
 	}
+}
+
+// goesAlone reports whether waiting for another request's fetch would gain nothing. Where the origin
+// authorises each request, the body is fetched once, and the others then only ask for leave.
+func (a *asking) goesAlone() bool {
+	if a.pool.Site.Authorize == site.On {
+		return a.stale != nil
+	}
+	return a.Alone || a.Catalog.Solo(a.slot)
 }
 
 // head answers a HEAD for which no response to a GET is stored. It goes on as a
@@ -116,7 +131,11 @@ func (a *asking) judge(o *catalog.Object) httpcache.Verdict {
 	if ruledOut || mayBePurged {
 		return httpcache.Unusable
 	}
-	return a.Catalog.Judge(o, a.Request.Header, &a.directives, time.Now())
+	verdict := a.Catalog.Judge(o, a.Request.Header, &a.directives, time.Now())
+	if a.pool.Site.Authorize == site.On { // also for what was stored before that was set
+		return min(verdict, httpcache.Stale)
+	}
+	return verdict
 }
 
 // fetch asks the origin. Our own request is an optimisation: if the origin
@@ -179,6 +198,11 @@ func (a *asking) interpret(
 	m *manifest.Manifest, resp *message.Response, header manifest.Header, changed changes,
 ) (result message.Answer, again bool) {
 	validated := resp.Status == 304 && changed.validators
+	if changed.validators && a.allowsSameBytes(resp) {
+		_ = resp.Body.Close()
+		validated = true
+		resp = &message.Response{Status: 304, Header: httpcache.NotModifiedHeader(resp.Header), Body: http.NoBody}
+	}
 	if changed.refusedWith(resp.Status) || validated && !a.stale.Policy.Confirms(resp.Header) {
 		_ = resp.Body.Close()
 		return message.Answer{}, true
@@ -216,6 +240,12 @@ func (a *asking) interpret(
 	}
 	a.Catalog.SetSolo(a.slot, result.Object.Policy.NoCache || result.Object.Policy.Lifetime == 0)
 	return result, false
+}
+
+// allowsSameBytes reports whether an origin that ignores conditions has authorised the stale object.
+func (a *asking) allowsSameBytes(resp *message.Response) bool {
+	allowed := a.pool.Site.Authorize == site.On && resp.Status == 200
+	return allowed && resp.Length == a.stale.Length && a.stale.Policy.SameBytes(resp.Header)
 }
 
 // freshened returns the stale manifest with the times of fresh and the headers of a 304.
@@ -264,12 +294,13 @@ func (a *asking) admit(
 	part httpcache.Range,
 	validated bool,
 ) httpcache.Reason {
+	m.Rules = a.pool.Site.Rules()
 	policy := httpcache.PolicyOf(m)
 	m.Lifetime, m.HasLifetime = a.pool.Site.Lifetime(a.Request.Target, m.Status, policy.Explicit)
 	if reason := httpcache.Storable(a.Request.Header, m); reason != httpcache.None {
 		return reason
 	}
-	m.Selecting = httpcache.Select(a.Request.Header, m.Header, a.pool.Site.CacheKey.Selecting())
+	m.Selecting = httpcache.Select(a.Request.Header, m.Header, a.pool.Site.Selecting())
 	switch partial := !validated && part.Length() != m.Length; {
 	case partial && (policy.StrongValidator() == "" || !coversChunks(a.Request.Header, part, m)):
 		return httpcache.ByPartial

@@ -55,7 +55,7 @@ const (
 
 // acquire returns a cursor for a chunk, or io.EOF if the object ends before it.
 func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (*cursor, error) {
-	pool, err := v.fetcher.pool(req.Host)
+	pool, err := v.fetcher.pool(req)
 	for err == nil {
 		changed := v.changed.Next()
 		v.mu.Lock()
@@ -195,7 +195,7 @@ func (v *fill) closeIdleCursor() bool {
 // resume replaces a cursor's broken or exhausted response.
 func (v *fill) resume(c *cursor, index, offset int64, req *message.Request) error {
 	drained(c)
-	pool, err := v.fetcher.pool(req.Host)
+	pool, err := v.fetcher.pool(req)
 	if err != nil {
 		return err
 	}

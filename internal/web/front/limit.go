@@ -1,0 +1,42 @@
+package front
+
+import (
+	"cmp"
+	"math"
+	"net/netip"
+
+	"golang.org/x/time/rate"
+
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
+)
+
+// limitedClients is how many clients' rates are sure to be remembered.
+const limitedClients = 100_000
+
+// limited is one client at one site or route.
+type limited struct {
+	site   *site.Site
+	client netip.Prefix
+}
+
+func (x *call) limitRate() error {
+	limit := x.Site.RateLimit
+	if limit.PerSecond == 0 {
+		return nil
+	}
+	address := x.client()
+	client, _ := address.Prefix(min(address.BitLen(), 64)) // one subscriber has a whole /64
+	var limiter *rate.Limiter
+	x.gateway.limits.Update(limited{x.Site, client}, func(known *rate.Limiter) *rate.Limiter {
+		limiter = known
+		if limiter == nil {
+			limiter = rate.NewLimiter(rate.Limit(limit.PerSecond), cmp.Or(limit.Burst, int(math.Ceil(limit.PerSecond))))
+		}
+		return limiter
+	})
+	if !limiter.Allow() {
+		return message.Fail(429, message.RequestDenied, "this client sends more than %g requests a second", limit.PerSecond)
+	}
+	return nil
+}
