@@ -73,7 +73,10 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 // rulesInFront returns the rules that an edge must follow too, since no header tells it of them.
 func rulesInFront(from site.Site) site.Site {
 	return site.Site{
-		CacheKey: from.CacheKey, Bypass: from.Bypass, BypassCookies: from.BypassCookies, IgnoreNoCache: from.IgnoreNoCache,
+		CacheKey:      from.CacheKey,
+		Bypass:        from.Bypass,
+		BypassCookies: from.BypassCookies,
+		IgnoreNoCache: from.IgnoreNoCache,
 	}
 }
 

@@ -74,7 +74,10 @@ func (x *pull) attempt(
 	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
 		defer up.Close() // an abort could overtake the verdict
 	}
-	meta := blob.Meta{Source: head.Source, Claim: eviction.Claim{Saving: x.ingress.saving(in), Quota: x.manifest.Rules.Quota}}
+	meta := blob.Meta{
+		Source: head.Source,
+		Claim:  eviction.Claim{Saving: x.ingress.saving(in), Quota: x.manifest.Rules.Quota},
+	}
 	opener := x.ingress.codec.Opener(chunker.ForChunk, id, x.next)
 	pulled := x.ingress.pulled.WithLabelValues(head.Source.String())
 	for {

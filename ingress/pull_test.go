@@ -32,7 +32,12 @@ func TestPullsComeFromHomesReplicasOrTheEgress(t *testing.T) {
 func TestDamagedCopyIsDroppedAndFetchedAgain(t *testing.T) {
 	for _, placement := range []strategy.PlacementName{strategy.Pooled, "lce"} {
 		origin := scene.NewOrigin(t).File("/f", 2*scene.C)
-		net := scene.Simple(t, origin.URL, scene.NoCache(config.Ingress), func(c *config.Config) { c.Strategy.Placement = placement })
+		net := scene.Simple(
+			t,
+			origin.URL,
+			scene.NoCache(config.Ingress),
+			func(c *config.Config) { c.Strategy.Placement = placement },
+		)
 		net.Get("/f").IsFile(2 * scene.C)
 		id := net.Finished("/f").ChunkID(1)
 		if placement != strategy.Pooled {

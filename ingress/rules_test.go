@@ -32,7 +32,10 @@ func TestRetriesTakeTurnsAndEndAfterThePatience(t *testing.T) {
 		if !slices.Equal(asked[:3], []transport.NodeName{"home", "egress", "home"}) {
 			t.Errorf("asked %v", asked)
 		}
-		if took := time.Since(began); took < patience || took > patience+lastBackoff || message.AsFailure(err).Status != 503 {
+		if took := time.Since(
+			began,
+		); took < patience || took > patience+lastBackoff ||
+			message.AsFailure(err).Status != 503 {
 			t.Errorf("after %s: %v", took, err)
 		}
 	})

@@ -33,7 +33,11 @@ import (
 )
 
 // countingProxy is an origin that may relay to a server.
-func countingProxy(t *testing.T, to string, change func(http.ResponseWriter, *http.Request, http.Handler)) *scene.Origin {
+func countingProxy(
+	t *testing.T,
+	to string,
+	change func(http.ResponseWriter, *http.Request, http.Handler),
+) *scene.Origin {
 	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: to})
 	return scene.NewOrigin(t).Handle("*", func(w http.ResponseWriter, r *http.Request) { change(w, r, proxy) })
 }
@@ -44,16 +48,27 @@ func imageDir(t *testing.T, layer []byte) string {
 	blob := func(kind string, content []byte) string {
 		digest := fmt.Sprintf("%x", sha256.Sum256(content))
 		scene.Write(t, dir, digest, string(content))
-		return fmt.Sprintf(`{"mediaType":"application/vnd.docker.%s","size":%d,"digest":"sha256:%s"}`, kind, len(content), digest)
+		return fmt.Sprintf(
+			`{"mediaType":"application/vnd.docker.%s","size":%d,"digest":"sha256:%s"}`,
+			kind,
+			len(content),
+			digest,
+		)
 	}
 	var packed bytes.Buffer
 	packer, _ := gzip.NewWriterLevel(&packed, gzip.NoCompression)
 	_, err := packer.Write(layer)
 	scene.Must(t, errors.Join(err, packer.Close()))
-	settings := fmt.Appendf(nil, `{"architecture":"amd64","os":"linux","rootfs":{"type":"layers","diff_ids":["sha256:%x"]}}`, sha256.Sum256(layer))
+	settings := fmt.Appendf(
+		nil,
+		`{"architecture":"amd64","os":"linux","rootfs":{"type":"layers","diff_ids":["sha256:%x"]}}`,
+		sha256.Sum256(layer),
+	)
 	scene.Write(t, dir, "manifest.json", fmt.Sprintf(
 		`{"schemaVersion":2,"mediaType":"application/vnd.docker.distribution.manifest.v2+json","config":%s,"layers":[%s]}`,
-		blob("container.image.v1+json", settings), blob("image.rootfs.diff.tar.gzip", packed.Bytes())))
+		blob("container.image.v1+json", settings),
+		blob("image.rootfs.diff.tar.gzip", packed.Bytes()),
+	))
 	scene.Write(t, dir, "version", "Directory Transport Version: 1.1\n")
 	return dir
 }
@@ -66,11 +81,25 @@ func TestSkopeoPullsFromARegistryWithAPassword(t *testing.T) {
 	hash, err := bcrypt.GenerateFromPassword([]byte("right"), bcrypt.MinCost)
 	scene.Must(t, err)
 	scene.Spawn(t, dir, scene.Need(t, "docker-registry"), "serve", scene.Write(t, dir, "registry.yml", fmt.Sprintf(
-		"version: 0.1\nstorage: {filesystem: {rootdirectory: %s/data}}\nhttp: {addr: '%s'}\nauth: {htpasswd: {realm: test, path: %s}}\n",
-		dir, address, scene.Write(t, dir, "passwords", "user:"+string(hash)))))
+		"version: 0.1\nstorage: {filesystem: {rootdirectory: %s/data}}\nhttp: {addr: '%s'}\nauth: {htpasswd: "+
+			"{realm: test, path: %s}}\n",
+		dir,
+		address,
+		scene.Write(t, dir, "passwords", "user:"+string(hash)),
+	)))
 	scene.Listening(t, address)
-	scene.Run(t, dir, scene.Need(t, "skopeo"), "copy", "--insecure-policy", "--dest-tls-verify=false", "--dest-creds", "user:right",
-		"dir:"+imageDir(t, scene.Bytes("layer", size)), "docker://"+address+"/image:1")
+	scene.Run(
+		t,
+		dir,
+		scene.Need(t, "skopeo"),
+		"copy",
+		"--insecure-policy",
+		"--dest-tls-verify=false",
+		"--dest-creds",
+		"user:right",
+		"dir:"+imageDir(t, scene.Bytes("layer", size)),
+		"docker://"+address+"/image:1",
+	)
 
 	storage := countingProxy(t, address, func(w http.ResponseWriter, r *http.Request, registry http.Handler) {
 		if expires, _ := strconv.ParseInt(r.URL.Query().Get("expires"), 10, 64); time.Now().UnixMilli() > expires {
@@ -82,30 +111,53 @@ func TestSkopeoPullsFromARegistryWithAPassword(t *testing.T) {
 	})
 	for _, redirects := range []bool{false, true} {
 		origin := countingProxy(t, address, func(w http.ResponseWriter, r *http.Request, registry http.Handler) {
-			if _, password, _ := r.BasicAuth(); redirects && password == "right" && strings.Contains(r.URL.Path, "/blobs/") {
+			if _, password, _ := r.BasicAuth(); redirects && password == "right" &&
+				strings.Contains(r.URL.Path, "/blobs/") {
 				signed := fmt.Sprint(storage.URL, r.URL.Path, "?expires=", time.Now().Add(2*time.Second).UnixMilli())
 				http.Redirect(w, r, signed, http.StatusTemporaryRedirect)
 				return
 			}
 			registry.ServeHTTP(w, r)
 		})
-		rules := recipe(t, registryRecipe, "https://registry.example.com", origin.URL, "storage.example.com", "127.0.0.1")
+		rules := recipe(
+			t,
+			registryRecipe,
+			"https://registry.example.com",
+			origin.URL,
+			"storage.example.com",
+			"127.0.0.1",
+		)
 		net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", rules, fullChunks, trustLoopback)
 		pull := func(ingress, password string) []string {
 			// Both stand for one name, as they would behind a load balancer.
-			front := countingProxy(t, net.Nodes[ingress].Addr, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-				r.Host = scene.Host
-				next.ServeHTTP(w, r)
-			})
+			front := countingProxy(
+				t,
+				net.Nodes[ingress].Addr,
+				func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+					r.Host = scene.Host
+					next.ServeHTTP(w, r)
+				},
+			)
 			source := "docker://" + strings.TrimPrefix(front.URL, "http://") + "/image:1"
-			return []string{"copy", "--insecure-policy", "--src-tls-verify=false", "--src-creds", "user:" + password, source, "dir:" + t.TempDir()}
+			return []string{
+				"copy",
+				"--insecure-policy",
+				"--src-tls-verify=false",
+				"--src-creds",
+				"user:" + password,
+				source,
+				"dir:" + t.TempDir(),
+			}
 		}
 		for _, ingress := range []string{"paris", "lyon", "paris"} {
 			scene.Run(t, dir, "skopeo", pull(ingress, "right")...)
 		}
 		atMost(t, "times that the layer left the storage", float64(origin.Sent()+storage.Sent())/size, 1.01)
 		scene.Contains(t, scene.Fails(t, dir, "skopeo", pull("lyon", "wrong")...), "authentication required")
-		blobs := slices.DeleteFunc(slices.Clone(origin.Requests()), func(r *http.Request) bool { return !strings.Contains(r.URL.Path, "/blobs/") })
+		blobs := slices.DeleteFunc(
+			slices.Clone(origin.Requests()),
+			func(r *http.Request) bool { return !strings.Contains(r.URL.Path, "/blobs/") },
+		)
 		net.Get(blobs[len(blobs)-1].URL.Path, "Authorization: Basic dXNlcjp3cm9uZw==").Is(401)
 	}
 }
@@ -115,10 +167,10 @@ func TestAptUpdatesAndDownloads(t *testing.T) {
 	slow(t)
 	origin, dir := scene.NewOrigin(t), t.TempDir()
 	net := scene.Simple(t, origin.URL, recipe(t, debianRecipe, "https://deb.debian.org", origin.URL))
-	serve := func(path string, content []byte) {
+	serve := func(version int, path string, content []byte) {
+		modified := time.Date(2024, time.January, version, 0, 0, 0, 0, time.UTC)
 		origin.Handle("/debian"+path, func(w http.ResponseWriter, r *http.Request) {
-			w.Header().Set("ETag", fmt.Sprintf(`"%x"`, sha256.Sum256(content)))
-			http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(content))
+			http.ServeContent(w, r, "", modified, bytes.NewReader(content))
 		})
 	}
 	scene.Must(t, os.MkdirAll(filepath.Join(dir, "lists/partial"), 0o755))
@@ -135,13 +187,24 @@ func TestAptUpdatesAndDownloads(t *testing.T) {
 	}
 	for version := 1; version <= 2; version++ {
 		name, content := fmt.Sprintf("hello_%d_all.deb", version), scene.Bytes(fmt.Sprint(version), 3*C)
-		index := fmt.Appendf(nil, "Package: hello\nVersion: %d\nArchitecture: all\nFilename: pool/%s\nSize: %d\nSHA256: %x\n\n",
-			version, name, len(content), sha256.Sum256(content))
-		serve("/pool/"+name, content)
-		serve("/dists/stable/main/binary-all/Packages", index)
-		serve("/dists/stable/Release", fmt.Appendf(nil,
-			"Suite: stable\nComponents: main\nArchitectures: all\nDate: Mon, 0%d Jan 2024 00:00:00 UTC\nSHA256:\n %x %d main/binary-all/Packages\n",
-			version, sha256.Sum256(index), len(index)))
+		index := fmt.Appendf(
+			nil,
+			"Package: hello\nVersion: %d\nArchitecture: all\nFilename: pool/%s\nSize: %d\nSHA256: %x\n\n",
+			version,
+			name,
+			len(content),
+			sha256.Sum256(content),
+		)
+		serve(version, "/pool/"+name, content)
+		serve(version, "/dists/stable/main/binary-all/Packages", index)
+		serve(version, "/dists/stable/Release", fmt.Appendf(
+			nil,
+			"Suite: stable\nComponents: main\nArchitectures: all\nDate: Mon, 0%d Jan 2024 00:00:00 UTC\nSHA256:\n "+
+				"%x %d main/binary-all/Packages\n",
+			version,
+			sha256.Sum256(index),
+			len(index),
+		))
 		apt("update")
 		apt("download", "hello")
 		got, err := os.ReadFile(filepath.Join(dir, name))
@@ -161,8 +224,20 @@ func bucket(t *testing.T, size int) (*scene.Origin, *scene.Network) {
 		}
 		scene.Version("f", int64(size), "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT")(w, r)
 	})
-	keys := scene.Write(t, t.TempDir(), "credentials", "[default]\naws_access_key_id=ours\naws_secret_access_key=secret\n")
-	rules := recipe(t, bucketRecipe, "https://s3.eu-west-1.amazonaws.com", origin.URL, "{region:", "{credentials_file: "+keys+", region:")
+	keys := scene.Write(
+		t,
+		t.TempDir(),
+		"credentials",
+		"[default]\naws_access_key_id=ours\naws_secret_access_key=secret\n",
+	)
+	rules := recipe(
+		t,
+		bucketRecipe,
+		"https://s3.eu-west-1.amazonaws.com",
+		origin.URL,
+		"{region:",
+		"{credentials_file: "+keys+", region:",
+	)
 	return origin, scene.Simple(t, origin.URL, rules, fullChunks, func(c *config.Config) { c.Cache = 128 * MiB })
 }
 
@@ -193,8 +268,14 @@ func TestAWSCLICopiesWithChecksums(t *testing.T) {
 		{"s3", "cp", "--no-progress", "s3://b/a b+c", "parts"},
 	} {
 		out := scene.Run(t, dir, "env", append([]string{
-			"AWS_ACCESS_KEY_ID=theirs", "AWS_SECRET_ACCESS_KEY=theirs", "AWS_EC2_METADATA_DISABLED=true", "AWS_DEFAULT_REGION=us-east-1",
-			"AWS_RESPONSE_CHECKSUM_VALIDATION=when_supported", scene.Need(t, "aws"), "--endpoint-url", "http://" + net.Addr,
+			"AWS_ACCESS_KEY_ID=theirs",
+			"AWS_SECRET_ACCESS_KEY=theirs",
+			"AWS_EC2_METADATA_DISABLED=true",
+			"AWS_DEFAULT_REGION=us-east-1",
+			"AWS_RESPONSE_CHECKSUM_VALIDATION=when_supported",
+			scene.Need(t, "aws"),
+			"--endpoint-url",
+			"http://" + net.Addr,
 		}, command...)...)
 		scene.Equal(t, "a checksum came", strings.Contains(out, "ChecksumCRC32"), command[0] == "s3api")
 		got, err := os.ReadFile(filepath.Join(dir, command[len(command)-1]))
@@ -209,28 +290,71 @@ func writeCertificate(t *testing.T, dir, name string) {
 	scene.Must(t, err)
 	key, err := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
 	scene.Must(t, err)
-	scene.Write(t, dir, "cert", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})))
+	scene.Write(
+		t,
+		dir,
+		"cert",
+		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]})),
+	)
 	scene.Write(t, dir, "key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 }
 
 func TestEdgeGetsAndRenewsACertificate(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	dir, authority, dns, edge := t.TempDir(), scene.FreeAddr(t), scene.FreeAddr(t), scene.FreeAddr(t)
+	dir := t.TempDir()
+	authority := scene.FreeAddr(t)
+	dns := scene.FreeAddr(t)
+	edge := scene.FreeAddr(t)
 	_, port, _ := strings.Cut(edge, ":")
 	writeCertificate(t, dir, "localhost")
-	scene.Spawn(t, dir, scene.Need(t, "pebble-challtestsrv"), "-dns01", dns, "-http01", "", "-https01", "", "-tlsalpn01", "",
-		"-management", scene.FreeAddr(t), "-defaultIPv6", "")
+	scene.Spawn(
+		t,
+		dir,
+		scene.Need(t, "pebble-challtestsrv"),
+		"-dns01",
+		dns,
+		"-http01",
+		"",
+		"-https01",
+		"",
+		"-tlsalpn01",
+		"",
+		"-management",
+		scene.FreeAddr(t),
+		"-defaultIPv6",
+		"",
+	)
 	scene.Listening(t, dns)
-	scene.Spawn(t, dir, "env", "PEBBLE_VA_NOSLEEP=1", "PEBBLE_WFE_NONCEREJECT=0", scene.Need(t, "pebble"), "-dnsserver", dns, "-config",
-		scene.Write(t, dir, "pebble.json", fmt.Sprintf(`{"pebble": {"listenAddress": %q, "certificate": "cert", "privateKey": "key",
-			"httpPort": 1, "tlsPort": %s, "certificateValidityPeriod": 15}}`, authority, port)))
+	scene.Spawn(
+		t,
+		dir,
+		"env",
+		"PEBBLE_VA_NOSLEEP=1",
+		"PEBBLE_WFE_NONCEREJECT=0",
+		scene.Need(t, "pebble"),
+		"-dnsserver",
+		dns,
+		"-config",
+		scene.Write(
+			t,
+			dir,
+			"pebble.json",
+			fmt.Sprintf(`{"pebble": {"listenAddress": %q, "certificate": "cert", "privateKey": "key",
+			"httpPort": 1, "tlsPort": %s, "certificateValidityPeriod": 15}}`, authority, port),
+		),
+	)
 	scene.Listening(t, authority)
 	origin, net := simple(t)
 	origin.Handle("/", scene.Text(200, "a page"))
 	scene.Spawn(t, dir, "iecdn", "edge", "--config", scene.Write(t, dir, "edge.yaml", fmt.Sprintf(
-		"listen: 127.0.0.1:0\nadmin: 127.0.0.1:0\nlisten_tls: %s\ningresses: http://%s\ndata_dir: data\nacme_hosts: site.test\n"+
-			"acme: {directory: 'https://%s/dir', ca_file: cert}", edge, net.Addr, strings.Replace(authority, "127.0.0.1", "localhost", 1))))
+		"listen: 127.0.0.1:0\nadmin: 127.0.0.1:0\nlisten_tls: %s\ningresses: http://%s\ndata_dir: data\n"+
+			"acme_hosts: site.test\n"+
+			"acme: {directory: 'https://%s/dir', ca_file: cert}",
+		edge,
+		net.Addr,
+		strings.Replace(authority, "127.0.0.1", "localhost", 1),
+	)))
 	scene.Listening(t, edge)
 	serials := map[string]bool{}
 	scene.Eventually(t, "a second certificate", func() bool {
@@ -245,7 +369,10 @@ func TestEdgeGetsAndRenewsACertificate(t *testing.T) {
 		serials[leaf.SerialNumber.String()] = true
 		return len(serials) == 2
 	})
-	openBrowser(t, "https://"+scene.Host+":"+port+"/").sees(`location.protocol === "https:" && document.body.textContent.includes("page")`)
+	openBrowser(
+		t,
+		"https://"+scene.Host+":"+port+"/",
+	).sees(`location.protocol === "https:" && document.body.textContent.includes("page")`)
 }
 
 func TestOriginSeesTheClientBehindHAProxy(t *testing.T) {
@@ -257,9 +384,13 @@ func TestOriginSeesTheClientBehindHAProxy(t *testing.T) {
 	scene.Must(t, err)
 	origin, net := simple(t, func(c *config.Config) {
 		c.ProxyProtocol = []units.Network{{Prefix: netip.MustParsePrefix("127.0.0.1/32")}}
-		c.Listen, c.ListenTLS, c.Secrets.Certificates = "127.0.0.1:0", "localhost:0", []tls.Certificate{certificate}
+		c.Listen = "127.0.0.1:0"
+		c.ListenTLS = "localhost:0"
+		c.Secrets.Certificates = []tls.Certificate{certificate}
 	})
-	ingress, plain, secure := net.Nodes["ingress"], scene.FreeAddr(t), scene.FreeAddr(t)
+	ingress := net.Nodes["ingress"]
+	plain := scene.FreeAddr(t)
+	secure := scene.FreeAddr(t)
 	scene.Spawn(t, dir, scene.Need(t, "haproxy"), "-db", "-f", scene.Write(t, dir, "haproxy.cfg", fmt.Sprintf(
 		"defaults\n timeout connect 30s\n timeout client 30s\n timeout server 30s\n"+
 			"listen plain\n bind %s\n server a %s send-proxy\nlisten secure\n bind %s\n server a %s send-proxy-v2\n",
@@ -267,8 +398,13 @@ func TestOriginSeesTheClientBehindHAProxy(t *testing.T) {
 	scene.Listening(t, secure)
 	for i, args := range [][]string{{"http://" + plain}, {"--http1.1", "https://" + secure}, {"--http2", "https://" + secure}} {
 		client := fmt.Sprint("127.0.0.", 7+i)
-		scene.Run(t, dir, scene.Need(t, "curl"), append([]string{"-sk", "-X", "POST", "--interface", client}, args...)...)
+		scene.Run(
+			t,
+			dir,
+			scene.Need(t, "curl"),
+			append([]string{"-sk", "-X", "POST", "--interface", client}, args...)...)
 		scene.Equal(t, "the client", origin.Last().Header.Get("X-Forwarded-For"), client)
 	}
-	scene.Equal(t, "the answer without a header", net.Raw("GET /a/long/path HTTP/1.0\r\n\r\n"), "")
+	scene.Fails(t, dir, scene.Need(t, "curl"), "-s", "-X", "POST", "http://"+ingress.Addr+"/without/the/header")
+	origin.WasAsked(3)
 }

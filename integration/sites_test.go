@@ -41,7 +41,16 @@ const exampleOrigin = "https://origin.example.com"
 
 func website(t *testing.T, adjust ...scene.Adjust) (origin, api *scene.Origin, net *scene.Network) {
 	origin, api = scene.NewOrigin(t), scene.NewOrigin(t)
-	rules := recipe(t, websiteRecipe, exampleOrigin, origin.URL, "https://api.example.com", api.URL+"/base", "10.0.0.7", "127.0.0.1")
+	rules := recipe(
+		t,
+		websiteRecipe,
+		exampleOrigin,
+		origin.URL,
+		"https://api.example.com",
+		api.URL+"/base",
+		"10.0.0.7",
+		"127.0.0.1",
+	)
 	return origin, api, scene.Simple(t, origin.URL, append([]scene.Adjust{rules}, adjust...)...)
 }
 
@@ -55,9 +64,19 @@ func withoutSites(c *config.Config) {
 func TestRoutesReplacePrefixesAndKeepPathsInside(t *testing.T) {
 	t.Parallel()
 	origin, api, net := website(t)
-	api.Handle("*", scene.Text(302, "", "Location: "+api.URL+"/base/v2/next?a=1", "Content-Location: /base/v2/x", "Set-Cookie: a=b; Path=/base/v2"))
+	api.Handle(
+		"*",
+		scene.Text(
+			302,
+			"",
+			"Location: "+api.URL+"/base/v2/next?a=1",
+			"Content-Location: /base/v2/x",
+			"Set-Cookie: a=b; Path=/base/v2",
+		),
+	)
 	for _, target := range []string{"/api/users?q=1", "/%61pi/users?q=1"} {
-		net.Get(target).Has("Location: http://site.test/api/next?a=1", "Content-Location: /api/x", "Set-Cookie: a=b; Path=/api")
+		net.Get(target).
+			Has("Location: http://site.test/api/next?a=1", "Content-Location: /api/x", "Set-Cookie: a=b; Path=/api")
 		scene.Equal(t, "the target", api.Last().RequestURI, "/base/v2/users?q=1")
 	}
 	for _, target := range []string{"/api/../x", "/api/%2e%2E/x", "/api/..%2fx", "/api/..;/x", "/a/%252e%252e/", "//api/"} {
@@ -75,7 +94,10 @@ func TestRulesHoldEvenAtAnIngressWithoutSites(t *testing.T) {
 	t.Parallel()
 	for _, adjust := range [][]scene.Adjust{nil, {withoutSites}} {
 		origin, _, net := website(t, adjust...)
-		origin.Handle("*", func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "page "+r.Header.Get("Cookie")) })
+		origin.Handle(
+			"*",
+			func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "page "+r.Header.Get("Cookie")) },
+		)
 		net.Get("/").HasText("page ")
 		net.Get("/", "Cache-Control: no-cache", "Cookie: other=1").CameFrom("ingress")
 		for range 2 {
@@ -147,7 +169,12 @@ func TestEdgeCompressesText(t *testing.T) {
 func TestMissingSegmentCostsOneRequestASecond(t *testing.T) {
 	slow(t)
 	origin := scene.NewOrigin(t)
-	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", recipe(t, videoRecipe, exampleOrigin, origin.URL))
+	net := scene.NewNetwork(
+		t,
+		origin.URL,
+		"paris - core - egress, lyon - core",
+		recipe(t, videoRecipe, exampleOrigin, origin.URL),
+	)
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
 	defer cancel()
 	scene.Together(200, func(i int) {
@@ -171,8 +198,18 @@ func TestPrivateContentNeedsTheOriginsLeaveEachTime(t *testing.T) {
 			}
 			file(w, r)
 		})
-		net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", recipe(t, registryRecipe, "https://registry.example.com", origin.URL), withoutSites)
-		clients := []*scene.Client{net.Client, net.At("lyon"), net.Edge("edge", []string{"paris"}, func(c *config.Config) { c.Sites = nil })}
+		net := scene.NewNetwork(
+			t,
+			origin.URL,
+			"paris - core - egress, lyon - core",
+			recipe(t, registryRecipe, "https://registry.example.com", origin.URL),
+			withoutSites,
+		)
+		clients := []*scene.Client{
+			net.Client,
+			net.At("lyon"),
+			net.Edge("edge", []string{"paris"}, func(c *config.Config) { c.Sites = nil }),
+		}
 		scene.Together(30, func(i int) {
 			client := clients[i%3]
 			if i%2 == 0 {
@@ -196,7 +233,8 @@ func TestPrivateContentNeedsTheOriginsLeaveEachTime(t *testing.T) {
 
 func TestRedirectsAreFollowedWithoutCredentialsAndWithinBounds(t *testing.T) {
 	t.Parallel()
-	storage := scene.NewOrigin(t).Handle("*", scene.Version("f", 3*C, "Cache-Control: public, max-age=600", "Set-Cookie: a=b"))
+	storage := scene.NewOrigin(t).
+		Handle("*", scene.Version("f", 3*C, "Cache-Control: public, max-age=600", "Set-Cookie: a=b"))
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.FollowRedirects = []site.Pattern{"127.0.0.1"} }))
 	var signature atomic.Int64
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
@@ -206,7 +244,12 @@ func TestRedirectsAreFollowedWithoutCredentialsAndWithinBounds(t *testing.T) {
 	origin.Handle("/away", scene.Text(302, "", "Location: http://other.test/"))
 	want := scene.Bytes("f", 3*C)
 	scene.Equal(t, "cookie", net.Get("/f", "Cookie: own", "X-Token: own").HasBody(want).Header.Get("Set-Cookie"), "")
-	scene.Equal(t, "credentials at the storage", storage.Last().Header.Get("Cookie")+storage.Last().Header.Get("X-Token"), "")
+	scene.Equal(
+		t,
+		"credentials at the storage",
+		storage.Last().Header.Get("Cookie")+storage.Last().Header.Get("X-Token"),
+		"",
+	)
 	net.Evict(net.Finished("/f").ChunkID(1))
 	net.Get("/f").HasBody(want)
 	scene.Equal(t, "the refill", storage.Last().RequestURI, "/b?sig=2")
@@ -219,11 +262,11 @@ func TestFloodingSiteLeavesAnothersHitsAlone(t *testing.T) {
 	t.Parallel()
 	slow(t)
 	const size = 32 * KiB
-	hitRatio := func(flood int) float64 {
+	hitRatio := func(flood int, share site.Share) float64 {
 		origin := scene.NewOrigin(t).Handle("*", scene.Version("any", size))
 		net := scene.NewNetwork(t, origin.URL, "paris - a - b - egress", onlyRouters(), func(c *config.Config) {
 			c.Cache = min(c.Cache, 4*MiB)
-			flooder := site.Site{Hosts: []site.Pattern{"flood.test"}, Origins: c.Sites[0].Origins, Share: site.Share{Storage: 20}}
+			flooder := site.Site{Hosts: []site.Pattern{"flood.test"}, Origins: c.Sites[0].Origins, Share: share}
 			c.Sites = append(c.Sites, flooder)
 		})
 		const requests = 1200
@@ -240,5 +283,7 @@ func TestFloodingSiteLeavesAnothersHitsAlone(t *testing.T) {
 		}
 		return 100 * float64(hits) / (requests / 2)
 	}
-	atMost(t, "points of hit ratio lost to the flood", hitRatio(0)-hitRatio(4), 5)
+	alone := hitRatio(0, site.Share{})
+	atMost(t, "points of hit ratio lost to the flood", alone-hitRatio(4, site.Share{Storage: 20}), 5)
+	scene.Equal(t, "the flood hurts without a share", alone-hitRatio(4, site.Share{}) > 5, true)
 }

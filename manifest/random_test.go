@@ -19,10 +19,20 @@ func TestRandomManifestsSurviveTheirEncoding(t *testing.T) {
 	}
 	for i := range 1000 {
 		m := &Manifest{
-			URL: fmt.Sprint("https://a.test/", i), Status: 200 + random.IntN(300), Header: header(), Selecting: header(),
-			RequestTime: time.Unix(0, 1+random.Int64N(1<<62)), ResponseTime: time.Unix(0, 1+random.Int64N(1<<62)),
-			Maker: "egress", Purge: Position{Epoch: random.Uint64(), Seq: random.Uint64()}, Version: NewVersion(),
-			Length: MaxInline + 1 + random.Int64N(1<<random.IntN(34)), ChunkSize: MinChunkSize << random.IntN(9),
+			URL: fmt.Sprint(
+				"https://a.test/",
+				i,
+			),
+			Status:       200 + random.IntN(300),
+			Header:       header(),
+			Selecting:    header(),
+			RequestTime:  time.Unix(0, 1+random.Int64N(1<<62)),
+			ResponseTime: time.Unix(0, 1+random.Int64N(1<<62)),
+			Maker:        "egress",
+			Purge:        Position{Epoch: random.Uint64(), Seq: random.Uint64()},
+			Version:      NewVersion(),
+			Length:       MaxInline + 1 + random.Int64N(1<<random.IntN(34)),
+			ChunkSize:    MinChunkSize << random.IntN(9),
 		}
 		if i%2 == 0 {
 			m.Inline = make([]byte, 1+random.IntN(MaxInline))

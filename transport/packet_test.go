@@ -25,10 +25,22 @@ func TestInterestsAndHeadsSurviveTheWire(t *testing.T) {
 	}
 	for i := range 2000 {
 		in := &Interest{
-			Kind: Kind(1 + random.IntN(3)), ID: manifest.URLID(fmt.Sprint(i)), Dest: "d", RequestID: NewRequestID(),
-			First: number(manifest.MaxChunkSize), Limit: number(manifest.MaxChunkSize), HopLimit: int(number(MaxHops)),
-			Refresh: flag(), Alone: flag(), Suspect: flag(), WithChunk: flag(), Fresh: flag(), Newer: uint64(number(1 << 62)),
-			Via: Via{name(), name(), name()}, Sealed: segments(), Copy: segments(),
+			Kind:      Kind(1 + random.IntN(3)),
+			ID:        manifest.URLID(fmt.Sprint(i)),
+			Dest:      "d",
+			RequestID: NewRequestID(),
+			First:     number(manifest.MaxChunkSize),
+			Limit:     number(manifest.MaxChunkSize),
+			HopLimit:  int(number(MaxHops)),
+			Refresh:   flag(),
+			Alone:     flag(),
+			Suspect:   flag(),
+			WithChunk: flag(),
+			Fresh:     flag(),
+			Newer:     uint64(number(1 << 62)),
+			Via:       Via{name(), name(), name()},
+			Sealed:    segments(),
+			Copy:      segments(),
 		}
 		if in.Copy != nil {
 			in.CopyID = manifest.URLID("copy")

@@ -53,7 +53,12 @@ func TestNameStandsForAllOfItsAddresses(t *testing.T) {
 	var addresses atomic.Pointer[[]string]
 	addresses.Store(&[]string{"127.0.0.1", "127.0.0.3"})
 	lookup := func(context.Context, string) ([]string, error) { return slices.Clone(*addresses.Load()), nil }
-	dialler := start(t, "dialler", Options{Listen: "127.0.0.3:" + port, Lookup: lookup, LookupEvery: time.Millisecond}, nil)
+	dialler := start(
+		t,
+		"dialler",
+		Options{Listen: "127.0.0.3:" + port, Lookup: lookup, LookupEvery: time.Millisecond},
+		nil,
+	)
 	dialler.SetNeighbours([]Neighbour{{Address: "routers:" + port, Protocol: transport.TLS}})
 	awaitRoutes(t, dialler, "the first address", func(table *routing.Table) bool { return len(table.Routes) == 2 })
 	addresses.Store(&[]string{"127.0.0.1", "127.0.0.2", "127.0.0.3"})
@@ -63,7 +68,12 @@ func TestNameStandsForAllOfItsAddresses(t *testing.T) {
 func connect(t *testing.T, from, to *Mesh, address string, protocol transport.Protocol) {
 	from.SetNeighbours([]Neighbour{{Address: address, Protocol: protocol}})
 	for _, ends := range [][2]*Mesh{{from, to}, {to, from}} {
-		awaitRoutes(t, ends[0], "the link", func(table *routing.Table) bool { return table.Routes[ends[1].node.Name].Hops == 1 })
+		awaitRoutes(
+			t,
+			ends[0],
+			"the link",
+			func(table *routing.Table) bool { return table.Routes[ends[1].node.Name].Hops == 1 },
+		)
 	}
 }
 

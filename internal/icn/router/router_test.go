@@ -57,7 +57,10 @@ func newLine(t *testing.T, choice strategy.Choice) *line {
 	l.codec, err = chunker.NewCodec(chunker.Key{1})
 	l.must(err)
 	join := func(name transport.NodeName, role routing.Role, next *mesh.Mesh) *mesh.Mesh {
-		m, err := mesh.New(env.New(name, zerolog.Nop(), nil), mesh.Options{Role: role, Keys: keys, Listen: "127.0.0.1:0", DeadAfter: time.Minute})
+		m, err := mesh.New(
+			env.New(name, zerolog.Nop(), nil),
+			mesh.Options{Role: role, Keys: keys, Listen: "127.0.0.1:0", DeadAfter: time.Minute},
+		)
 		l.must(err)
 		t.Cleanup(m.Close)
 		if next != nil {
@@ -137,7 +140,8 @@ func TestHomeKeepsBothPartsAndRefillsOrRevalidatesWithItsCopy(t *testing.T) {
 	l.store.Delete(first)
 	up = l.send(both)
 	l.gets(up, transport.FromRouter, "manifest")
-	if at = <-l.asked; at.ID != first || at.CopyID != both.ID || len(at.Copy) != 1 {
+	at = <-l.asked
+	if at.ID != first || at.CopyID != both.ID || len(at.Copy) != 1 {
 		t.Errorf("the refill is %+v", at.Interest)
 	}
 	l.answer(at, transport.Head{}, "chunk")
@@ -153,7 +157,8 @@ func TestHomeKeepsBothPartsAndRefillsOrRevalidatesWithItsCopy(t *testing.T) {
 
 	both.Refresh = false
 	l.send(both)
-	if at = <-l.asked; at.Kind != transport.KindManifest || len(at.Copy) != 1 {
+	at = <-l.asked
+	if at.Kind != transport.KindManifest || len(at.Copy) != 1 {
 		t.Errorf("the revalidation is %+v", at.Interest)
 	}
 }

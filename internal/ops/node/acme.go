@@ -66,7 +66,8 @@ func (n *Node) fetchCertificates(i *issuer) {
 				ServerName: string(host), CipherSuites: []uint16{tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256},
 			}
 			certificate, err := i.GetCertificate(hello)
-			if err == nil && time.Until(certificate.Leaf.NotAfter) < certificate.Leaf.NotAfter.Sub(certificate.Leaf.NotBefore)/6 {
+			if err == nil &&
+				time.Until(certificate.Leaf.NotAfter) < certificate.Leaf.NotAfter.Sub(certificate.Leaf.NotBefore)/6 {
 				err = errors.New("it is overdue for renewal")
 			}
 			if err != nil {

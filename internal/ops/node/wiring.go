@@ -90,7 +90,8 @@ func (w *wiring) addIngress(name string, router *Node, domains []domain.Layer) {
 	w.Ingresses = append(w.Ingresses, w.add(config.Ingress, name, c.Cache, direct(router), func(own *config.Config) {
 		own.Listen, own.Domains = listen, domains
 		if c.Edge != "" {
-			own.ProxyProtocol, own.Sites = nil, withoutRateLimits(own.Sites) // the edge sees to those
+			own.ProxyProtocol = nil
+			own.Sites = withoutRateLimits(own.Sites) // the edge sees to those
 			own.TrustedEdges = append(slices.Clip(own.TrustedEdges), localNetworks(c.Listen)...)
 		}
 	}))

@@ -147,7 +147,11 @@ func play(t *testing.T, size int, header manifest.Header, story func(s *stage)) 
 			t.Fatal(err)
 		}
 		defer objects.Close()
-		s.gateway = New(env.New("test", zerolog.Nop(), nil), Options{Source: s.fakeSource, Catalog: objects}, Settings{})
+		s.gateway = New(
+			env.New("test", zerolog.Nop(), nil),
+			Options{Source: s.fakeSource, Catalog: objects},
+			Settings{},
+		)
 		defer s.gateway.Close()
 		story(s)
 	})

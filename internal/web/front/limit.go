@@ -36,7 +36,12 @@ func (x *call) limitRate() error {
 		return limiter
 	})
 	if !limiter.Allow() {
-		return message.Fail(429, message.RequestDenied, "this client sends more than %g requests a second", limit.PerSecond)
+		return message.Fail(
+			429,
+			message.RequestDenied,
+			"this client sends more than %g requests a second",
+			limit.PerSecond,
+		)
 	}
 	return nil
 }

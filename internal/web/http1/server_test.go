@@ -49,7 +49,11 @@ func serve(t *testing.T, options Options) *Server {
 	objects, err := catalog.New(0, nil, nil)
 	must(t, err)
 	t.Cleanup(objects.Close)
-	gateway := front.New(env.New("test", zerolog.Nop(), nil), front.Options{Source: echo{}, Catalog: objects}, front.Settings{})
+	gateway := front.New(
+		env.New("test", zerolog.Nop(), nil),
+		front.Options{Source: echo{}, Catalog: objects},
+		front.Settings{},
+	)
 	t.Cleanup(gateway.Close)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
@@ -81,7 +85,8 @@ func expect(t *testing.T, conn net.Conn, parts ...string) {
 	rest := string(all)
 	for _, part := range parts {
 		var found bool
-		if _, rest, found = strings.Cut(rest, part); !found {
+		_, rest, found = strings.Cut(rest, part)
+		if !found {
 			t.Errorf("no %q in %.300q", part, all)
 		}
 	}
@@ -114,7 +119,11 @@ func TestBodyOfUnknownLengthIsChunkedOrEndsWithTheConnection(t *testing.T) {
 }
 
 func TestUpgradedConnectionCarriesBothWays(t *testing.T) {
-	conn := dial(t, serve(t, Options{}), "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: echo\r\n\r\nping")
+	conn := dial(
+		t,
+		serve(t, Options{}),
+		"GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: echo\r\n\r\nping",
+	)
 	tcp, _ := conn.(*net.TCPConn)
 	must(t, tcp.CloseWrite())
 	expect(t, conn, "101", "Upgrade: echo", "ping")
@@ -136,8 +145,12 @@ func TestTLSDeliversEverythingThatWasGathered(t *testing.T) {
 	certificate, err := demo.Certificate("a")
 	must(t, err)
 	server := serve(t, Options{
-		TLS: &tls.Config{Certificates: []tls.Certificate{certificate}, NextProtos: []string{"h2", "http/1.1"}}, AlsoPlain: true,
-		H2: func(conn *tls.Conn) { _, _ = conn.Write(append(make([]byte, large), "end"...)) },
+		TLS: &tls.Config{
+			Certificates: []tls.Certificate{certificate},
+			NextProtos:   []string{"h2", "http/1.1"},
+		},
+		AlsoPlain: true,
+		H2:        func(conn *tls.Conn) { _, _ = conn.Write(append(make([]byte, large), "end"...)) },
 	})
 	for protocol, end := range map[string]string{"http/1.1": "\r\n0\r\n\r\n", "h2": "end"} {
 		conn := tls.Client(dial(t, server, ""), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{protocol}})

@@ -114,11 +114,16 @@ func Storable(request manifest.Header, m *manifest.Manifest) Reason {
 		return ByEventStream
 	case !policy.Explicit && !d.Public && !heuristicStatus(m.Status):
 		return ByStatus
-	case (policy.Lifetime == 0 || policy.NoCache) && !policy.HasValidator() &&
-		policy.WhileRevalidating+policy.IfError == 0:
+	case neverUsable(policy):
 		return ByNoLifetime
 	}
 	return None
+}
+
+// neverUsable reports whether a stored copy could be served neither fresh, nor stale, nor after revalidation.
+func neverUsable(p Policy) bool {
+	neverFresh := p.Lifetime == 0 || p.NoCache
+	return neverFresh && !p.HasValidator() && p.WhileRevalidating+p.IfError == 0
 }
 
 // SplitPersonal separates the headers that may be stored from those that go

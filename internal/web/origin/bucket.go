@@ -61,7 +61,8 @@ func (p *Pool) confine(req *message.Request) (*message.Request, error) {
 		return nil, message.Fail(403, message.RequestDenied, "a bucket serves only objects, and takes no query")
 	}
 	confined := req.WithHeader(readsOnly(req.Header).With("X-Amz-Checksum-Mode", "ENABLED"))
-	confined.Target, confined.LoggedIn = httpbinding.EscapePath(key, false), false
+	confined.Target = httpbinding.EscapePath(key, false)
+	confined.LoggedIn = false
 	return confined, nil
 }
 
@@ -69,7 +70,8 @@ func (p *Pool) confine(req *message.Request) (*message.Request, error) {
 func (s *signer) sign(ctx context.Context, host string, req *message.Request, now time.Time) error {
 	credentials, err := s.credentials.Retrieve(ctx)
 	if err != nil {
-		return message.Fail(502, message.ConfigurationError, "the egress has no credentials for the bucket").Because(err)
+		return message.Fail(502, message.ConfigurationError, "the egress has no credentials for the bucket").
+			Because(err)
 	}
 	signed := &http.Request{
 		Method: req.Method, Host: host, URL: &url.URL{Host: host, Opaque: "//" + host + req.Target},

@@ -17,8 +17,16 @@ import (
 func TestSignatureMatchesTheExampleOfAWS(t *testing.T) {
 	s, err := newSigner(site.Bucket{Region: "us-east-1"})
 	must(t, err)
-	s.credentials = credentials.NewStaticCredentialsProvider("AKIAIOSFODNN7EXAMPLE", "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY", "")
-	req := &message.Request{Method: "GET", Target: "/test.txt", Header: manifest.Header{{Name: "Range", Value: "bytes=0-9"}}}
+	s.credentials = credentials.NewStaticCredentialsProvider(
+		"AKIAIOSFODNN7EXAMPLE",
+		"wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY",
+		"",
+	)
+	req := &message.Request{
+		Method: "GET",
+		Target: "/test.txt",
+		Header: manifest.Header{{Name: "Range", Value: "bytes=0-9"}},
+	}
 	must(t, s.sign(t.Context(), "examplebucket.s3.amazonaws.com", req, time.Date(2013, 5, 24, 0, 0, 0, 0, time.UTC)))
 	const want = "Signature=f0e8bdb87c964420e857bd35b5d6ed310bd44f0170aba48dd91039c6036bdb41"
 	if got := req.Header.Get("Authorization"); !strings.HasSuffix(got, want) {

@@ -68,7 +68,8 @@ func LoadCA(path units.Path) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-// NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its site's pool.
+// NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its
+// site's pool.
 func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 	roots, err := LoadCA(s.CA)
 	if err != nil {
@@ -261,7 +262,8 @@ func (p *Pool) ask(
 	names []string,
 ) (b *body, sent bool, err error) {
 	host := p.Site.HostFor(s.origin, req.Host)
-	if req, err = p.address(ctx, s, host, req); err != nil {
+	req, err = p.address(ctx, s, host, req)
+	if err != nil {
 		return nil, false, err
 	}
 	return p.send(ctx, s, host, req, names)

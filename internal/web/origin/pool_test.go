@@ -50,7 +50,9 @@ func listen(t *testing.T, handler http.HandlerFunc) string {
 
 // outcome is the status and body of a response, or what went wrong.
 func outcome(t *testing.T, pool *Pool, req message.Request) string {
-	req.Method, req.Host, req.Target = cmp.Or(req.Method, "GET"), "a.test", "/"
+	req.Method = cmp.Or(req.Method, "GET")
+	req.Host = "a.test"
+	req.Target = "/"
 	resp, err := pool.Do(t.Context(), &req, 0)
 	if err != nil {
 		return string(message.AsFailure(err).Type)
@@ -105,7 +107,11 @@ func TestNextOriginIsAskedOnlyIfThatIsHarmless(t *testing.T) {
 }
 
 func TestLoginKeepsItsConnectionToItself(t *testing.T) {
-	pool := poolOf(t, site.Site{}, listen(t, func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.RemoteAddr) }))
+	pool := poolOf(
+		t,
+		site.Site{},
+		listen(t, func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.RemoteAddr) }),
+	)
 	login := message.Request{Caller: message.NewCaller(), LoggedIn: true}
 	own := outcome(t, pool, login)
 	other := outcome(t, pool, message.Request{})
@@ -123,7 +129,10 @@ func TestCertificateIsVerified(t *testing.T) {
 	secure.StartTLS()
 	defer secure.Close()
 	path := filepath.Join(t.TempDir(), "ca")
-	must(t, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o600))
+	must(
+		t,
+		os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o600),
+	)
 	expect(t, poolOf(t, site.Site{}, secure.URL), message.Request{}, string(message.TLSCertificateError))
 	trusting := poolOf(t, site.Site{CA: units.Path(path), HostHeader: site.KeepHost}, secure.URL)
 	for range 2 {

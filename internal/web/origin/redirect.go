@@ -109,19 +109,27 @@ func (p *Pool) follow(ctx context.Context, req *message.Request, b *body) (*body
 		}
 		discard(b)
 		if hops == maxRedirects {
-			return nil, message.Fail(502, message.LoopDetected, "the origin redirected more than %d times", maxRedirects)
+			return nil, message.Fail(
+				502,
+				message.LoopDetected,
+				"the origin redirected more than %d times",
+				maxRedirects,
+			)
 		}
-		server, names := origin, p.certifiedNames(origin, req.Host)
+		server := origin
+		names := p.certifiedNames(origin, req.Host)
 		if to.Scheme != origin.origin.Scheme || to.Host != ownHost {
 			server, names = p.serverAt(to), []string{""}
-			next.Header, next.LoggedIn = readsOnly(next.Header), false
+			next.Header = readsOnly(next.Header)
+			next.LoggedIn = false
 			if server.tls != nil {
 				names[0] = site.BareName(to.Host)
 			}
 		}
 		host, next.Target = to.Host, target
 		var err error
-		if b, _, err = p.send(ctx, server, host, &next, names); err != nil {
+		b, _, err = p.send(ctx, server, host, &next, names)
+		if err != nil {
 			return nil, err
 		}
 	}

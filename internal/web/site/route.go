@@ -40,7 +40,8 @@ func (r *Route) Validate() error {
 // resolve returns the site that a route of s amounts to.
 func (s *Site) resolve(route *Route) *Site {
 	routed := route.Site
-	own, inherited := reflect.ValueOf(&routed).Elem(), reflect.ValueOf(s).Elem()
+	own := reflect.ValueOf(&routed).Elem()
+	inherited := reflect.ValueOf(s).Elem()
 	// These say how to talk to the site's origins, and so are not for others.
 	ofOrigins := []string{"bucket", "host_header", "health", "ca_file"}
 	for field, value := range own.Fields() {
@@ -108,7 +109,11 @@ func (t Table) Route(host, target string) (*Site, error) {
 	}
 	path := decodedPath(target)
 	if hasDotSegment(target) || strings.HasPrefix(path, "//") {
-		return nil, message.Fail(400, message.RequestError, "this site takes no path with a dot segment or two leading slashes")
+		return nil, message.Fail(
+			400,
+			message.RequestError,
+			"this site takes no path with a dot segment or two leading slashes",
+		)
 	}
 	for _, route := range s.routed {
 		if strings.HasPrefix(path, route.path) {

@@ -105,7 +105,10 @@ func request(method string, header ...manifest.Field) *message.Request {
 
 func (b *bench) manifest(method string, header ...manifest.Field) message.Answer {
 	b.t.Helper()
-	answer, err := b.Manifest(b.t.Context(), &message.Query{URL: "http://a.test/f", Request: request(method, header...)})
+	answer, err := b.Manifest(
+		b.t.Context(),
+		&message.Query{URL: "http://a.test/f", Request: request(method, header...)},
+	)
 	b.must(err)
 	return answer
 }
@@ -219,7 +222,10 @@ func TestAlignedRangeCoversTheWantedOneWithWholeChunks(t *testing.T) {
 func TestEqualVariantIsOnlyProbed(t *testing.T) {
 	b := newBench(t, minTwin, `"a"`)
 	m := b.whole()
-	if other := b.manifest("GET", manifest.Field{Name: "Origin", Value: "https://b.test"}); other.Object.Version != m.Version {
+	if other := b.manifest(
+		"GET",
+		manifest.Field{Name: "Origin", Value: "https://b.test"},
+	); other.Object.Version != m.Version {
 		t.Error("the variants do not share their chunks")
 	}
 	b.wasAsked("GET", "GET bytes=0-16383")
