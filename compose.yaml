@@ -52,6 +52,11 @@ services:
     command: edge --config /etc/iecdn/edge.yaml
     environment: {IECDN_NAME: edge-2}
     ports: ["127.0.0.1:8092:8080"]
+  traffic: # stops after an hour
+    image: iecdn
+    command: demo-traffic http://edge-1:8080 http://edge-2:8080 http://ingress-1:8080 http://ingress-2:8080
+    healthcheck: {disable: true}
+    depends_on: [edge-1, edge-2, ingress-1, ingress-2]
 
 volumes:
   state:

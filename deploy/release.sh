@@ -29,7 +29,7 @@ package() { # architecture
 go run ./cmd/iecdn completion bash >"$work/completion"
 for target; do
 	os=${target%/*} arch=${target#*/}
-	CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build -trimpath -ldflags="-s -X main.release=$version" -o "$work/iecdn" ./cmd/iecdn
+	CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build -trimpath -ldflags="-s -X github.com/iecdn/iecdn/internal/base/version.release=$version" -o "$work/iecdn" ./cmd/iecdn
 	tar -czf "dist/iecdn_${version}_${os}_$arch.tar.gz" README.md docs -C "$work" iecdn
 	[ "$os" != linux ] || package "$arch"
 done

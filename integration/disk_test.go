@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/scene"
 )
 
@@ -96,7 +98,7 @@ func TestFailingDiskDegradesToMemory(t *testing.T) {
 	scene.Eventually(t, "the directory", func() bool { return os.Remove(cache) == nil })
 	origin.File("/film", 8*C)
 	net.Get("/film").IsFile(8 * C)
-	router.Log.Says(t, "caching in memory only")
+	router.Log.Says(t, "the disk tier is failing")
 	scene.Equal(t, "log lines", strings.Count(router.Log.String(), "the disk tier"), 1)
 	scene.Equal(t, "metric", router.Metric("disk_failing"), 1)
 	net.Registered(net.Manifest("egress", "/film").ChunkID(7), "router")
@@ -115,4 +117,36 @@ func TestNewerDirectoryIsRefusedUntouched(t *testing.T) {
 	entries, err := os.ReadDir(dir)
 	scene.Must(t, err)
 	scene.Equal(t, "files", len(entries), 1)
+}
+
+func TestLosingOneOfSeveralDisksCostsItsShare(t *testing.T) {
+	t.Parallel()
+	const objects, size = 400, 32 * KiB
+	origin, first := scene.NewOrigin(t).Handle("*", scene.Version("any", size)), t.TempDir()
+	net := scene.Simple(t, origin.URL, scene.NoCache(config.Ingress, config.Router, config.Egress))
+	restart := func(change scene.Adjust) {
+		net.Nodes["router"].Close()
+		change(net.Nodes["router"].Config)
+		net.Start("router")
+		net.Settle()
+	}
+	var disks []config.Disk
+	for range 3 {
+		disks = append(disks, config.Disk{Dir: units.Path(t.TempDir()), Size: 64 * MiB})
+	}
+	restart(func(c *config.Config) {
+		c.DataDir = units.Path(first)
+		c.Disk = 64 * MiB
+		c.Disks = disks[:2]
+	})
+	fetchSet(origin, net.Client, objects, size)
+	restart(func(c *config.Config) { c.Disks = disks })
+	atMost(t, "from the origin after adding a disk", fetchSet(origin, net.Client, objects, size), 0)
+	restart(func(*config.Config) {
+		scene.Must(t, os.RemoveAll(filepath.Join(first, "router-cache")))
+		scene.Write(t, first, "router-cache", "a file where the folder was")
+	})
+	atMost(t, "from the origin after losing one of three", fetchSet(origin, net.Client, objects, size), 0.45)
+	atMost(t, "from the origin after that", fetchSet(origin, net.Client, objects, size), 0)
+	scene.Equal(t, "the gauge", net.Nodes["router"].Metric("disk_failing"), 1)
 }

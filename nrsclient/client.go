@@ -6,6 +6,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -19,7 +20,7 @@ type Client struct {
 // Dial keeps a connection to the first of the addresses that answers. It returns at once.
 func Dial(keys *transport.Keyring, address string, others ...string) *Client {
 	node := env.New("client", zerolog.Nop(), nil)
-	conn := nrswire.Dial(node, keys, transport.QUIC, append([]string{address}, others...))
+	conn := nrswire.Dial(node, keys, new(identity.Guard), transport.QUIC, append([]string{address}, others...))
 	return &Client{NewResolver(conn), conn}
 }
 

@@ -193,3 +193,9 @@ func (k *Keyring) serverConfig(refused func(net.Addr, error)) *tls.Config {
 		},
 	}
 }
+
+// bindingOf returns bytes that both ends of one handshake know, and nobody else (RFC 8446 §7.5).
+func bindingOf(state tls.ConnectionState) []byte {
+	binding, _ := state.ExportKeyingMaterial("EXPORTER-iecdn identity", nil, sha256.Size) // nil proves nothing
+	return binding
+}

@@ -127,6 +127,9 @@ func (f *quicFace) Protocol() Protocol       { return QUIC }
 func (f *quicFace) RemoteAddr() net.Addr     { return f.conn.RemoteAddr() }
 func (f *quicFace) KeyID() KeyID             { return keyIDOf(f.conn.ConnectionState().TLS) }
 
+// Binding ties a signature to this face.
+func (f *quicFace) Binding() []byte { return bindingOf(f.conn.ConnectionState().TLS) }
+
 // Losses counts the packets that this end has sent, and those of them that were lost.
 func (f *quicFace) Losses() (sent, lost uint64) {
 	stats := f.conn.ConnectionStats()

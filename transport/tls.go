@@ -129,6 +129,9 @@ func (f *tlsFace) Protocol() Protocol       { return TLS }
 func (f *tlsFace) RemoteAddr() net.Addr     { return f.conn.RemoteAddr() }
 func (f *tlsFace) KeyID() KeyID             { return keyIDOf(f.conn.ConnectionState()) }
 
+// Binding ties a signature to this face.
+func (f *tlsFace) Binding() []byte { return bindingOf(f.conn.ConnectionState()) }
+
 func (f *tlsFace) Close() {
 	f.fail(errFaceClosed)
 	f.wg.Wait()

@@ -6,16 +6,13 @@ import (
 	"fmt"
 	"os"
 	"runtime"
-	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/iecdn/iecdn"
+	"github.com/iecdn/iecdn/internal/base/version"
 )
-
-// release is set by the linker in release builds, and never changes.
-var release string
 
 func main() {
 	root := &cobra.Command{
@@ -33,6 +30,7 @@ func main() {
 		roleCommand(iecdn.Edge, "Run an edge cache for browsers, in front of ingresses"),
 		keygenCommand(),
 		checkCommand(),
+		statusCommand(),
 		purgeCommand(),
 		traceCommand(),
 		warmCommand(),
@@ -40,6 +38,7 @@ func main() {
 		planCommand(),
 		readyCommand(),
 		demoCommand(),
+		demoTrafficCommand(),
 		versionCommand(),
 	)
 	if err := root.ExecuteContext(context.Background()); err != nil {
@@ -52,11 +51,7 @@ func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "version", Short: "Print the version", Example: "  iecdn version", Args: cobra.NoArgs,
 		Run: func(*cobra.Command, []string) {
-			version := release
-			if info, ok := debug.ReadBuildInfo(); ok && version == "" {
-				version = info.Main.Version
-			}
-			fmt.Println("iecdn", version, runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
+			fmt.Println("iecdn", version.String(), runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
 		},
 	}
 }

@@ -25,7 +25,6 @@ func planCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "plan --budget SIZE",
 		Short: "Propose sites for gateways, storage for each router, and strategies",
-		Args:  cobra.NoArgs,
 		Long: "Propose sites for gateways, storage for each router, and strategies, and predict what they save.\n" +
 			"Clients are spread evenly over the sites, and each uses its nearest ingress.",
 		Example: "  iecdn plan --budget 10GiB\n  iecdn plan --topology backbone.graphml --log access.log.gz " +
@@ -39,6 +38,7 @@ func planCommand() *cobra.Command {
 	originSite := f.String("origin-site", "", "the `site` behind which the origin lies (default: the one farthest out)")
 	goal := f.String("minimise", "delay", "delay, origin (its load) or bandwidth")
 	s := newScenario(f)
+	cmd.Args = s.moreLogs
 	f.Var(&q.Memory, "memory", "the most that a node holds in memory; more goes on disk")
 	dir := f.String("out", "", "write keys and a config for each node into this new `dir`")
 	suffix := f.String("dns-suffix", "internal", "in those, each site's host is named after it under this `domain`")

@@ -58,7 +58,7 @@ func (a *adminClient) call(
 	if token != "" {
 		req.Header.Set("Authorization", "Bearer "+token)
 	}
-	resp, err := new(http.Transport).RoundTrip(req)
+	resp, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(req)
 	if err != nil {
 		return 0, nil, fmt.Errorf(
 			"can't reach the admin port at %s; is the node running, and is --admin right? %w",

@@ -22,7 +22,7 @@ type scenario struct {
 	setup    sim.Setup
 	zipf     workload.Zipf
 	topology string
-	logs     []string
+	logs     workload.Logs
 	notes    []string
 }
 
@@ -39,11 +39,18 @@ func newScenario(f *pflag.FlagSet) *scenario {
 	f.DurationVar(&s.setup.OriginDelay, "origin-delay", s.setup.OriginDelay, "round trip from an egress to the origin")
 	f.Var(&s.setup.EdgeCache, "edge-cache", "cache at each ingress and its edges")
 	f.Var(&s.setup.EgressCache, "egress-cache", "cache at each egress")
-	f.StringArrayVar(
-		&s.logs,
-		"log",
+	f.StringArrayVar(&s.logs.Paths, "log", nil, "replay this `file`, and any that follow, instead of generating "+
+		"requests: combined, Squid, W3C, JSON lines or CSV; plain, gzip, zstd or bzip2; - is standard input")
+	f.StringToStringVar(
+		&s.logs.Fields,
+		"log-field",
 		nil,
-		"replay this `file` instead of generating requests: combined format, iecdn's JSON or CSV, perhaps gzipped",
+		"the log's own `names` for fields, as in url=req.path,bytes=n",
+	)
+	f.Var(
+		&s.logs.Time,
+		"log-time",
+		"how to read times that the log leaves open: seconds, days, day-first or month-first",
 	)
 	f.IntVar(&s.zipf.Objects, "objects", s.zipf.Objects, "size of the catalogue")
 	f.IntVar(&s.zipf.Count, "requests", s.zipf.Count, "requests in each run")
@@ -60,6 +67,15 @@ func newScenario(f *pflag.FlagSet) *scenario {
 	)
 	f.Float64Var(&s.setup.Warmup, "warmup", s.setup.Warmup, "`share` of the requests that only fills the caches")
 	return s
+}
+
+// moreLogs takes the arguments for logs, so that a shell's pattern can follow --log.
+func (s *scenario) moreLogs(cmd *cobra.Command, args []string) error {
+	if len(s.logs.Paths) == 0 {
+		return cobra.NoArgs(cmd, args)
+	}
+	s.logs.Paths = append(s.logs.Paths, args...)
+	return nil
 }
 
 func (s *scenario) load() (err error) {
@@ -92,8 +108,8 @@ func (s *scenario) load() (err error) {
 		note += fmt.Sprintf(", %g%% of them for a new object", 100*z.Churn)
 	}
 	s.setup.Workload = z
-	if len(s.logs) > 0 {
-		s.setup.Workload, note, err = workload.ReadLogs(s.logs...)
+	if len(s.logs.Paths) > 0 {
+		s.setup.Workload, note, err = s.logs.Read()
 	} else {
 		err = z.Validate()
 		if err != nil {
@@ -120,7 +136,6 @@ func simCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sim",
 		Short: "Predict how strategies do on a topology and a workload",
-		Args:  cobra.NoArgs,
 		Long: "Predict how strategies do on a topology and a workload, with the code that live routers run.\n\n" +
 			"A contender is strategies joined by +, default (the pool), or a baseline: cdn (no router\n" +
 			"caches), parent (one cache with the storage of all routers), sharded (each object through one\n" +
@@ -130,6 +145,7 @@ func simCommand() *cobra.Command {
 			"  iecdn sim --compare parent,lce,lcd+tinylfu,plabc+ers --fail Denver@120s+30s",
 	}
 	s, f := newScenario(cmd.Flags()), cmd.Flags()
+	cmd.Args = s.moreLogs
 	var contenders, ingresses, egresses, failures []string
 	f.Var(&s.setup.RouterCache, "router-cache", "cache at each router for which the topology gives none")
 	f.StringSliceVar(

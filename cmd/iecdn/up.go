@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"os"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -200,23 +199,4 @@ func (u *up) announce(c *config.Config, adminAddr string) {
 		node.Reachable(u.Addr),
 		path,
 	)
-}
-
-func demoServer() *http.Server {
-	return &http.Server{Handler: demo.Handler(), ReadHeaderTimeout: 15 * time.Second, IdleTimeout: 75 * time.Second}
-}
-
-func demoCommand() *cobra.Command {
-	listen := units.Address("127.0.0.1:8000")
-	cmd := &cobra.Command{
-		Use: "demo-origin", Short: "Serve the demo site, as an origin for trying out a network", Args: cobra.NoArgs,
-		Example: "  iecdn demo-origin --listen :8000",
-		RunE: func(*cobra.Command, []string) error {
-			server := demoServer()
-			server.Addr = string(listen)
-			return server.ListenAndServe()
-		},
-	}
-	cmd.Flags().Var(&listen, "listen", "address to serve on")
-	return cmd
 }

@@ -35,8 +35,13 @@ groups:
         expr: iecdn_disk_failing == 1
         for: 1m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.node }} caches in memory only."}
+        annotations: {summary: "{{ $labels.node }} has a disk that takes no writes. Its log names it."}
       - alert: IECDNBadSegments
         expr: increase(iecdn_pull_retries_total{reason="bad_segment"}[10m]) > 10
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.node }} drops segments: a router is faulty, or a content key was retired."}
+      - alert: IECDNSiteErrors
+        expr: sum by (site) (rate(iecdn_site_errors_total[5m])) / sum by (site) (rate(iecdn_site_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.site }} answers {{ $value | humanizePercentage }} of requests with 5xx."}

@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/env/traffic"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -19,9 +20,11 @@ type Node struct {
 	Name    transport.NodeName
 	Log     zerolog.Logger
 	Buffers *buffer.Pool
+	Traffic *traffic.Book
 	// Lifetime ends as the node begins to close. Work that outlives its request ends with it.
 	Lifetime context.Context //nolint:containedctx // the node's lifetime
 	metrics  promauto.Factory
+	registry prometheus.Registerer
 }
 
 // New labels the log and the metrics with the node's name. With a nil
@@ -31,8 +34,13 @@ func New(name transport.NodeName, log zerolog.Logger, registry prometheus.Regist
 		registry = prometheus.WrapRegistererWith(prometheus.Labels{"node": string(name)}, registry)
 	}
 	return Node{
-		Name: name, Log: log.With().Str("node", string(name)).Logger(), Buffers: new(buffer.Pool),
-		Lifetime: context.Background(), metrics: promauto.With(registry),
+		Name:     name,
+		Log:      log.With().Str("node", string(name)).Logger(),
+		Buffers:  new(buffer.Pool),
+		Traffic:  traffic.NewBook(),
+		Lifetime: context.Background(),
+		metrics:  promauto.With(registry),
+		registry: registry,
 	}
 }
 
@@ -63,6 +71,13 @@ func (n Node) Histogram(name, help string) prometheus.Histogram {
 	return n.metrics.NewHistogram(prometheus.HistogramOpts{
 		Namespace: "iecdn", Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(0.0001, 4, 10),
 	})
+}
+
+// PublishTraffic registers the metrics by site.
+func (n Node) PublishTraffic(edge bool) {
+	if n.registry != nil {
+		n.registry.MustRegister(n.Traffic.Collector(edge))
+	}
 }
 
 // Sleep waits for d, and reports false if ctx ended first.

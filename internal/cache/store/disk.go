@@ -74,14 +74,13 @@ type write struct {
 	blob *blob.Blob
 }
 
-// OpenDisk returns at once, and reads its index in the background. While the
-// disk fails, the store keeps nothing new. If unusable is not nil, it says why
-// the directory must not be touched at all.
-func OpenDisk(node env.Node, dir string, size int64, unusable error) *Disk {
+// openDisk returns at once, and reads its index in the background. While the
+// disk fails, the store keeps nothing new.
+func openDisk(node env.Node, volume Volume, corrupt, dropped prometheus.Counter) *Disk {
 	d := &Disk{
 		node:    node,
-		dir:     dir,
-		size:    size,
+		dir:     volume.Dir,
+		size:    volume.Size,
 		opened:  time.Now(),
 		loaded:  make(chan struct{}),
 		tasks:   env.NewTasks(),
@@ -90,19 +89,11 @@ func OpenDisk(node env.Node, dir string, size int64, unusable error) *Disk {
 		index:   make(map[manifest.ID]entry),
 		queued:  make(map[manifest.ID]*blob.Blob),
 		changed: func(manifest.ID) {},
-		corrupt: node.Counter("disk_corrupt_total", "Disk entries dropped because they failed their check.").
-			WithLabelValues(),
-		dropped: node.Counter("disk_skipped_total", "Entries not written because the disk was slow or failing.").
-			WithLabelValues(),
+		corrupt: corrupt,
+		dropped: dropped,
 	}
-	node.Gauge("disk_failing", "1 while the disk tier takes no writes.", nil, func() float64 {
-		if d.failing.Load() {
-			return 1
-		}
-		return 0
-	})
-	if unusable != nil {
-		d.fail(unusable)
+	if volume.Unusable != nil {
+		d.fail(volume.Unusable)
 		close(d.loaded)
 	} else {
 		d.tasks.Go((&writer{Disk: d}).run)
@@ -112,7 +103,10 @@ func OpenDisk(node env.Node, dir string, size int64, unusable error) *Disk {
 
 func (d *Disk) fail(err error) {
 	if !d.failing.Swap(true) {
-		d.node.Log.Error().Str("dir", d.dir).Err(err).Msg("the disk tier is failing; caching in memory only")
+		d.node.Log.Error().
+			Str("dir", d.dir).
+			Err(err).
+			Msg("the disk tier is failing; caching in memory, and on any other disks")
 	}
 }
 

@@ -24,7 +24,7 @@ func BenchmarkStart(b *testing.B) {
 	for _, objects := range []int{100_000, 1_000_000} {
 		b.Run(strconv.Itoa(objects), func(b *testing.B) {
 			dir := b.TempDir()
-			d := OpenDisk(testNode(), dir, 10<<30, nil)
+			d := oneDisk(dir, 10<<30)
 			for i := range objects {
 				put(d, i, blob.Meta{}, make([]byte, 1024))
 			}
@@ -34,7 +34,7 @@ func BenchmarkStart(b *testing.B) {
 				d = nil
 				before := heap()
 				b.StartTimer()
-				d = OpenDisk(testNode(), dir, 10<<30, nil)
+				d = oneDisk(dir, 10<<30)
 				if get(d, objects-1) == "" {
 					b.Fatal("the newest object is missing")
 				}
@@ -59,7 +59,7 @@ func heap() int64 {
 func BenchmarkLayout(b *testing.B) {
 	layouts := map[string]func(dir string, n int, data []byte) error{
 		"slabs": func(dir string, n int, data []byte) error {
-			d := OpenDisk(testNode(), dir, 10<<30, nil)
+			d := oneDisk(dir, 10<<30)
 			entry := blob.New()
 			for segment := range slices.Chunk(data, chunker.MaxSegment) {
 				entry.Append(blob.Segment{Span: chunker.Span{Size: len(segment)}, Data: segment})

@@ -13,9 +13,9 @@ func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 	const favourites, each = 20, 256 << 10
 	claim := eviction.Claim{Saving: 100 * time.Millisecond, Standing: eviction.AtHome}
 	dir := t.TempDir()
-	disk := OpenDisk(testNode(), dir, size, nil)
+	disk := oneDisk(dir, size)
 	disk.KeepByWorth()
-	tiers := NewListedTiers(NewMemory(size, eviction.ByWorth), disk)
+	tiers := NewListedTiers(NewMemory(size, eviction.ByWorth), Disks{disk})
 	ask := func(i int) {
 		if b := tiers.Find(name(i), claim); b != nil {
 			b.Release()
@@ -37,7 +37,7 @@ func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 		}
 	}
 	tiers.Close()
-	reopened := OpenDisk(testNode(), dir, size, nil)
+	reopened := oneDisk(dir, size)
 	defer reopened.Close()
 	for i := range favourites {
 		if get(reopened, i) != string(bytes.Repeat([]byte{byte(i)}, each)) {
@@ -52,10 +52,10 @@ func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 func TestManifestKeepsItsFirstChunkAndExpiryOnDisk(t *testing.T) {
 	dir := t.TempDir()
 	want := blob.Meta{StaleAt: time.UnixMilli(1 << 41), FirstChunk: name(2)}
-	disk := OpenDisk(testNode(), dir, size, nil)
+	disk := oneDisk(dir, size)
 	put(disk, 1, want, []byte("manifest"))
 	disk.Close()
-	disk = OpenDisk(testNode(), dir, size, nil)
+	disk = oneDisk(dir, size)
 	defer disk.Close()
 	b := disk.Get(name(1))
 	defer b.Release()

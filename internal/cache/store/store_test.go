@@ -50,12 +50,12 @@ func get(s Store, i int) string {
 // everyStore runs one part of the contract on each kind of store.
 func everyStore(t *testing.T, contract func(t *testing.T, s Store)) {
 	memory := func() *Memory { return NewMemory(size, eviction.LRU) }
-	disk := func() *Disk { return OpenDisk(testNode(), t.TempDir(), size, nil) }
+	disk := func() *Disk { return oneDisk(t.TempDir(), size) }
 	stores := map[string]Store{
 		"memory": memory(),
 		"hot":    NewHot[struct{}](size),
 		"disk":   disk(),
-		"tiers":  NewListedTiers(memory(), disk()),
+		"tiers":  NewListedTiers(memory(), Disks{disk()}),
 	}
 	for kind, s := range stores {
 		t.Run(kind, func(t *testing.T) { contract(t, s) })
@@ -118,7 +118,7 @@ func TestStoreStaysWithinItsSizeAndNeverMixesEntries(t *testing.T) {
 
 func TestDiskReopensWithinItsRealSize(t *testing.T) {
 	dir := t.TempDir()
-	d := OpenDisk(testNode(), dir, size, nil)
+	d := oneDisk(dir, size)
 	for i := range 300 {
 		put(d, i, blob.Meta{}, bytes.Repeat([]byte{byte(i)}, 100_000))
 	}
@@ -131,7 +131,7 @@ func TestDiskReopensWithinItsRealSize(t *testing.T) {
 	if err := os.Remove(indexes[len(indexes)-1]); err != nil { // as after a crash
 		t.Fatal(err)
 	}
-	d = OpenDisk(testNode(), dir, size, nil)
+	d = oneDisk(dir, size)
 	defer d.Close()
 	d.IDs()
 	if get(d, 0) != "" || get(d, 298) != "" || len(get(d, 297)) != 100_000 || len(get(d, 299)) != 100_000 {
@@ -161,7 +161,7 @@ func TestVersionOneSlabOpens(t *testing.T) {
 	if err := os.WriteFile(filepath.Join(dir, "iecdn-00000007.slab"), record, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	d := OpenDisk(testNode(), dir, size, nil)
+	d := oneDisk(dir, size)
 	defer d.Close()
 	d.IDs()
 	if get(d, 1) != "one" {
@@ -189,4 +189,8 @@ func FuzzRecord(f *testing.F) {
 			t.Errorf("read %+v from %x", got.State(), b)
 		}
 	})
+}
+
+func oneDisk(dir string, size int64) *Disk {
+	return OpenDisks(testNode(), Volume{Dir: dir, Size: size})[0]
 }

@@ -48,20 +48,21 @@ func (t Tiered[S]) Close() {
 // ListedTiers is a router's memory over its disk.
 type ListedTiers struct {
 	Tiered[Listed]
-	disk *Disk
+	disks Disks
 }
 
 // NewListedTiers returns a store that owns both.
-func NewListedTiers(memory *Memory, disk *Disk) ListedTiers {
-	return ListedTiers{Tiered[Listed]{Fast: memory, Large: disk}, disk}
+func NewListedTiers(memory *Memory, disks Disks) ListedTiers {
+	return ListedTiers{Tiered[Listed]{Fast: memory, Large: disks}, disks}
 }
 
 // Find implements Listed. A read from memory counts for the disk too.
 func (t ListedTiers) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 	if b := t.Fast.Find(id, claim); b != nil {
-		t.disk.count(id, claim)
-		if !t.disk.Has(id) && t.disk.byWorth.Load() { // it may have earned a place since
-			t.disk.offer(id, b, 0)
+		disk := t.disks.of(id)
+		disk.count(id, claim)
+		if !disk.Has(id) && disk.byWorth.Load() { // it may have earned a place since
+			disk.offer(id, b, 0)
 		}
 		return b
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -80,8 +81,12 @@ func (m *Mesh) recompute(refresh bool) {
 		state.Links = append(state.Links, announced)
 	}
 	old := cmp.Or(m.states[self], new(routing.State))
-	if refresh || !old.SameRoutes(state) || old.Warm != state.Warm || !slices.Equal(old.Links, state.Links) {
+	own := m.options.Guard.Own()
+	if refresh || !own.Same(m.signedAs) || !old.SameRoutes(state) || old.Warm != state.Warm ||
+		!slices.Equal(old.Links, state.Links) {
 		state.Seq = max(old.Seq+1, uint64(time.Now().UnixNano()))
+		m.signedAs = own
+		m.sign(state, identity.OfState(state.Body()))
 		m.spread(state, nil)
 	}
 	for name, at := range m.heard {
@@ -125,6 +130,21 @@ func (m *Mesh) spread(state *routing.State, from *link) {
 			l.wake()
 		}
 	}
+}
+
+// consider learns a state that is news, if its node has made it and may say so.
+func (m *Mesh) consider(state *routing.State, from *link) {
+	m.mu.Lock()
+	old := m.states[state.Node]
+	m.mu.Unlock()
+	if old != nil && !supersedes(state, old) {
+		return
+	}
+	if err := m.vouch(state, identity.OfState(state.Body())); err != nil {
+		m.refusals.Warn(err).Str("peer", string(from.peer)).Msg("refused link state")
+		return
+	}
+	m.learn(state, from)
 }
 
 func (m *Mesh) learn(state *routing.State, from *link) {
@@ -180,6 +200,13 @@ func (m *Mesh) forgetUnreachable() bool {
 		delete(l.unsent, oldest)
 	}
 	return oldest != ""
+}
+
+// Own returns what this node has last announced.
+func (m *Mesh) Own() *routing.State {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return cmp.Or(m.states[m.node.Name], new(routing.State))
 }
 
 // States returns the link state of every node that was heard of lately.

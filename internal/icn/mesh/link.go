@@ -38,6 +38,11 @@ type link struct {
 	peer     transport.NodeName
 	began    time.Time
 	capacity units.Rate
+	dialled  bool
+	// hello is the peer's latest. Only the sender on the control stream uses knows.
+	hello     atomic.Pointer[routing.State]
+	knows     told
+	forgetful atomic.Bool
 	// rate is the bytes a second that lately arrived.
 	rate atomic.Int64
 	// pongs counts the answers to this node's pings.
@@ -105,6 +110,7 @@ func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled *Neighbou
 func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	defer time.AfterFunc(helloTimeout, l.face.Close).Stop()
 	if dialled != nil {
+		l.dialled = true
 		l.capacity = dialled.Capacity
 		l.control, err = l.face.Open()
 	} else {
@@ -113,8 +119,7 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	if err != nil {
 		return err
 	}
-	self := routing.State{Node: m.node.Name, Role: m.options.Role, Capacity: l.capacity}
-	if err := l.control.Send(transport.Frame{Type: transport.FrameHello, Payload: self.Encode()}); err != nil {
+	if err := l.control.Send(m.hello(l)); err != nil {
 		return err
 	}
 	f, err := l.control.Receive()
@@ -124,14 +129,14 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	if f.Type != transport.FrameHello {
 		return fmt.Errorf("the peer is no ingress, router or egress: %w", transport.Unexpected(f))
 	}
-	peer, err := routing.Decode(f.Payload)
+	peer, err := m.hearHello(l, f.Payload)
 	if err != nil {
 		return err
 	}
 	l.capacity = cmp.Or(l.capacity, peer.Capacity, m.options.Capacity)
 	l.peer = peer.Node
-	if l.peer == self.Node {
-		return fmt.Errorf("%w: it is also named %q; give each node its own name", errNamesake, self.Node)
+	if l.peer == m.node.Name {
+		return fmt.Errorf("%w: it is also named %q; give each node its own name", errNamesake, l.peer)
 	}
 	return nil
 }
@@ -175,10 +180,10 @@ func (m *Mesh) speak(l *link) {
 	ticker := time.NewTicker(m.pingEvery())
 	defer ticker.Stop()
 	for ping, pings := true, 0; ; {
-		var frames []transport.Frame
+		frames := m.news(l)
 		if ping {
 			pings++
-			frames = l.ping(pings)
+			frames = append(frames, l.ping(pings)...)
 		}
 		m.mu.Lock()
 		if l.pong != nil {
@@ -226,7 +231,14 @@ func (m *Mesh) listen(l *link) error {
 			if err != nil {
 				return err
 			}
-			m.learn(state, l)
+			m.consider(state, l)
+		case f.Type == transport.FrameHello:
+			if _, err := m.hearHello(l, f.Payload); err != nil {
+				return err
+			}
+			m.tellAgain(l)
+		case f.Type == frameRevocations:
+			m.options.Guard.Learn(f.Payload)
 		case f.Type == transport.FrameHeldBack:
 			signal(l.held)
 		case f.Type == transport.FrameRetire:

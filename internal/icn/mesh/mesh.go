@@ -16,6 +16,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -27,6 +28,8 @@ type Handler func(in *transport.Interest, down transport.Stream)
 type Options struct {
 	Role routing.Role
 	Keys *transport.Keyring
+	// Guard may be nil in a network without identities.
+	Guard *identity.Guard
 	// Listen is the address for neighbours to dial. Empty means none.
 	Listen string
 	// DeadAfter is how long a face may be silent. Zero means 750 ms.
@@ -46,6 +49,7 @@ type Options struct {
 type Mesh struct {
 	node     env.Node
 	noisy    zerolog.Logger
+	refusals *env.Refusals
 	options  Options
 	endpoint transport.Endpoint
 	listener *transport.Listener
@@ -61,6 +65,7 @@ type Mesh struct {
 	hushed  atomic.Bool
 	warm    atomic.Bool
 	beyond  atomic.Int64
+	report  atomic.Pointer[func() []byte]
 
 	mu      sync.Mutex
 	links   map[*link]struct{}
@@ -70,6 +75,7 @@ type Mesh struct {
 	// elders are the routers that were warm when this node first heard of them.
 	elders   map[transport.NodeName]bool
 	draining bool
+	signedAs identity.Identity
 }
 
 // view is what forwarding needs, replaced as a whole on each change.
@@ -82,12 +88,13 @@ type view struct {
 // New binds the listening address. Nothing is served until Start.
 func New(node env.Node, options Options) (*Mesh, error) {
 	options.DeadAfter = max(cmp.Or(options.DeadAfter, 750*time.Millisecond), 10*time.Millisecond)
+	options.Guard = cmp.Or(options.Guard, new(identity.Guard))
 	m := &Mesh{
 		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
 		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
 		states: make(map[transport.NodeName]*routing.State), heard: make(map[transport.NodeName]time.Time),
-		elders: make(map[transport.NodeName]bool),
-		nacks:  node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
+		refusals: node.Refusals(), elders: make(map[transport.NodeName]bool),
+		nacks: node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
 	}
 	m.endpoint = transport.Endpoint{
 		Keys:    options.Keys,
@@ -121,6 +128,7 @@ func New(node env.Node, options Options) (*Mesh, error) {
 func (m *Mesh) Start(handler Handler) {
 	m.handler = handler
 	m.tasks.Go(m.maintain)
+	m.tasks.Go(m.enforce)
 	if m.listener != nil {
 		m.tasks.Go(func(context.Context) {
 			for {
@@ -133,7 +141,7 @@ func (m *Mesh) Start(handler Handler) {
 				}
 				m.tasks.Go(func(ctx context.Context) {
 					if _, err := m.adopt(ctx, face, nil); err != nil {
-						m.noisy.Warn().Stringer("peer", face.RemoteAddr()).Err(err).Msg("refused a peer")
+						m.refusals.Warn(err).Stringer("peer", face.RemoteAddr()).Msg("refused a peer")
 					}
 				})
 			}

@@ -57,6 +57,10 @@ func (m *Mesh) serve(down transport.Stream) {
 	if err != nil {
 		return
 	}
+	if f.Type == frameAsk {
+		m.answerAsk(f, down)
+		return
+	}
 	in, err := transport.ParseInterest(f.Payload)
 	switch {
 	case err != nil || f.Type != transport.FrameInterest:

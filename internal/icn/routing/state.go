@@ -2,6 +2,7 @@
 package routing
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -55,6 +56,9 @@ type State struct {
 	Warm bool
 	// unknown are the fields of later releases, which are passed on.
 	unknown []byte
+	// Certificate and Signature prove who has made the state. Signed is the bytes that such a state came as.
+	Certificate, Signature []byte
+	signed                 []byte
 }
 
 // Version is that of the faces' protocol. Version 2 knows the pool.
@@ -98,12 +102,30 @@ const (
 	statePool         tlv.Type = 14
 	stateBeyond       tlv.Type = 16
 	stateWarm         tlv.Type = 18
+	stateCertificate  tlv.Type = 20 // this and the next come last
+	stateSignature    tlv.Type = 22
 
 	maxUnknown = 16 << 10
+	maxProof   = 4 << 10
+	// maxSigned is above what MaxLinks links take.
+	maxSigned = 128 << 10
 )
 
 // Encode returns the payload of a link-state or hello frame.
-func (s *State) Encode() []byte {
+func (s *State) Encode() []byte { return slices.Concat(s.Body(), s.proof()) }
+
+func (s *State) proof() []byte {
+	var w tlv.Writer
+	w.Bytes(stateCertificate, s.Certificate)
+	w.Bytes(stateSignature, s.Signature)
+	return w.B
+}
+
+// Body returns the part that a signature covers.
+func (s *State) Body() []byte {
+	if s.signed != nil {
+		return s.signed
+	}
 	var w tlv.Writer
 	w.String(stateNode, string(s.Node))
 	w.String(stateRole, string(s.Role))
@@ -165,6 +187,10 @@ func Decode(b []byte) (*State, error) {
 			s.Beyond = time.Duration(r.Int(int64(maxDelay)))
 		case r.Type == stateWarm:
 			s.Warm = true
+		case r.Type == stateCertificate:
+			s.Certificate = []byte(r.String(maxProof))
+		case r.Type == stateSignature:
+			s.Signature = []byte(r.String(maxProof))
 		case r.Type%2 == 0 && r.Type > stateWarm && len(s.unknown)+len(r.Value) < maxUnknown:
 			w := tlv.Writer{B: s.unknown}
 			w.Field(r.Type, r.Value)
@@ -173,10 +199,26 @@ func Decode(b []byte) (*State, error) {
 			r.Unknown()
 		}
 	}
-	if r.Err() == nil && s.Node == "" {
-		return nil, errors.New("link state without a node name")
+	if r.Err() != nil {
+		return s, r.Err()
 	}
-	return s, r.Err()
+	return s, s.finish(b)
+}
+
+// finish checks a decoded state as a whole, and keeps the bytes of a signed one.
+func (s *State) finish(b []byte) error {
+	if s.Node == "" {
+		return errors.New("link state without a node name")
+	}
+	proof := s.proof()
+	body, last := bytes.CutSuffix(b, proof)
+	if !last || len(proof) > 0 && len(body) > maxSigned {
+		return errors.New("signed link state is too long, or does not end with its proof")
+	}
+	if len(proof) > 0 {
+		s.signed = slices.Clone(body)
+	}
+	return nil
 }
 
 const (

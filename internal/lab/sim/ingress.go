@@ -21,7 +21,8 @@ type request struct {
 	ingress, egress *node
 	measured        bool
 	chunks          int64
-	next, open      int64
+	// next and end are the chunks that remain to be asked for.
+	next, end, open int64
 	failed          bool
 	// access is the round trip from the client to the ingress.
 	access time.Duration
@@ -49,6 +50,11 @@ func (r *run) begin(asked workload.Request, measured bool) {
 		ingress:  r.ingresses[asked.Client%uint64(len(r.ingresses))],
 		egress:   r.egresses[strategy.Mix(asked.Object)%uint64(len(r.egresses))],
 	}
+	q.end = q.chunks
+	if asked.Length > 0 {
+		q.next = asked.First / int64(r.ChunkSize)
+		q.end = min(q.end, (asked.First+asked.Length-1)/int64(r.ChunkSize)+1)
+	}
 	r.inFlight++
 	if r.Origin != nil {
 		client := r.nodes[asked.Client%uint64(len(r.Graph.Sites))]
@@ -56,13 +62,13 @@ func (r *run) begin(asked workload.Request, measured bool) {
 			r.ingresses,
 			func(a, b *node) int { return cmp.Compare(client.toward(a).Delay, client.toward(b).Delay) },
 		)
-		q.access = r.leg(q, client, q.ingress, q.Size)
+		q.access = r.leg(q, client, q.ingress, cmp.Or(q.Length, q.Size))
 	}
 	r.tally.begin(q)
 	if !r.Idealised && r.Design == ICN && q.Size > manifest.MaxInline {
 		_, known := q.ingress.manifests.Get(chunkID(q.Object, -1))
-		q.opening = !known && r.pooled
-		if !known && !r.pooled {
+		q.opening = !known && r.pooled && q.next == 0
+		if !known && !q.opening {
 			r.fetch(q, -1)
 			return
 		}
@@ -71,7 +77,7 @@ func (r *run) begin(asked workload.Request, measured bool) {
 }
 
 func (r *run) fillWindow(q *request) {
-	for q.open < int64(r.Window) && q.next < q.chunks && !q.failed {
+	for q.open < int64(r.Window) && q.next < q.end && !q.failed {
 		q.next++
 		r.fetch(q, q.next-1)
 		if q.opening {

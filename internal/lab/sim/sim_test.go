@@ -143,3 +143,10 @@ func BenchmarkTiscali(b *testing.B) {
 		})
 	}
 }
+
+func TestRangeCostsOnlyItsChunks(t *testing.T) {
+	s := line(t, workload.Trace{{Size: 3e6}})
+	whole := run(t, s, "cdn").Mean
+	s.Workload = workload.Trace{{Size: 30e6, First: 10e6 + 1, Length: 2e6}}
+	near(t, "three chunks of a larger object", run(t, s, "cdn").Mean, whole, 0.01)
+}

@@ -2,34 +2,37 @@ package workload
 
 import (
 	"encoding/csv"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
+
+	"github.com/tidwall/gjson"
 )
 
-// detect returns the parser for a log that starts with line, or nil, and whether line is only a header.
-func detect(line string) (parse func(string) (entry, error), header bool) {
+// format puts the fields of a line into a row.
+type format func(line string, into *row) error
+
+// errRemark is for a line that is sound, but tells of no request.
+var errRemark = errors.New("not a request")
+
+// detect returns the format of a log that has this line, or nil, and whether the line is only a header.
+func (v vocabulary) detect(line string) (f format, header bool) {
 	if line[0] == '{' {
-		return parseJSON, false
+		return v.json(), false
 	}
-	if _, err := parseCombined(line); err == nil {
-		return parseCombined, false
+	for _, f := range []format{parseCombined, parseSquid} {
+		if f(line, new(row)) == nil {
+			return f, false
+		}
 	}
 	for _, comma := range ",;\t" {
-		if t := newTable(line, comma); t != nil {
-			return t.parse, true
+		names, _ := splitCSV(line, comma)
+		if t := v.table(names); t.lacks() == "" {
+			return t.csv(line, comma), true
 		}
 	}
 	return nil, false
-}
-
-func cacheable(method string, status int) bool {
-	return method == "GET" && (status == 200 || status == 206 || status == 304)
 }
 
 // CombinedTime is the layout of the time in a combined log.
@@ -37,9 +40,9 @@ const CombinedTime = "02/Jan/2006:15:04:05 -0700"
 
 // parseCombined reads `client - user [time] "GET /path HTTP/1.1" 200 1234 …`,
 // also after Apache's virtual host. Errors quote nothing: a URL may be signed.
-func parseCombined(line string) (e entry, err error) {
+func parseCombined(line string, into *row) error {
 	if line[0] == '{' { // a node's own messages, between the access lines
-		return entry{skip: true}, nil
+		return errRemark
 	}
 	before, rest, _ := strings.Cut(line, " [")
 	stamp, rest, _ := strings.Cut(rest, `] "`)
@@ -50,56 +53,121 @@ func parseCombined(line string) (e entry, err error) {
 		}
 	}
 	who := strings.Fields(before)
-	result := strings.Fields(rest[min(len(rest), end+1):])
-	e.at, err = time.Parse(CombinedTime, stamp)
-	if err != nil || len(who) < 3 || len(result) < 2 {
-		return e, errors.New("not a line of the combined log format")
+	result := strings.SplitN(strings.TrimSpace(rest[min(len(rest), end+1):]), " ", 3)
+	if len(who) < 3 || len(result) < 2 {
+		return errors.New("not a line of the combined log format")
 	}
-	status, err := strconv.Atoi(result[0])
-	if result[1] != "-" && err == nil {
-		e.bytes, err = strconv.ParseInt(result[1], 10, 64)
-	}
-	if err != nil {
-		return e, errors.New("the status or the size is not a number")
-	}
-	request := append(strings.Fields(rest[:end]), "", "")
-	e.client = who[len(who)-3]
-	e.url = strings.Join(who[:len(who)-3], "") + request[1]
-	e.skip = !cacheable(request[0], status)
-	return e, nil
+	into.put(fieldTime, stamp)
+	into.put(fieldHost, strings.Join(who[:len(who)-3], ""))
+	into.put(fieldClient, who[len(who)-3])
+	into.put(fieldRequest, rest[:end])
+	into.put(fieldStatus, result[0])
+	into.put(fieldBytes, result[1])
+	return nil
 }
 
-func parseJSON(line string) (entry, error) {
-	if line[0] != '{' { // a node logs its start as JSON, whatever its access log is
-		return parseCombined(line)
+// parseSquid reads `time elapsed client action/status bytes method URL …`, as Traffic Server writes it too.
+func parseSquid(line string, into *row) error {
+	words := strings.Fields(line)
+	if len(words) < 7 || !strings.Contains(words[3], "/") || strings.Trim(words[0], "0123456789.") != "" {
+		return errors.New("not a line of Squid's native format")
 	}
-	var j struct {
-		Time                                              time.Time
-		Message, Client, Method, Host, Path, Query, Cache string
-		Status                                            int
-		Bytes                                             int64
-	}
-	if err := json.Unmarshal([]byte(line), &j); err != nil {
-		return entry{}, fmt.Errorf("not a line of iecdn's JSON log: %w", err)
-	}
-	return entry{
-		j.Time,
-		j.Client,
-		j.Host + j.Path + "?" + j.Query,
-		j.Bytes,
-		j.Message != "request" || j.Cache == "bypass" || !cacheable(j.Method, j.Status),
-	}, nil
+	_, status, _ := strings.Cut(words[3], "/")
+	into.put(fieldTime, words[0])
+	into.put(fieldClient, words[2])
+	into.put(fieldStatus, status)
+	into.put(fieldBytes, words[4])
+	into.put(fieldMethod, words[5])
+	into.put(fieldURL, words[6])
+	return nil
 }
 
-// table is a CSV file's separator and columns. An optional column that it lacks is -1.
-type table struct {
-	comma                                    rune
-	header                                   string
-	width                                    int
-	time, url, bytes, client, method, status int
+// maxBrackets bounds how deep a line of JSON can be nested.
+const maxBrackets = 1000
+
+func (v vocabulary) json() format {
+	path := make([]byte, 0, 256)
+	return func(line string, into *row) error {
+		if line[0] != '{' { // a node logs its start as JSON, whatever its access log is
+			return parseCombined(line, into)
+		}
+		if strings.Count(line, "{")+strings.Count(line, "[") > maxBrackets {
+			return fmt.Errorf("more than %d objects and arrays in one line", maxBrackets)
+		}
+		if !gjson.Valid(line) {
+			return errors.New("not a whole JSON object")
+		}
+		v.collect(gjson.Parse(line), path, into)
+		return nil
+	}
 }
 
-func split(line string, comma rune) ([]string, error) {
+// collect takes the known members of an object, whose own name is in path.
+func (v vocabulary) collect(object gjson.Result, path []byte, into *row) {
+	object.ForEach(func(key, value gjson.Result) bool {
+		name := appendLower(path, key.Str)
+		if value.IsObject() {
+			if v.parents[string(name)] {
+				v.collect(value, append(name, '.'), into)
+			}
+			return true
+		}
+		m, known := v.names[string(name)]
+		if known && value.IsArray() { // the values of a header
+			value = value.Get("0")
+		}
+		if known && value.Type == gjson.Number {
+			into.set(m, value.Raw)
+		} else if known {
+			into.set(m, value.Str)
+		}
+		return true
+	})
+}
+
+func appendLower(b []byte, text string) []byte {
+	for _, c := range []byte(text) {
+		if 'A' <= c && c <= 'Z' {
+			c += 'a' - 'A'
+		}
+		b = append(b, c)
+	}
+	return b
+}
+
+// table is the meaning of each column. An unknown one has rank zero.
+type table []meaning
+
+func (v vocabulary) table(names []string) (t table) {
+	for _, name := range names {
+		t = append(t, v.names[strings.ToLower(strings.TrimSpace(name))])
+	}
+	return t
+}
+
+func (t table) lacks() string {
+	var r row
+	_ = t.fill(make([]string, len(t)), &r) // the width is right
+	return r.lacks()
+}
+
+func (t table) fill(cells []string, into *row) error {
+	for column, m := range t[:min(len(t), len(cells))] {
+		if m.rank != 0 {
+			into.set(m, strings.TrimSpace(cells[column]))
+		}
+	}
+	tooMany := len(cells) > len(t) && strings.Join(cells[len(t):], "") != ""
+	if tooMany || len(cells) < len(t) && into.lacks() != "" {
+		return fmt.Errorf("expected the %d columns of the header", len(t))
+	}
+	return nil
+}
+
+func splitCSV(line string, comma rune) ([]string, error) {
+	if !strings.Contains(line, `"`) {
+		return strings.Split(line, string(comma)), nil
+	}
 	r := csv.NewReader(strings.NewReader(line))
 	r.Comma = comma
 	r.TrimLeadingSpace = comma != '\t'
@@ -107,75 +175,39 @@ func split(line string, comma rune) ([]string, error) {
 	return r.Read()
 }
 
-func newTable(header string, comma rune) *table {
-	names, _ := split(strings.ToLower(header), comma)
-	column := func(aliases ...string) int {
-		return slices.IndexFunc(
-			names,
-			func(name string) bool { return slices.Contains(aliases, strings.TrimSpace(name)) },
-		)
+func (t table) csv(header string, comma rune) format {
+	return func(line string, into *row) error {
+		if line == header { // of files that were joined
+			return errRemark
+		}
+		cells, err := splitCSV(line, comma)
+		if err != nil {
+			return err
+		}
+		return t.fill(cells, into)
 	}
-	t := &table{
-		comma,
-		header,
-		len(names),
-		column("time", "timestamp"),
-		column("url", "path", "object"),
-		column("bytes", "size"),
-		column("client", "ip"),
-		column("method"),
-		column("status"),
-	}
-	if min(t.time, t.url, t.bytes) < 0 {
-		return nil
-	}
-	return t
 }
 
-func (t *table) parse(line string) (e entry, err error) {
-	cells, err := split(line, t.comma)
-	if line == t.header { // of files that were joined
-		return entry{skip: true}, nil
-	} else if err != nil || len(cells) <= max(t.time, t.url, t.bytes) || len(cells) > t.width &&
-		strings.Join(cells[t.width:], "") != "" {
-		return e, fmt.Errorf("expected the %d columns of the header", t.width)
-	}
-	cell := func(column int, absent string) string {
-		if column < 0 || column >= len(cells) {
-			return absent
+// w3c reads the lines that follow a #Fields directive. Day is that of the #Date directive, if any.
+func (t table) w3c(day string) format {
+	hasDate := slices.ContainsFunc(t, func(m meaning) bool { return m.field == fieldDate })
+	return func(line string, into *row) (err error) {
+		cells := strings.Split(line, "\t")
+		if len(cells) == 1 {
+			cells = strings.Fields(line)
 		}
-		return strings.TrimSpace(cells[column])
-	}
-	e.at, err = parseTime(cell(t.time, ""))
-	if err != nil {
-		return e, err
-	}
-	// Spreadsheets write 100000.0 and 1.0E+05, but 100.000 may have a separator in it.
-	size := strings.ToUpper(strings.TrimSuffix(cell(t.bytes, ""), ".0"))
-	bytes, err := strconv.ParseFloat(size, 64)
-	e.bytes = int64(bytes)
-	if err != nil || !(bytes >= 0 && bytes < 1e18) || strings.Contains(size, ".") && !strings.Contains(size, "E+") {
-		return e, fmt.Errorf("bytes %.40q is not a whole number without separators", cell(t.bytes, ""))
-	}
-	status, err := strconv.Atoi(cell(t.status, "200"))
-	e.client = cell(t.client, "")
-	e.url = cell(t.url, "")
-	if err != nil || e.url == "" {
-		return e, errors.New("the url is empty, or the status is not a number")
-	}
-	e.skip = !cacheable(strings.ToUpper(cell(t.method, "GET")), status)
-	return e, nil
-}
-
-func parseTime(text string) (time.Time, error) {
-	if seconds, err := strconv.ParseFloat(text, 64); err == nil && seconds >= 0 && seconds < 9e9 {
-		return time.UnixMicro(int64(math.Round(seconds * 1e6))), nil
-	}
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05", time.DateTime,
-		"2006-01-02 15:04:05Z07:00", CombinedTime} {
-		if at, err := time.Parse(layout, text); err == nil {
-			return at, nil
+		if len(cells) > len(t) && strings.Contains(line, `"`) {
+			cells, err = splitCSV(line, ' ')
 		}
+		if err != nil || len(cells) < len(t) {
+			return fmt.Errorf("expected the %d fields of the #Fields line", len(t))
+		}
+		for i := range cells {
+			cells[i] = strings.Trim(cells[i], `"`)
+		}
+		if !hasDate {
+			into.put(fieldDate, day)
+		}
+		return t.fill(cells, into)
 	}
-	return time.Time{}, fmt.Errorf("time %.40q is neither seconds, such as 12.5, nor like 2025-01-31T12:00:00Z", text)
 }

@@ -14,12 +14,14 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 )
 
-// Request is one client asking for one whole object.
+// Request is one client asking for one object.
 type Request struct {
 	At     time.Duration
 	Client uint64
 	Object uint64
 	Size   int64
+	// First and Length are the bytes that it asks for. Without a length, that is all of them.
+	First, Length int64
 }
 
 // Workload is safe for concurrent use.
@@ -114,7 +116,14 @@ func (z Zipf) Requests(seed uint64) iter.Seq[Request] {
 				successors[rank] = uint64(z.Objects + surgeObjects + i)
 			}
 			object := cmp.Or(successors[rank], uint64(rank))
-			if !yield(Request{time.Duration(seconds * 1e9), random.Uint64(), object, z.SizeOf(object, seed)}) {
+			if !yield(
+				Request{
+					At:     time.Duration(seconds * 1e9),
+					Client: random.Uint64(),
+					Object: object,
+					Size:   z.SizeOf(object, seed),
+				},
+			) {
 				return
 			}
 		}

@@ -5,7 +5,9 @@ import (
 	"compress/gzip"
 	"fmt"
 	"io"
+	"maps"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -23,10 +25,24 @@ const (
 {"time":"2025-01-01T11:00:01Z","message":"request","method":"GET","path":"/b","status":200,"bytes":7}`
 )
 
+func parseWith(logs Logs, text string) (trace Trace, note string, err error) {
+	l, err := logs.reader()
+	if err == nil {
+		err = l.read("log", strings.NewReader(text))
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	replay, note, err := l.finish("log")
+	if err != nil {
+		return nil, "", err
+	}
+	return slices.Collect(replay.Requests(1)), note, nil
+}
+
 func parse(text string) (Trace, error) {
-	l := &logReader{sizes: make(map[uint64]int64)}
-	err := l.read("log", strings.NewReader(text))
-	return l.finish(), err
+	trace, _, err := parseWith(Logs{}, text)
+	return trace, err
 }
 
 func TestEveryFormReadsAlike(t *testing.T) {
@@ -52,10 +68,22 @@ func TestEveryFormReadsAlike(t *testing.T) {
 
 func TestBrokenLogsNameTheirLine(t *testing.T) {
 	for text, want := range map[string]string{
-		combinedLog + "cut off": "log:5: ", csvLog + "01/02/2024,a,/a,1": "log:5: time", csvLog + "1,a,/a,1,000": "log:5: expected the 4", csvLog + "1,a,/a,1.5": "log:5: bytes", "a\nb": "log:1: expected",
+		combinedLog + "cut off":                              "1 broken line(s) skipped, the first at log:5: ",
+		"cut off\n" + combinedLog:                            "1 broken line(s) skipped, the first at log:1: ",
+		jsonLog + "\n{\"time\":":                             "log:5: not a whole JSON",
+		jsonLog + "\n{\"a\":" + strings.Repeat("[", 200_000): "log:5: more than 1000",
+		csvLog + "noon,a,/a,1":                               "log:5: time",
+		csvLog + "1,a,/a,1,000":                              "log:5: expected the 4",
+		csvLog + strings.Repeat("1,a,/a,1.5\n", 3): "log:5: bytes \"1.5\" is not a whole number without " +
+			"separators (3 of 6 lines are broken)",
+		"a\nb":                           "log:1: expected",
+		`{"ts":1,"where":"/a","size":1}`: "--log-field url=NAME",
+		"#Fields: date time cs-uri-stem sc-status\n":                   "log:1: no field is known to hold the bytes",
+		"time,url,bytes,status\n1,/a,1,404":                            "no successful GET",
+		"time,url,bytes\n01/02/2025 10:00,/a,1\n02/02/2025 10:00,/a,1": "read both ways",
 	} {
-		if _, err := parse(text); !strings.HasPrefix(fmt.Sprint(err), want) {
-			t.Errorf("%q: %v", text, err)
+		if _, note, err := parseWith(Logs{}, text); !strings.Contains(fmt.Sprint(note, err), want) {
+			t.Errorf("%.200q: %s, %v", text, note, err)
 		}
 	}
 }
@@ -84,13 +112,13 @@ func TestGeneratedRequestsFollowTheirLaws(t *testing.T) {
 }
 
 func FuzzLog(f *testing.F) {
-	for _, text := range []string{combinedLog, csvLog, jsonLog} {
+	for _, text := range append(slices.Collect(maps.Values(madeUpDay(5))), combinedLog, csvLog, jsonLog) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		trace, _ := parse(text)
 		for i, r := range trace {
-			if r.Size <= 0 || r.At < 0 || i > 0 && r.At < trace[i-1].At {
+			if r.Size <= 0 || r.First < 0 || r.First+r.Length > r.Size || r.At < 0 || i > 0 && r.At < trace[i-1].At {
 				t.Errorf("request %d: %+v", i, r)
 			}
 		}

@@ -4,7 +4,6 @@ package nrs
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"net"
@@ -16,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -47,21 +47,27 @@ type Server struct {
 	names    Names
 	purges   *purges
 	keys     *transport.Keyring
+	guard    *identity.Guard
+	reports  reports
 	listener *transport.Listener
 	noisy    zerolog.Logger
+	refusals *env.Refusals
 	tasks    *env.Tasks
 	calls    *prometheus.CounterVec
 	health   atomic.Pointer[health]
 
 	mu    sync.Mutex
-	faces map[transport.Face]struct{}
+	faces map[transport.Face]*peer
 }
 
 // Listen starts a server.
-func Listen(node env.Node, keys *transport.Keyring, address string, names Names, log Log) (*Server, error) {
+func Listen(
+	node env.Node, keys *transport.Keyring, guard *identity.Guard, address string, names Names, log Log,
+) (*Server, error) {
 	s := &Server{
+		guard: guard, refusals: node.Refusals(),
 		names: names, purges: &purges{log: log}, keys: keys, noisy: node.Noisy(), tasks: env.NewTasks(),
-		faces: make(map[transport.Face]struct{}),
+		faces: make(map[transport.Face]*peer),
 		calls: node.Counter("nrs_calls_total", "Calls to the NRS, by result.", "result"),
 	}
 	var err error
@@ -75,6 +81,7 @@ func Listen(node env.Node, keys *transport.Keyring, address string, names Names,
 	s.tasks.Go(s.accept)
 	s.tasks.Go(func(ctx context.Context) {
 		for env.Sleep(ctx, time.Second) {
+			s.reports.sweep()
 			if err := names.Sweep(ctx); err != nil && ctx.Err() == nil && s.Ready() == nil {
 				s.noisy.Warn().Err(err).Msg("can't sweep old records")
 			}
@@ -120,11 +127,11 @@ func (s *Server) accept(context.Context) {
 
 func (s *Server) serve(ctx context.Context, face transport.Face) {
 	defer context.AfterFunc(ctx, face.Close)()
+	from := &peer{face: face}
 	s.mu.Lock()
-	s.faces[face] = struct{}{}
+	s.faces[face] = from
 	room := len(s.faces) <= maxFaces && !s.health.Load().unreadable
 	s.mu.Unlock()
-	sessions := new(sessions)
 	for slots := make(chan struct{}, maxCalls); room; {
 		stream, err := face.Accept()
 		if err != nil {
@@ -132,7 +139,7 @@ func (s *Server) serve(ctx context.Context, face transport.Face) {
 		}
 		slots <- struct{}{}
 		s.tasks.Go(func(context.Context) {
-			s.answer(stream, sessions)
+			s.answer(stream, from)
 			<-slots
 		})
 	}
@@ -161,7 +168,7 @@ func (s *sessions) admit(session nrswire.Session) bool {
 	return true
 }
 
-func (s *Server) answer(stream transport.Stream, sessions *sessions) {
+func (s *Server) answer(stream transport.Stream, from *peer) {
 	defer stream.Close()
 	defer time.AfterFunc(callTimeout, stream.Abort).Stop()
 	f, err := stream.Receive()
@@ -173,13 +180,15 @@ func (s *Server) answer(stream transport.Stream, sessions *sessions) {
 	reply, result := new(nrswire.Message), "ok"
 	if f.Type != transport.FrameCall {
 		err = fmt.Errorf("this is an NRS, not a neighbour: %w", transport.Unexpected(f))
-	} else if err == nil && call.Op == nrswire.OpRenew && !sessions.admit(call.Session) {
-		err = errors.New("this peer holds too many leases")
-	} else if err == nil {
+	}
+	if err == nil {
+		err = s.admit(from, call, reply)
+	}
+	if err == nil {
 		err = s.execute(stream.Context(), call, reply)
 	}
 	if err != nil && stream.Context().Err() == nil {
-		s.noisy.Warn().Err(err).Msg("a call failed")
+		s.refusals.Warn(err).Stringer("peer", from.face.RemoteAddr()).Msg("a call failed")
 		reply = &nrswire.Message{Error: fmt.Sprintf("%.1000s", err)}
 		result = "failed"
 	}
@@ -206,6 +215,8 @@ func (s *Server) execute(ctx context.Context, call, reply *nrswire.Message) (err
 		reply.Batch, err = s.purges.follow(ctx, call)
 	case nrswire.OpConfirm:
 		err = s.purges.confirm(ctx, call.Place(), reply)
+	case nrswire.OpReports:
+		reply.Reports, reply.Node = s.reports.page(call.Node)
 	default:
 		err = fmt.Errorf("unknown operation %d", call.Op)
 	}

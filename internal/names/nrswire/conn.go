@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -36,17 +37,25 @@ type Conn struct {
 	timeouts  atomic.Int32
 	changed   env.Event
 	tasks     *env.Tasks
+	guard     *identity.Guard
+	report    atomic.Pointer[func() []byte]
+	// last is the server's reply to the latest probe.
+	last atomic.Pointer[Message]
 }
 
 // Dial starts to connect, and keeps trying the addresses in turn.
-func Dial(node env.Node, keys *transport.Keyring, protocol transport.Protocol, addresses []string) *Conn {
+func Dial(
+	node env.Node, keys *transport.Keyring, guard *identity.Guard, protocol transport.Protocol, addresses []string,
+) *Conn {
 	c := &Conn{
+		guard:    guard,
 		node:     node,
 		endpoint: transport.Endpoint{Keys: keys, Buffers: node.Buffers},
 		protocol: protocol,
 		tasks:    env.NewTasks(),
 	}
 	c.SetAddresses(addresses)
+	c.last.Store(new(Message))
 	node.Gauge("nrs_connected", "1 while the node has a face to an NRS that works.", nil, func() float64 {
 		if c.face.Load() == nil {
 			return 0
@@ -94,7 +103,7 @@ func (c *Conn) connect(ctx context.Context, address string) (transport.Face, err
 	if err != nil {
 		return nil, err
 	}
-	if err := probe(ctx, face); err != nil {
+	if err := c.probe(ctx, face); err != nil {
 		face.Close()
 		return nil, err
 	}
@@ -111,7 +120,7 @@ func (c *Conn) hold(ctx context.Context, face transport.Face) error {
 	c.changed.Fire()
 	failures := 0
 	for env.Sleep(face.Context(), probeEvery) {
-		err := probe(ctx, face)
+		err := c.probe(ctx, face)
 		if err == nil {
 			failures = 0
 			continue
@@ -124,20 +133,8 @@ func (c *Conn) hold(ctx context.Context, face transport.Face) error {
 	return nil
 }
 
-// probe has the server write to its store. No node has session zero, so
-// releasing it changes nothing, and servers of every release can do it.
-func probe(ctx context.Context, face transport.Face) error {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-	defer cancel()
-	reply, err := roundTrip(ctx, face, &Message{Op: OpRelease, Padding: make([]byte, transport.FullPacket)})
-	if err != nil {
-		return fmt.Errorf("it takes no calls; does it have its store? %w", err)
-	}
-	if reply.Error != "" {
-		return errors.New(reply.Error)
-	}
-	return nil
-}
+// Up reports whether there is a face.
+func (c *Conn) Up() bool { return c.face.Load() != nil }
 
 // Connected waits until there is a face.
 func (c *Conn) Connected(ctx context.Context) error {

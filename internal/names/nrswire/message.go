@@ -3,9 +3,11 @@
 package nrswire
 
 import (
+	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/tlv"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -20,6 +22,10 @@ const (
 	Lease = 6 * time.Second
 	// MaxFollowers bounds the gateways and edges that the NRS keeps track of.
 	MaxFollowers = 4096
+	// MaxReport bounds what a node tells the NRS of itself.
+	MaxReport = 64 << 10
+	// Version 2 knows identities and reports.
+	Version = 2
 )
 
 // Op is what a call asks for.
@@ -35,6 +41,7 @@ const (
 	OpAppend   Op = 6 // Entries → Position
 	OpFollow   Op = 7 // Node, Position, Wait → Batch
 	OpConfirm  Op = 8 // Position → Applied, Behind
+	OpReports  Op = 9 // Node → Reports of the nodes after it by name, and the Node to go on after
 )
 
 // Session is one run of one node. Its records end with its lease.
@@ -55,6 +62,21 @@ type Message struct {
 	// Batch.Head and Batch.Mark are the Position, and Batch.Entries the Entries, of other Ops.
 	Batch           purge.Batch
 	Applied, Behind []transport.NodeName
+
+	// A probe and its reply have these too. Each side states the number of
+	// the revocations that it has, and sends them if the other's are older.
+	Version          int
+	Proof            identity.Proof
+	RevocationNumber uint64
+	Revocations      []byte
+	Reports          []Report
+}
+
+// Report is what a node has last said of itself. The NRS does not look inside.
+type Report struct {
+	Node    transport.NodeName
+	Age     time.Duration
+	Content []byte
 }
 
 const (
@@ -79,8 +101,15 @@ const (
 
 // These are optional, since the first release does not know them.
 const (
-	typeMark    tlv.Type = 2
-	typePadding tlv.Type = 4
+	typeMark             tlv.Type = 2
+	typePadding          tlv.Type = 4
+	typeVersion          tlv.Type = 6
+	typeCertificate      tlv.Type = 8
+	typeSignature        tlv.Type = 10
+	typeRevocationNumber tlv.Type = 12
+	typeRevocations      tlv.Type = 14
+	typeReport           tlv.Type = 16
+	typeReportAge        tlv.Type = 18 // of the report before it
 )
 
 // At returns a call that names a place in the log.
@@ -126,6 +155,15 @@ func (m *Message) Encode() []byte {
 	w.Bytes(typePadding, m.Padding)
 	names(typeApplied, m.Applied)
 	names(typeBehind, m.Behind)
+	w.Int(typeVersion, int64(m.Version))
+	w.Bytes(typeCertificate, m.Proof.Certificate)
+	w.Bytes(typeSignature, m.Proof.Signature)
+	w.Uint(typeRevocationNumber, m.RevocationNumber)
+	w.Bytes(typeRevocations, m.Revocations)
+	for _, report := range m.Reports {
+		w.Pair(typeReport, string(report.Node), string(report.Content))
+		w.Int(typeReportAge, int64(report.Age))
+	}
 	return w.B
 }
 
@@ -192,8 +230,33 @@ func Decode(b []byte) (*Message, error) {
 		case typeBehind:
 			name(&m.Behind, MaxFollowers)
 		default:
-			r.Unknown()
+			m.decodeVersion2(&r)
 		}
 	}
 	return m, r.Err()
+}
+
+func (m *Message) decodeVersion2(r *tlv.Reader) {
+	switch {
+	case r.Type == typeVersion:
+		m.Version = int(r.Int(1 << 16))
+	case r.Type == typeCertificate:
+		m.Proof.Certificate = slices.Clone(r.Value)
+	case r.Type == typeSignature:
+		m.Proof.Signature = slices.Clone(r.Value)
+	case r.Type == typeRevocationNumber:
+		m.RevocationNumber = r.Uint()
+	case r.Type == typeRevocations:
+		m.Revocations = slices.Clone(r.Value)
+	case r.Type == typeReport && r.Room(len(m.Reports), MaxFollowers):
+		node, content := r.Pair()
+		if len(node) > transport.MaxNodeName || len(content) > MaxReport {
+			r.Fail("is too long")
+		}
+		m.Reports = append(m.Reports, Report{Node: transport.NodeName(node), Content: []byte(content)})
+	case r.Type == typeReportAge && len(m.Reports) > 0:
+		m.Reports[len(m.Reports)-1].Age = r.Duration()
+	default:
+		r.Unknown()
+	}
 }

@@ -18,10 +18,10 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/names/purgefeed"
 	"github.com/iecdn/iecdn/internal/ops/logs"
+	"github.com/iecdn/iecdn/internal/ops/status"
 	"github.com/iecdn/iecdn/internal/ops/trace"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
@@ -34,7 +34,7 @@ const maxConnections = 256
 type Subject interface {
 	Name() transport.NodeName
 	Ready() error
-	States() []*routing.State
+	Status(ctx context.Context) status.Network
 	Trace(ctx context.Context, url string, header manifest.Header) (*trace.Report, error)
 	Sites() site.Table
 	Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Result, error)

@@ -10,9 +10,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/internal/icn/routing"
-	"github.com/iecdn/iecdn/transport"
+	"github.com/iecdn/iecdn/internal/ops/status"
 )
 
 //go:embed page
@@ -27,11 +25,9 @@ func servePage(name string) http.HandlerFunc {
 	}
 }
 
-// status is what the page shows. The network is as link state tells it, and the figures are this process's.
-type status struct {
-	Node  transport.NodeName `json:"node"`
-	Nodes []statusNode       `json:"nodes"`
-	Links []statusLink       `json:"links"`
+// view is what the page shows: the network, and then this process's figures since its start.
+type view struct {
+	status.Network
 	// Sent is the bytes to clients, by where each response began. Fetched came from origins.
 	Sent     map[string]float64 `json:"sent"`
 	Fetched  float64            `json:"fetched"`
@@ -40,91 +36,13 @@ type status struct {
 	Errors   []json.RawMessage  `json:"errors"`
 }
 
-type statusNode struct {
-	Name  transport.NodeName `json:"name"`
-	Role  routing.Role       `json:"role"`
-	State string             `json:"state"`
-	// Storage is what a router offers, and Share its part of the homes in its pool.
-	Storage int64            `json:"storage"`
-	Share   float64          `json:"share"`
-	Pool    routing.PoolName `json:"pool,omitempty"`
-}
-
-type statusLink struct {
-	From transport.NodeName `json:"from"`
-	To   transport.NodeName `json:"to"`
-	Up   bool               `json:"up"`
-	// Delay is the round trip in milliseconds. Rate, of the busier direction, and Capacity are in bytes a second.
-	Delay    float64    `json:"delay"`
-	Rate     units.Rate `json:"rate"`
-	Capacity units.Rate `json:"capacity"`
-}
-
 type statusCache struct {
 	Name string  `json:"name"`
 	Used float64 `json:"used"`
 	Size float64 `json:"size"`
 }
 
-func (s *status) addNetwork(states []*routing.State) {
-	announced := make(map[[2]transport.NodeName]routing.Link)
-	neighbours := make(map[transport.NodeName][]routing.Link)
-	for _, state := range states {
-		neighbours[state.Node] = state.Links
-		for _, l := range state.Links {
-			announced[[2]transport.NodeName{state.Node, l.To}] = l
-		}
-	}
-	// What is cut off from here may be alive, but its last word is old.
-	reached := map[transport.NodeName]bool{s.Node: true}
-	for queue := []transport.NodeName{s.Node}; len(queue) > 0; queue = queue[1:] {
-		for _, l := range neighbours[queue[0]] {
-			if _, both := announced[[2]transport.NodeName{l.To, queue[0]}]; both && !reached[l.To] {
-				reached[l.To], queue = true, append(queue, l.To)
-			}
-		}
-	}
-	for _, state := range states {
-		n := statusNode{Name: state.Node, Role: state.Role, State: "up", Storage: state.Storage, Pool: state.Pool}
-		if !reached[n.Name] {
-			n.State = "down"
-		} else if state.Draining {
-			n.State = "draining"
-		}
-		s.Nodes = append(s.Nodes, n)
-		for _, l := range state.Links {
-			if back, both := announced[[2]transport.NodeName{l.To, n.Name}]; !both || n.Name < l.To {
-				s.Links = append(
-					s.Links,
-					statusLink{
-						n.Name,
-						l.To,
-						both && reached[n.Name],
-						l.Delay.Seconds() * 1000,
-						max(l.Rate, back.Rate),
-						l.Capacity,
-					},
-				)
-			}
-		}
-	}
-}
-
-func (s *status) addShares() {
-	pools := make(map[routing.PoolName]int64)
-	for _, n := range s.Nodes {
-		if n.State == "up" {
-			pools[n.Pool] += n.Storage
-		}
-	}
-	for i, n := range s.Nodes {
-		if n.State == "up" && n.Storage > 0 {
-			s.Nodes[i].Share = float64(n.Storage) / float64(pools[n.Pool])
-		}
-	}
-}
-
-func (s *status) addMetrics(metrics prometheus.Gatherer) {
+func (s *view) addMetrics(metrics prometheus.Gatherer) {
 	families, _ := metrics.Gather() // the page shows what there is
 	caches := make(map[string]statusCache)
 	// In one process, an edge's upstream is no origin, and an ingress's client is the edge.
@@ -158,10 +76,8 @@ func (s *status) addMetrics(metrics prometheus.Gatherer) {
 }
 
 func serveStatus(subject Subject, o Options) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
-		s := status{Node: subject.Name(), Sent: make(map[string]float64), Errors: o.Log.Recent()}
-		s.addNetwork(subject.States())
-		s.addShares()
+	return func(w http.ResponseWriter, r *http.Request) {
+		s := view{Network: subject.Status(r.Context()), Sent: make(map[string]float64), Errors: o.Log.Recent()}
 		s.addMetrics(o.Metrics)
 		reply(w, http.StatusOK, s)
 	}

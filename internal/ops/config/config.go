@@ -3,6 +3,7 @@ package config
 
 import (
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -10,6 +11,8 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/keyfile"
 	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
@@ -76,6 +79,9 @@ type Config struct {
 	DrainTimeout   time.Duration `yaml:"drain_timeout"`
 
 	NetworkKeyFile units.Path      `yaml:"network_key_file" for:"ingress egress router nrs edge"`
+	IdentityFile   units.Path      `yaml:"identity_file" for:"ingress egress router nrs edge"`
+	AuthorityFile  units.Path      `yaml:"authority_file" for:"ingress egress router nrs edge"`
+	AllowAnonymous bool            `yaml:"allow_anonymous" for:"ingress egress router nrs edge"`
 	ContentKeyFile units.Path      `yaml:"content_key_file" for:"ingress egress"`
 	Transport      Transport       `yaml:"transport" for:"ingress egress router edge up" restart:""`
 	Neighbours     []Neighbour     `yaml:"neighbours" for:"ingress egress router"`
@@ -91,6 +97,8 @@ type Config struct {
 	Cache   units.Size `yaml:"cache" for:"ingress egress router edge up" restart:""`
 	DataDir units.Path `yaml:"data_dir" restart:""`
 	Disk    units.Size `yaml:"disk" for:"ingress egress router edge up" restart:""`
+
+	Disks []Disk `yaml:"disks" for:"ingress egress router edge" restart:""`
 
 	Sites     site.List  `yaml:"sites" for:"ingress egress edge up"`
 	ChunkSize units.Size `yaml:"chunk_size" for:"egress up" restart:""`
@@ -127,6 +135,7 @@ type Secrets struct {
 	NetworkKeys, ContentKeys  []keyfile.Key
 	AdminToken, RedisPassword string
 	SentinelPassword          string
+	Identities                identity.Settings
 	RedisTLS                  *tls.Config
 	Certificates              []tls.Certificate
 }
@@ -156,6 +165,23 @@ func dialable(a units.Address) error {
 	}
 	return nil
 }
+
+// Disk is one more directory for the disk tier.
+type Disk struct {
+	Dir  units.Path `yaml:"dir"`
+	Size units.Size `yaml:"size"`
+}
+
+// Validate checks that the disk can hold something.
+func (d *Disk) Validate() error {
+	if d.Dir == "" || d.Size < store.MinDisk {
+		return errors.New(`a disk needs a "dir", and a "size" of at least 16MiB`)
+	}
+	return nil
+}
+
+// MaxDisks bounds the disks of one node.
+const MaxDisks = 64
 
 // Certificate is a PEM certificate chain and its key.
 type Certificate struct {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -78,6 +79,9 @@ func Load(from Source) (*Config, error) {
 	if err == nil {
 		key, err = c.readSecrets()
 	}
+	if err == nil {
+		key, err = c.readIdentity()
+	}
 	if err != nil {
 		if where := cmp.Or(file.Where(key), from.Path); where != "" {
 			return nil, fmt.Errorf("%s: %w", where, err)
@@ -141,7 +145,25 @@ func (c *Config) check() (string, error) {
 			return "nrs", err
 		}
 	}
+	if err := c.checkDisks(); err != nil {
+		return "disks", err
+	}
 	return c.checkFront()
+}
+
+func (c *Config) checkDisks() error {
+	if len(c.Disks) > MaxDisks {
+		return fmt.Errorf("there can be at most %d disks", MaxDisks)
+	}
+	seen := map[string]bool{filepath.Clean(string(c.DataDir)): c.DataDir != ""}
+	for _, disk := range c.Disks {
+		dir := filepath.Clean(string(disk.Dir))
+		if seen[dir] {
+			return fmt.Errorf("%s is listed twice, or is the data_dir", dir)
+		}
+		seen[dir] = true
+	}
+	return nil
 }
 
 func (c *Config) checkFront() (string, error) {

@@ -1,5 +1,5 @@
-// Package demo is the built-in origin: a page, a small image, and a large file
-// that is generated as it is read.
+// Package demo is the built-in origin: a page, a small image, and files that
+// are generated as they are read. It also has visitors for them.
 package demo
 
 import (
@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"sync/atomic"
 	"time"
 )
 
@@ -27,6 +28,11 @@ var logo string
 // Handler serves the demo site.
 func Handler() http.Handler {
 	mux := http.NewServeMux()
+	var sent atomic.Int64
+	mux.HandleFunc("GET /sent", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Cache-Control", "no-store")
+		_, _ = fmt.Fprintln(w, sent.Load())
+	})
 	serve := func(pattern, kind, identity string, content func() io.ReadSeeker) {
 		tag := fmt.Sprintf(`"%.8x"`, sha256.Sum256([]byte(identity)))
 		mux.HandleFunc("GET "+pattern, func(w http.ResponseWriter, r *http.Request) {
@@ -34,7 +40,7 @@ func Handler() http.Handler {
 			w.Header().Set("Cache-Control", "public, max-age=3600")
 			w.Header().Set("Cache-Tag", "demo")
 			w.Header().Set("ETag", tag)
-			http.ServeContent(w, r, "", time.Time{}, content())
+			http.ServeContent(w, r, "", time.Time{}, counted{content(), &sent})
 		})
 	}
 	serve("/{$}", "text/html; charset=utf-8", page, func() io.ReadSeeker { return bytes.NewReader([]byte(page)) })
@@ -45,7 +51,24 @@ func Handler() http.Handler {
 		"large",
 		func() io.ReadSeeker { return Generated("large", LargeSize) },
 	)
+	for clip := range clips {
+		path := clipPath(clip)
+		size := int64(16<<10) << (clip % 9)
+		serve(path, "application/octet-stream", path, func() io.ReadSeeker { return Generated(path, size) })
+	}
 	return mux
+}
+
+// counted adds up the body bytes that the origin sends.
+type counted struct {
+	io.ReadSeeker
+	sum *atomic.Int64
+}
+
+func (c counted) Read(p []byte) (int, error) {
+	n, err := c.ReadSeeker.Read(p)
+	c.sum.Add(int64(n))
+	return n, err
 }
 
 // Generated returns bytes that don't compress, depend only on seed, and take no memory.

@@ -45,6 +45,9 @@ func (l *Log) Access(node string, edge bool) func(*message.Request, *front.Outco
 		if detail := o.Detail(edge); detail != "" {
 			e.Str("detail", detail)
 		}
+		if o.Status == 206 {
+			e.Str("range", req.Header.Get("Range"))
+		}
 		if o.Aborted {
 			e.Bool("aborted", true)
 		}

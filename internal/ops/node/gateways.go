@@ -25,8 +25,9 @@ func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
 		n.Feed = purgefeed.Follow(n.env, n.NRS)
 		n.closes = append(n.closes, n.Feed.Close)
 	}
+	n.env.PublishTraffic(c.Role == config.Edge)
 	var large store.Store
-	if disk := n.openDisk(c); disk != nil {
+	if disk := n.openDisks(); disk != nil {
 		large = disk
 	}
 	cat, err := catalog.New(int64(c.Cache), large, n.Feed)
@@ -49,6 +50,7 @@ func (n *Node) openGateway(c *config.Config) (*catalog.Catalog, *chunker.Codec, 
 		n.reloads,
 		func(c *config.Config) error { return codec.SetKeys(convert[chunker.Key](c.Secrets.ContentKeys)...) },
 	)
+	n.codec = codec
 	cat, err := n.openCatalog(c)
 	if err == nil && c.Role == config.Egress {
 		err = n.joinMesh(c, routing.Egress, c.Listen)

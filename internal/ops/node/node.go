@@ -11,21 +11,24 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/keyfile"
 	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/internal/cache/datadir"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/router"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/names/nrs"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/names/purgefeed"
@@ -65,10 +68,16 @@ type Node struct {
 	host     Host
 	keys     *transport.Keyring
 	sites    atomic.Pointer[site.Table]
-	unusable error // why the data directory can't be used
+	volumes  []store.Volume
+	disks    store.Disks
 	draining atomic.Bool
 	ready    func() error
 	tracer   trace.Ingress
+	began    time.Time
+	guard    *identity.Guard
+	profile  atomic.Pointer[profile]
+	codec    *chunker.Codec // at a gateway
+	server   *nrs.Server    // at an NRS
 
 	// Each part adds its own steps as it starts. Drains and closes run in reverse.
 	reloads []func(*config.Config) error
@@ -82,6 +91,7 @@ func Start(host Host, c *config.Config) (*Node, error) {
 	n := &Node{
 		env:   env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry),
 		host:  host,
+		began: time.Now(),
 		ready: func() error { return nil },
 	}
 	n.env.Lifetime, n.expire = context.WithCancel(context.Background())
@@ -93,20 +103,38 @@ func Start(host Host, c *config.Config) (*Node, error) {
 		n.Close()
 		return nil, err
 	}
+	n.startReporting()
+	if c.Role == config.Ingress {
+		tasks := env.NewTasks()
+		tasks.Go(n.learnSites)
+		n.closes = append(n.closes, tasks.Close)
+	}
 	return n, nil
 }
 
-func (n *Node) start(c *config.Config) (err error) {
+// startGuard comes before any face.
+func (n *Node) startGuard(c *config.Config) {
+	n.guard = &identity.Guard{Log: n.env.Log}
 	if c.DataDir != "" {
-		release, err := datadir.Claim(string(c.DataDir))
-		if errors.Is(err, datadir.ErrUnusable) && c.Role != config.NRS {
-			n.unusable = err
-		} else if err != nil {
-			return err
-		} else {
-			n.closes = append(n.closes, release)
-		}
+		n.guard.Path = filepath.Join(string(c.DataDir), "revocations.pem")
 	}
+	n.guard.Configure(c.Secrets.Identities)
+	n.reloads = append(n.reloads, func(c *config.Config) error {
+		own := c.Secrets.Identities.Own
+		if own != nil && own.Name != n.env.Name {
+			return fmt.Errorf("the identity is for %q, and a new name needs a restart", own.Name)
+		}
+		n.guard.Configure(c.Secrets.Identities)
+		return nil
+	})
+}
+
+func (n *Node) start(c *config.Config) (err error) {
+	if err := n.claimDirs(c); err != nil {
+		return err
+	}
+	n.startGuard(c)
+	n.countBySite(profileOf(c).hosts)
 	if len(c.Secrets.NetworkKeys) > 0 {
 		n.keys, err = transport.NewKeyring(convert[transport.Key](c.Secrets.NetworkKeys)...)
 		if err != nil {
@@ -161,6 +189,8 @@ func (n *Node) Reload(c *config.Config) error {
 		}
 	}
 	n.sites.Store(new(site.NewTable(c.Sites)))
+	n.profile.Store(profileOf(c))
+	n.countBySite(n.profile.Load().hosts)
 	return nil
 }
 
@@ -205,14 +235,6 @@ func (n *Node) fronts() (names []transport.NodeName) {
 	return names
 }
 
-// States returns the link state of the network, if the node has faces.
-func (n *Node) States() []*routing.State {
-	if n.Mesh == nil {
-		return nil
-	}
-	return n.Mesh.States()
-}
-
 // Home returns, at an ingress, the home of one chunk of a URL.
 func (n *Node) Home(url string, index int64) transport.NodeName { return n.tracer.Home(url, index) }
 
@@ -245,7 +267,7 @@ func (n *Node) Close() {
 
 func (n *Node) dialNRS(c *config.Config) {
 	addresses := texts(c.NRS)
-	n.NRS = nrswire.Dial(n.env, n.keys, transport.Protocol(c.Transport), addresses)
+	n.NRS = nrswire.Dial(n.env, n.keys, n.guard, transport.Protocol(c.Transport), addresses)
 	n.closes = append(n.closes, n.NRS.Close)
 	n.reloads = append(n.reloads, func(c *config.Config) error {
 		if next := texts(c.NRS); !slices.Equal(next, addresses) {
@@ -263,6 +285,7 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 	options := mesh.Options{
 		Role:      role,
 		Keys:      n.keys,
+		Guard:     n.guard,
 		Listen:    string(listen),
 		DeadAfter: c.DeadAfter,
 		Capacity:  c.LinkCapacity,
@@ -303,17 +326,6 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 	return nil
 }
 
-// openDisk returns the disk tier, or nil.
-func (n *Node) openDisk(c *config.Config) *store.Disk {
-	if c.DataDir == "" || c.Disk == 0 {
-		return nil
-	}
-	// What a node stores depends on its role, so each role has its own folder.
-	disk := store.OpenDisk(n.env, filepath.Join(string(c.DataDir), string(c.Role)+"-cache"), int64(c.Disk), n.unusable)
-	store.Report(n.env, "disk", disk.Usage)
-	return disk
-}
-
 func (n *Node) startRouter(c *config.Config) error {
 	memory := store.NewMemory(int64(c.Cache), c.Strategy.Keeps())
 	var held interface {
@@ -321,7 +333,7 @@ func (n *Node) startRouter(c *config.Config) error {
 		eviction.Store
 	} = memory
 	store.Report(n.env, "memory", held.Usage)
-	if disk := n.openDisk(c); disk != nil {
+	if disk := n.openDisks(); disk != nil {
 		if c.Strategy.Pools() {
 			disk.KeepByWorth()
 		}
@@ -341,7 +353,13 @@ func (n *Node) startRouter(c *config.Config) error {
 
 func (n *Node) joinDomains(c *config.Config, held nrsclient.Holdings) *domain.Member {
 	n.Domains = domain.Join(n.env, n.NRS, c.Domains, held, func(address units.Address) *nrswire.Conn {
-		return nrswire.Dial(n.env.Unmetered(), n.keys, transport.Protocol(c.Transport), []string{string(address)})
+		return nrswire.Dial(
+			n.env.Unmetered(),
+			n.keys,
+			n.guard,
+			transport.Protocol(c.Transport),
+			[]string{string(address)},
+		)
 	})
 	n.closes = append(n.closes, n.Domains.Close)
 	return n.Domains

@@ -13,10 +13,11 @@ func (n *Node) startNRS(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	server, err := nrs.Listen(n.env, n.keys, string(c.Listen), names, log)
+	server, err := nrs.Listen(n.env, n.keys, n.guard, string(c.Listen), names, log)
 	if err != nil {
 		return err
 	}
+	n.server = server
 	n.Addr = server.Addr()
 	n.ready = server.Ready
 	n.closes = append(n.closes, server.Close)

@@ -72,6 +72,9 @@ func memoryLimit(c *config.Config) units.Size {
 	if c.DataDir != "" {
 		limit += disks * (c.Disk/64 + 32*units.MiB) // an index of 4 KiB objects, and the write queue
 	}
+	for _, disk := range c.Disks {
+		limit += disk.Size/64 + 32*units.MiB
+	}
 	return limit
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/rs/zerolog"
 
+	"github.com/iecdn/iecdn/internal/env/traffic"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -156,7 +157,10 @@ func newMetrics(g *Gateway) metrics {
 func (g *Gateway) record(req *message.Request, o *Outcome) {
 	g.metrics.requests[requestLabels{o.Forward, min(o.Status/100, 5)}].Inc()
 	g.metrics.bytes[o.Source].Add(float64(o.Bytes))
-	g.metrics.duration.Observe(time.Since(o.Began).Seconds())
+	delay := time.Since(o.Began)
+	g.metrics.duration.Observe(delay.Seconds())
+	g.node.Traffic.Of(req.Host).
+		Answered(traffic.Response{Source: o.Source, Status: o.Status, Bytes: o.Bytes, Delay: delay})
 	if o.Aborted {
 		g.metrics.aborted.Inc()
 	}

@@ -8,16 +8,20 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/iecdn/iecdn/internal/env/traffic"
 )
 
 type countedBody struct {
 	io.ReadCloser
 	bytes prometheus.Counter
+	site  *traffic.Meter
 }
 
 func (b countedBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	b.bytes.Add(float64(n))
+	b.site.Fetched(n)
 	return n, err
 }
 

@@ -202,7 +202,7 @@ func (f *Fetcher) ask(
 	if pool.Site.Authorize == site.On && !httpcache.ResponseDirectives(resp.Header).NoStore {
 		resp.Header = httpcache.ForOneClient(resp.Header)
 	}
-	resp.Body = countedBody{resp.Body, f.received}
+	resp.Body = countedBody{resp.Body, f.received, f.node.Traffic.Of(req.Host)}
 	return resp, nil
 }
 

@@ -41,9 +41,19 @@ function layout(nodes, links) {
   const rows = layers(neighbours, nodes.filter(n => n.role === "ingress").map(n => n.name));
   const at = new Map(rows.flatMap((row, i) => row.map((name, j) => [name, [(i + 0.5) / rows.length, (j + 0.5) / row.length]])));
   if (nodes.length > mostUntangled || !links.some(l => at.get(l.from)[0] === at.get(l.to)[0])) {
-    return { at, along: rows.length, aside: Math.max(1, ...rows.map(row => row.length)) };
+    return { at, layered: true, along: rows.length, aside: Math.max(1, ...rows.map(row => row.length)) };
   }
   const side = Math.ceil(1.4 * Math.sqrt(nodes.length));
   untangle(neighbours, at, 0.5 / side);
   return { at, along: side, aside: side };
+}
+
+// snap gives each node a cell of its own in a grid, the free one nearest to its place, so that no labels overlap.
+function snap(places, columns, rows) {
+  const free = Array.from({ length: columns * rows }, (_, i) => [(i % columns + 0.5) / columns, (Math.floor(i / columns) + 0.5) / rows]);
+  return new Map([...places].map(([name, [x, y]]) => {
+    const distance = cell => Math.hypot((cell[0] - x) * columns * 2, (cell[1] - y) * rows);
+    const nearest = free.reduce((best, cell, i) => distance(cell) < distance(free[best]) ? i : best, 0);
+    return [name, free.splice(nearest, 1)[0]];
+  }));
 }

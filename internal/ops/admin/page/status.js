@@ -29,48 +29,78 @@ async function call(path, body) {
   return reply;
 }
 
-function drawNetwork(nodes, allLinks) {
-  const known = new Set(nodes.map(n => n.name)), links = allLinks.filter(l => known.has(l.to));
-  const places = layout(nodes, links), svg = $("network");
-  const room = svg.parentElement.clientWidth, across = room / places.along >= 150;
-  const width = across ? room : Math.max(room, places.aside * 80), height = across ? Math.max(110, places.aside * 72) : places.along * 100;
-  const at = new Map([...places.at].map(([name, [along, aside]]) => [name, across ? [along * width, aside * height - 8] : [aside * width, along * height - 14]]));
+// A node's cell has room for its mark, and for a name of so many letters below that.
+const cell = { width: 120, height: 54, letters: 17 };
+
+// place returns each node's pixel, and the size of the picture.
+function place(nodes, links, room) {
+  const plan = layout(nodes, links), most = Math.max(1, Math.floor(room / cell.width));
+  const across = plan.along <= most || most >= 6, [wide, high] = across ? [plan.along, plan.aside] : [plan.aside, plan.along];
+  const columns = Math.min(most, wide), rows = wide <= most ? high : Math.ceil(1.6 * nodes.length / columns);
+  const height = rows * (rows > 8 ? cell.height : 84);
+  const turned = new Map([...plan.at].map(([name, [along, aside]]) => [name, across ? [along, aside] : [aside, along]]));
+  const inLayers = wide <= most && plan.layered, cells = inLayers ? turned : snap(turned, columns, Math.max(rows, Math.ceil(nodes.length / columns)));
+  return { height, at: new Map([...cells].map(([name, [x, y]]) => [name, [x * room, y * height - 8]])) };
+}
+
+// shorten keeps both ends of a name, since either may be what tells it from the others.
+const shorten = name => name.length > cell.letters ? name.slice(0, 7) + "…" + name.slice(8 - cell.letters) : name;
+const health = n => n.state === "up" && n.problems.length ? "up troubled" : n.state;
+
+let drawn = {};
+function drawNetwork(allNodes, allLinks) {
+  const nodes = allNodes.filter(n => n.role !== "nrs" && n.role !== "edge");
+  const known = new Set(nodes.map(n => n.name)), links = allLinks.filter(l => known.has(l.from) && known.has(l.to));
+  const svg = $("network"), width = svg.parentElement.clientWidth;
+  const shape = JSON.stringify([width, [...known], links.map(l => [l.from, l.to])]);
+  if (drawn.shape !== shape) drawn = { shape, ...place(nodes, links, width) };
   svg.setAttribute("width", width);
-  svg.setAttribute("height", height);
+  svg.setAttribute("height", drawn.height);
+  const taken = [...drawn.at.values()].map(([x, y]) => [x, y + 10, cell.width / 2 - 8, 22]);
+  const claim = (x, y, half) => taken.every(([a, b, w, h]) => Math.abs(a - x) > w + half || Math.abs(b - y) > h + 7) && taken.push([x, y, half, 7]);
   svg.replaceChildren(...links.map(l => {
-    const [x1, y1] = at.get(l.from), [x2, y2] = at.get(l.to), load = l.capacity ? Math.min(1, l.rate / l.capacity) : 0, busy = l.rate > 16384;
+    const [x1, y1] = drawn.at.get(l.from), [x2, y2] = drawn.at.get(l.to), load = l.capacity ? Math.min(1, l.rate / l.capacity) : 0, busy = l.rate > 16384;
     const figures = [l.delay >= 2 ? `${l.delay.toFixed(0)} ms` : "<2 ms", ...busy ? [speed(l.rate)] : []];
-    const label = !l.up ? "" : links.length <= 12 ? figures.join(", ") : l.delay >= 2 ? figures[0] : ""; // a crowded picture has the rest in tooltips
+    const label = !l.up || links.length > 40 ? "" : links.length <= 12 ? figures.join(", ") : l.delay >= 2 ? figures[0] : ""; // the rest is in tooltips
+    const x = (x1 + x2) / 2, y = (y1 + y2) / 2 - 7;
     return make("g", { class: `link ${!l.up ? "down" : busy ? "busy" : ""}` },
-      make("line", { x1, y1, x2, y2, "stroke-width": 2 + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${figures.join(", ")}, ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
-      make("text", { x: (x1 + x2) / 2, y: (y1 + y2) / 2 + (across ? -7 : 14) }, label));
+      make("line", { x1, y1, x2, y2, "stroke-width": (links.length > 40 ? 1 : 2) + 6 * load }, make("title", {}, `${l.from} – ${l.to}: ${figures.join(", ")}, ${(100 * load).toFixed(1)}% of ${speed(l.capacity)}`)),
+      make("text", { x, y }, label && claim(x, y - 4, 3.5 * label.length) ? label : ""));
   }), ...nodes.map(n => {
-    const [x, y] = at.get(n.name), fits = across ? 22 : 12, name = n.name.length > fits ? n.name.slice(0, fits - 1) + "…" : n.name;
-    return make("g", { class: `node ${n.state}`, "data-name": n.name }, make("title", {}, `${n.name}: ${n.role}, ${n.state}`),
-      make("rect", { x: x - 10, y: y - 10, width: 20, height: 20, rx: n.role === "router" ? 10 : 3 }),
-      make("text", { x, y: y + 26 }, n.state === "up" ? name : `${name} (${n.state})`));
+    const [x, y] = drawn.at.get(n.name);
+    return make("g", { class: `node ${health(n)}`, "data-name": n.name }, make("title", {}, `${n.name}: ${n.role}, ${n.state}`),
+      make("rect", { x: x - 9, y: y - 9, width: 18, height: 18, rx: n.role === "router" ? 9 : 3 }),
+      make("text", { x, y: y + 23 }, shorten(n.name)));
   }));
 }
 
-function drawBars(id, rows) {
-  $(id).replaceChildren(...rows.flatMap(([name, value, max, text]) => [make("span", {}, name), make("progress", { value, max: max || 1 }), make("span", {}, text)]));
-  if (!rows.length) $(id).append("None at this node.");
+function drawTable(id, head, rows) {
+  const row = (tag, cells, kind = "") => make("tr", { class: kind }, ...cells.map(text => make(tag, {}, text)));
+  $(id).replaceChildren(row("th", head), ...rows.map(([kind, ...cells]) => row("td", cells, kind)));
 }
 
-let last;
+const percent = share => `${(100 * share).toFixed(1)}%`;
+const delay = ms => `${Number(ms.toPrecision(2))} ms`;
+const age = seconds => seconds < 120 ? `${seconds} s` : seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;
+const tiers = ["edge", "ingress", "router", "egress", "origin"];
+
 function show(s) {
-  const sent = Object.values(s.sent).reduce((a, b) => a + b, 0), now = performance.now() / 1000, nodes = s.nodes ?? [];
   $("node").textContent = s.node;
-  $("requests").textContent = s.requests.toLocaleString("en");
-  $("rate").textContent = last ? speed(Math.max(0, sent - last.sent) / (now - last.now)) : "–";
-  $("offload").textContent = sent ? `${Math.max(0, 100 - 100 * (s.fetched || s.sent.origin) / sent).toFixed(1)}%` : "–";
-  $("alive").textContent = `${nodes.filter(n => n.state === "up").length} of ${nodes.length}`;
-  last = { sent, now };
-  drawNetwork(nodes, s.links ?? []);
-  drawBars("sources", ["edge", "ingress", "router", "egress", "origin"].filter(name => name in s.sent).map(name => [name, s.sent[name], sent, size(s.sent[name])]));
-  drawBars("caches", (s.caches ?? []).map(c => [c.name, c.used, c.size, `${size(c.used)} of ${size(c.size)}`]));
-  drawBars("shares", nodes.filter(n => n.share).map(n =>
-    [n.pool ? `${n.name} (${n.pool})` : n.name, n.share, 1, `${(100 * n.share).toFixed(1)}%, ${size(n.storage)}`]));
+  $("wrong").hidden = !s.problems.length;
+  $("problems").replaceChildren(...s.problems.map(text => make("li", {}, text)));
+  $("requests").textContent = s.hour.requests.toLocaleString("en");
+  $("sent").textContent = size(s.hour.sent);
+  $("offload").textContent = s.hour.sent ? percent(s.hour.offload / 100) : "–";
+  $("delay").textContent = s.hour.median ? delay(s.hour.median) : "–";
+  $("alive").textContent = `${s.nodes.filter(n => n.state === "up").length} of ${s.nodes.length}`;
+  drawNetwork(s.nodes, s.links);
+  $("keyless").hidden = s.sites !== null;
+  drawTable("sites", ["site", "requests", "5xx", "sent", "offload", ...tiers, "median", "p95"], [s.hour, ...s.sites ?? []].map(h => [
+    "", h.site ?? "all sites", h.requests.toLocaleString("en"), h.errors.toLocaleString("en"), size(h.sent), percent(h.offload / 100),
+    ...tiers.map(tier => percent(h.hits[tier] / (h.requests || 1))), delay(h.median), delay(h.p95)]));
+  drawTable("nodes", ["node", "role", "state", "version", "uptime", "stored", "share of pool", "links now", "sent in 1 h", "fetched in 1 h"], s.nodes.map(n => [
+    health(n), n.name, n.role, n.state, n.version, n.version && n.state !== "down" ? age(n.uptime) : "", n.size ? `${size(n.used)} of ${size(n.size)}` : "",
+    n.share ? `${percent(n.share)} ${n.pool ?? ""}` : "", n.rate ? speed(n.rate) : "", n.sent ? size(n.sent) : "", n.fetched ? size(n.fetched) : ""]));
   const errors = (s.errors ?? []).reverse().map(e => [new Date(e.time).toLocaleTimeString(), e.node, e.message, e.peer, e.host, e.error].filter(Boolean).join(" · "));
   $("errors").replaceChildren(...(errors.length ? errors : ["None."]).map(text => make("li", {}, text)));
 }

@@ -1,0 +1,75 @@
+package mesh
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/transport"
+)
+
+const (
+	// An ask is a hop limit and a node's name. That node answers with its report.
+	frameAsk    transport.FrameType = 24
+	frameReport transport.FrameType = 25
+
+	askHops    = 64
+	askTimeout = 2 * time.Second
+)
+
+// SetReport sets what this node tells those who ask how it is.
+func (m *Mesh) SetReport(report func() []byte) { m.report.Store(&report) }
+
+// Ask returns another node's report.
+func (m *Mesh) Ask(ctx context.Context, node transport.NodeName) ([]byte, error) {
+	return m.ask(ctx, node, askHops)
+}
+
+func (m *Mesh) ask(ctx context.Context, node transport.NodeName, hops byte) ([]byte, error) {
+	v := m.view.Load()
+	route := v.table.Routes[node]
+	links := v.links[route.Next]
+	if len(links) == 0 || !route.Current {
+		return nil, transport.NackNoRoute
+	}
+	up, err := links[0].face.Open()
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	defer up.Abort()
+	defer context.AfterFunc(ctx, up.Abort)()
+	if err := up.Send(transport.Frame{Type: frameAsk, Payload: append([]byte{hops}, node...)}); err != nil {
+		return nil, err
+	}
+	f, err := up.Receive()
+	if err != nil {
+		return nil, err
+	}
+	defer f.Buffer.Release()
+	if f.Type != frameReport {
+		return nil, transport.Unexpected(f)
+	}
+	return slices.Clone(f.Payload), nil
+}
+
+// answerAsk ends the stream without a word if it has no report to give.
+func (m *Mesh) answerAsk(f transport.Frame, down transport.Stream) {
+	defer f.Buffer.Release()
+	if len(f.Payload) == 0 {
+		return
+	}
+	hops := min(f.Payload[0], askHops)
+	node := transport.NodeName(f.Payload[1:])
+	var report []byte
+	if own := m.report.Load(); node == m.node.Name && own != nil {
+		report = (*own)()
+	} else if hops > 0 && m.options.Role == routing.Router {
+		report, _ = m.ask(down.Context(), node, hops-1)
+	}
+	if len(report) > 0 {
+		_ = down.Send(transport.Frame{Type: frameReport, Payload: report}) // the asker may have left
+	}
+}

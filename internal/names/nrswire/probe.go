@@ -1,0 +1,74 @@
+package nrswire
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/iecdn/iecdn/internal/icn/identity"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// maxPages bounds the calls for one set of reports.
+const maxPages = 128
+
+// SetReport sets what each probe tells the NRS of this node.
+func (c *Conn) SetReport(report func() []byte) { c.report.Store(&report) }
+
+// probe has the server write to its store. No node has session zero, so
+// releasing it changes nothing, and servers of every release can do it.
+// Identities, revocations and the node's report ride along.
+func (c *Conn) probe(ctx context.Context, face transport.Face) error {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	reply, err := roundTrip(ctx, face, c.probeCall(face))
+	if err != nil {
+		return fmt.Errorf("it takes no calls; does it have its store? %w", err)
+	}
+	c.guard.Learn(reply.Revocations)
+	if reply.Error != "" {
+		return errors.New(reply.Error)
+	}
+	c.last.Store(reply)
+	server, err := c.guard.Check(reply.Proof, identity.OfFace(face, false))
+	if err != nil {
+		return err
+	}
+	return server.May("act as an NRS", identity.NRS)
+}
+
+func (c *Conn) probeCall(face transport.Face) *Message {
+	call := &Message{
+		Op: OpRelease, Node: c.node.Name, Padding: make([]byte, transport.FullPacket),
+		Proof: c.guard.Prove(identity.OfFace(face, true)),
+	}
+	list, number := c.guard.Revocations()
+	call.RevocationNumber = number
+	if theirs := c.last.Load().RevocationNumber; theirs > 0 && theirs < number {
+		call.Revocations = list
+	}
+	if report := c.report.Load(); report != nil {
+		call.Reports = []Report{{Node: c.node.Name, Content: (*report)()}}
+	}
+	return call
+}
+
+// Reports returns what the NRS has lately heard from each node, and its own report.
+func (c *Conn) Reports(ctx context.Context) (reports []Report, err error) {
+	if c.last.Load().Version < Version {
+		return nil, nil
+	}
+	call := &Message{Op: OpReports}
+	for range maxPages {
+		reply, err := c.Call(ctx, probeTimeout, call)
+		if err != nil {
+			return reports, err
+		}
+		reports = append(reports, reply.Reports...)
+		if reply.Node == "" {
+			break
+		}
+		call.Node = reply.Node
+	}
+	return reports, nil
+}

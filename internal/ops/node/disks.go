@@ -1,0 +1,42 @@
+package node
+
+import (
+	"errors"
+	"path/filepath"
+
+	"github.com/iecdn/iecdn/internal/cache/datadir"
+	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/ops/config"
+)
+
+// claimDirs locks the data directory and the disks. A cache starts without those that can't be written.
+func (n *Node) claimDirs(c *config.Config) error {
+	disks := c.Disks
+	if c.DataDir != "" {
+		disks = append([]config.Disk{{Dir: c.DataDir, Size: c.Disk}}, disks...)
+	}
+	for _, disk := range disks {
+		release, err := datadir.Claim(string(disk.Dir))
+		if err == nil {
+			n.closes = append(n.closes, release)
+		} else if !errors.Is(err, datadir.ErrUnusable) || c.Role == config.NRS {
+			return err
+		}
+		// What a node stores depends on its role, so each role has its own folder.
+		dir := filepath.Join(string(disk.Dir), string(c.Role)+"-cache")
+		if disk.Size > 0 {
+			n.volumes = append(n.volumes, store.Volume{Dir: dir, Size: int64(disk.Size), Unusable: err})
+		}
+	}
+	return nil
+}
+
+// openDisks returns the disk tier, or nil.
+func (n *Node) openDisks() store.Disks {
+	if len(n.volumes) == 0 {
+		return nil
+	}
+	n.disks = store.OpenDisks(n.env, n.volumes...)
+	store.Report(n.env, "disk", n.disks.Usage)
+	return n.disks
+}

@@ -1,0 +1,124 @@
+package node
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/keyfile"
+	"github.com/iecdn/iecdn/internal/base/version"
+	"github.com/iecdn/iecdn/internal/icn/identity"
+	"github.com/iecdn/iecdn/internal/names/nrswire"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/ops/status"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/transport"
+)
+
+// An identity that expires within expiryNotice is a problem.
+const expiryNotice = 14 * 24 * time.Hour
+
+// profile is the part of a report that only a reload changes.
+type profile struct {
+	role  identity.Role
+	keys  []status.Digest
+	sites status.Digest
+	hosts [][]site.Pattern
+}
+
+func profileOf(c *config.Config) *profile {
+	p := &profile{role: identity.Role(c.Role)}
+	for _, key := range c.Secrets.ContentKeys {
+		p.keys = append(p.keys, digest(key, nil))
+	}
+	for _, s := range c.Sites {
+		p.hosts = append(p.hosts, s.Hosts)
+	}
+	if len(p.keys) > 0 {
+		sites, _ := json.Marshal(c.Sites) // they hold nothing that could fail
+		p.sites = digest(c.Secrets.ContentKeys[0], sites)
+	}
+	return p
+}
+
+func digest(key keyfile.Key, content []byte) status.Digest {
+	mac := hmac.New(sha256.New, key[:])
+	mac.Write(append([]byte("iecdn report digest"), content...))
+	return status.Digest(fmt.Sprintf("%.8x", mac.Sum(nil)))
+}
+
+// startReporting must come when all parts have started.
+func (n *Node) startReporting() {
+	brief := func() []byte { return n.encodeReport(nil, nrswire.MaxReport) }
+	if n.NRS != nil {
+		n.NRS.SetReport(brief)
+	}
+	if n.server != nil {
+		n.server.SetReport(n.env.Name, brief)
+	}
+	if n.Mesh != nil {
+		n.Mesh.SetReport(func() []byte { return n.encodeReport(n.profile.Load().hosts, transport.MaxFrame) })
+	}
+}
+
+// encodeReport leaves out the parts that grow with a network, if the whole is over the limit.
+func (n *Node) encodeReport(hosts [][]site.Pattern, limit int) []byte {
+	r := n.report(hosts)
+	if b := r.Encode(); len(b) <= limit {
+		return b
+	}
+	r.Sealed, r.LinkState = nil, nil
+	return r.Encode()
+}
+
+func (n *Node) report(hosts [][]site.Pattern) *status.Report {
+	p := n.profile.Load()
+	r := &status.Report{
+		Name: n.env.Name, Role: p.role, Version: version.String(), Uptime: time.Since(n.began),
+		Problems: n.problems(), Keys: p.keys, Sites: p.sites,
+	}
+	if n.Store != nil {
+		r.Used, r.Size = n.Store.Usage()
+	}
+	if n.Catalog != nil && n.disks == nil {
+		r.Used, r.Size = n.Catalog.Usage()
+	}
+	if n.Mesh != nil {
+		r.LinkState = n.Mesh.Own().Body()
+	}
+	hours := n.env.Traffic.LastHour()
+	for _, hour := range hours {
+		r.Hour.Add(&hour)
+	}
+	if n.codec != nil {
+		r.Seal(n.codec, status.Private{Hours: hours, Hosts: hosts})
+	}
+	return r
+}
+
+// problems go to every node, so they name no host.
+func (n *Node) problems() (problems []string) {
+	if err := n.Ready(); err != nil {
+		problems = append(problems, fmt.Sprintf("is not ready: %.200s", err))
+	}
+	if n.Mesh != nil && len(n.Mesh.Own().Links) == 0 {
+		problems = append(problems, "has no neighbour")
+	}
+	if n.NRS != nil && !n.NRS.Up() {
+		problems = append(problems, "can't reach the NRS")
+	}
+	for _, dir := range n.disks.Failing() {
+		problems = append(problems, fmt.Sprintf("can't write to the disk at %.200s", dir))
+	}
+	if own := n.guard.Own(); !own.Anonymous() && time.Until(own.Expires) < expiryNotice {
+		problems = append(problems, "has an identity that expires at "+own.Expires.Format(time.RFC3339))
+	}
+	if n.server != nil {
+		if waiting := n.server.Anonymous(); waiting > 0 && !n.guard.Own().Anonymous() {
+			problems = append(problems, fmt.Sprintf("has %d peer(s) that show no identity", waiting))
+		}
+	}
+	return problems
+}
