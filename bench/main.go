@@ -21,7 +21,7 @@ type row struct {
 func rows() []row {
 	return []row{
 		{"router", routerHits}, {"miss", misses}, {"uncached", uncached}, {"ingress", ingressHits}, {"disk", diskHits},
-		{"edge", edgeHits}, {"pool", poolAgainstShards}, {"cold", coldObject}, {"first-byte", firstByte},
+		{"edge", edgeHits}, {"pool", poolAgainstShards}, {"trips", roundTrips}, {"cold", coldObject}, {"first-byte", firstByte},
 		{"replicas", threeReplicas}, {"crowd", idleAndSlowClients}, {"size", objectSize}, {"loss", lossyLink},
 	}
 }
@@ -29,15 +29,20 @@ func rows() []row {
 func main() {
 	l := new(lab)
 	only := flag.String("rows", "", "run only the rows that match this `regexp`: "+
-		"router, miss, uncached, ingress, disk, edge, pool, cold, first-byte, replicas, crowd, size, loss")
+		"router, miss, uncached, ingress, disk, edge, pool, trips, cold, first-byte, replicas, crowd, size, loss")
 	flag.IntVar(&l.runs, "runs", 5, "interleaved runs of each contender")
 	flag.IntVar(&l.seconds, "seconds", 4, "length of each run under load")
 	flag.StringVar(&l.binary, "iecdn", "", "`file` to measure, instead of a fresh build")
 	flag.StringVar(&l.transport, "transport", "auto", "of the faces; quic is what remains if only UDP is open")
 	flag.StringVar(&l.profiles, "profiles", "", "write a CPU profile of each loaded row into this `dir`")
 	flag.BoolVar(&l.isolated, "isolated", false, "used by the loss row, in a network namespace of its own")
+	page := flag.String("plot", "", "measure nothing, but print the first table of this `page` as an SVG")
 	flag.Parse()
-	if err := run(l, *only); err != nil {
+	work := func() error { return run(l, *only) }
+	if *page != "" {
+		work = func() error { return plot(*page) }
+	}
+	if err := work(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}

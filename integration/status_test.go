@@ -111,8 +111,7 @@ func TestStatusNamesGatewaysThatDiffer(t *testing.T) {
 	viewOf(t, net.Nodes["nrs"], "a router has left", complains("The router r has stopped"))
 }
 
-func TestStatusCommandAndAMapOfAHundredNodes(t *testing.T) {
-	t.Parallel()
+func TestStatusCommandAndAMapOfAHundredNodes(t *testing.T) { // not beside others, which it would starve
 	up := startUp(t, "--topology", "graph:91", "--router-cache", "8MiB", "--cache", "8MiB", "--transport", "tls")
 	for range 4 {
 		up.Get("/clips/3.bin").Is(200)

@@ -79,6 +79,7 @@ func (c *clock) read(date, text string) (at instant, open bool, err error) {
 	for _, c.layout = range []string{
 		time.RFC3339, time.DateTime, CombinedTime, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05",
 		"2006-01-02 15:04:05Z07:00", "2006/01/02 15:04:05", "2006-01-02 15:04", "2.1.2006 15:04:05", "2.1.2006 15:04",
+		"2 Jan 2006 15:04:05",
 	} {
 		if t, err := time.Parse(c.layout, text); err == nil {
 			return within(t), false, nil

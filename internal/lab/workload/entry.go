@@ -26,7 +26,7 @@ func (r *row) entry() (e entry, err error) {
 		method, line, _ = strings.Cut(line, " ")
 		target, _, _ = strings.Cut(line, " ")
 	}
-	status, err := strconv.Atoi(cmp.Or(r.text[fieldStatus], "200"))
+	status, err := strconv.Atoi(strings.TrimSuffix(cmp.Or(r.text[fieldStatus], "200"), ".0"))
 	if err != nil {
 		return e, errors.New("the status is not a number")
 	}

@@ -124,6 +124,7 @@ func TestOpenTimesAreSettledByOtherLinesOrSaidAloud(t *testing.T) {
 		{"01/02/2025 00:00", "01/02/2025 01:00", "", time.Hour, ""},
 		{"01/02/2025 00:00", "01/03/2025 00:00", MonthFirst, 24 * time.Hour, ""},
 		{"01.02.2025 00:00", "02.02.2025 00:00", "", 24 * time.Hour, ""},
+		{"13 Jan 2025 00:00:00", "14 Jan 2025 00:00:00", "", 24 * time.Hour, ""},
 		{"45670.5", "45670.5000115741", "", time.Second, "read as a spreadsheet's dates"},
 		{"45670.5", "45671.5", "", time.Second, "could be a spreadsheet's dates"},
 		{"45670.5", "45671.5", Days, 24 * time.Hour, ""},

@@ -42,6 +42,8 @@ type logReader struct {
 	skipped, broken  int
 	// firstBroken and firstLacking say what was wrong with the first such line.
 	firstBroken, firstLacking error
+	// complete says that some line had all the fields of a request.
+	complete bool
 }
 
 // numbers numbers texts by their hashes.
@@ -219,6 +221,7 @@ func (l *logReader) take(f *logFile, line string) error {
 		}
 		return errRemark
 	}
+	l.complete = true
 	e, err := f.row.entry()
 	if err != nil {
 		return err
@@ -254,8 +257,11 @@ func (l *logReader) finish(names string) (*Replay, string, error) {
 	p, read := l.replay, l.replay.length
 	l.objects.known, l.clients.known = nil, nil
 	p.dropEmpty()
+	if !l.complete && l.firstLacking != nil {
+		return nil, "", l.firstLacking
+	}
 	if p.length == 0 {
-		return nil, "", cmp.Or(l.firstLacking, fmt.Errorf("%s holds no successful GET with a body", names))
+		return nil, "", fmt.Errorf("%s holds no successful GET with a body", names)
 	}
 	correct, assumed, err := l.clock.correction()
 	if err != nil {

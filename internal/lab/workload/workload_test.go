@@ -76,6 +76,7 @@ func TestBrokenLogsNameTheirLine(t *testing.T) {
 		csvLog + "1,a,/a,1,000":                              "log:5: expected the 4",
 		csvLog + strings.Repeat("1,a,/a,1.5\n", 3): "log:5: bytes \"1.5\" is not a whole number without " +
 			"separators (3 of 6 lines are broken)",
+		`{"msg":"started"}` + "\n" + `{"ts":1,"uri":"/a","size":1,"status":404.0}`: "no successful GET",
 		"a\nb":                           "log:1: expected",
 		`{"ts":1,"where":"/a","size":1}`: "--log-field url=NAME",
 		"#Fields: date time cs-uri-stem sc-status\n":                   "log:1: no field is known to hold the bytes",
