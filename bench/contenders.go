@@ -136,6 +136,7 @@ func (l *lab) nginxSecure() *server {
 
 // nginxShards is an nginx without a cache, which hashes URLs over some parent caches. Their
 // zones bound them: max_size is enforced only every 10 s, and a quick replay would overrun it.
+// Its caches keep no file open, since they would go on serving those that they have evicted.
 func (l *lab) nginxShards(shards int) *server {
 	var upstream, parents string
 	for i := range shards {
@@ -143,7 +144,7 @@ func (l *lab) nginxShards(shards int) *server {
 		upstream += "server " + address + "; "
 		parents += fmt.Sprintf(`proxy_cache_path shard%[1]d keys_zone=shard%[1]d:64k use_temp_path=off;
   server { listen %[2]s; location / { proxy_pass http://origin; proxy_set_header Connection "";
-		proxy_cache shard%[1]d; } }
+		proxy_cache shard%[1]d; open_file_cache off; } }
 `, i, address)
 	}
 	return l.nginxWith(

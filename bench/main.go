@@ -20,9 +20,23 @@ type row struct {
 
 func rows() []row {
 	return []row{
-		{"router", routerHits}, {"miss", misses}, {"uncached", uncached}, {"ingress", ingressHits}, {"disk", diskHits},
-		{"edge", edgeHits}, {"pool", poolAgainstShards}, {"trips", roundTrips}, {"cold", coldObject}, {"first-byte", firstByte},
-		{"replicas", threeReplicas}, {"crowd", idleAndSlowClients}, {"size", objectSize}, {"loss", lossyLink},
+		{"router", routerHits},
+		{"miss", misses},
+		{"uncached", uncached},
+		{"ingress", ingressHits},
+		{"disk", diskHits},
+		{
+			"edge",
+			edgeHits,
+		},
+		{"pool", poolAgainstShards},
+		{"trips", roundTrips},
+		{"cold", coldObject},
+		{"first-byte", firstByte},
+		{"replicas", threeReplicas},
+		{"crowd", idleAndSlowClients},
+		{"size", objectSize},
+		{"loss", lossyLink},
 	}
 }
 

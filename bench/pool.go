@@ -21,14 +21,15 @@ func poolAgainstShards(l *lab) error {
 	var each units.Size
 	for run := range l.runs {
 		peer := l.nginxShards(4)
-		offload, err := l.offload(peer, trace, run)
+		var sizes series
+		offload, err := l.offload(peer, trace, run, func() { sizes = append(sizes, float64(stored(peer))) })
 		if err != nil {
 			return err
 		}
 		theirs = append(theirs, offload)
-		each = stored(peer) / 4 / units.MiB * units.MiB
+		each = units.Size(sizes.median()) / 4 / units.MiB * units.MiB
 		pool := l.up("IECDN", "--routers", "4", "--router-cache", each.String(), "--cache", "0", "--egress-cache", "0")
-		offload, err = l.offload(pool, trace, run)
+		offload, err = l.offload(pool, trace, run, func() {})
 		if err != nil {
 			return err
 		}
@@ -57,13 +58,16 @@ func stored(s *server) (total units.Size) {
 	return total
 }
 
-// offload measures the second half of a trace.
-func (l *lab) offload(s *server, trace requests.Zipf, seed int) (float64, error) {
+// offload measures the second half of a trace, and calls sample now and then during that.
+func (l *lab) offload(s *server, trace requests.Zipf, seed int, sample func()) (float64, error) {
 	var sent int64
 	done := 0
 	for r := range trace.Requests(uint64(seed)) {
 		if done == trace.Count/2 {
 			sent = l.origin.sent.Load()
+		}
+		if done >= trace.Count/2 && done%250 == 0 {
+			sample()
 		}
 		done++
 		if _, err := fetch(s, object{size: trace.Size, seed: int(r.Object)}, trace.Size); err != nil {

@@ -8,6 +8,7 @@ import (
 	"hash/maphash"
 	"io"
 	"os"
+	"runtime/debug"
 	"strings"
 
 	"github.com/iecdn/iecdn/internal/base/textfile"
@@ -81,6 +82,8 @@ func (logs Logs) reader() (*logReader, error) {
 
 // Read returns the requests of all logs in order of time, and says what it has left out or assumed.
 func (logs Logs) Read() (replay *Replay, note string, err error) {
+	// The records hold no pointers, so collecting often is cheap, and it keeps the peak near their size.
+	defer debug.SetGCPercent(debug.SetGCPercent(15))
 	l, err := logs.reader()
 	if err != nil {
 		return nil, "", err
