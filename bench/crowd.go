@@ -114,11 +114,8 @@ func gather(s *server, objectOf func(client int) object) (leave func() error, er
 		}
 		wg.Go(func() {
 			for piece := make([]byte, slowBytes); env.Sleep(ctx, time.Second); {
-				if _, err := io.ReadFull(
-					conn,
-					piece,
-				); ctx.Err() == nil &&
-					(err != nil || bytes.HasPrefix(piece, []byte("HTTP/1.1 5"))) {
+				_, err := io.ReadFull(conn, piece)
+				if ctx.Err() == nil && (err != nil || bytes.HasPrefix(piece, []byte("HTTP/1.1 5"))) {
 					failed.Add(1)
 					return
 				}

@@ -74,14 +74,8 @@ func (l *lab) warmRouters(n int, o object) (routers []*server, nrs string) {
 			"strategy: {placement: lce}",
 			"neighbours: "+egress.addr,
 		)
-		if loader := l.node(
-			"ingress",
-			false,
-			nrs,
-			"cache: 0",
-			"transport: tls",
-			"neighbours: "+router.addr,
-		); l.err == nil {
+		loader := l.node("ingress", false, nrs, "cache: 0", "transport: tls", "neighbours: "+router.addr)
+		if l.err == nil {
 			_, l.err = fetch(loader, o, o.size)
 		}
 		routers = append(routers, router)

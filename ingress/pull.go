@@ -215,11 +215,8 @@ func (x *pull) fromReplica(ctx context.Context, route routing.Route) error {
 	giveUp := func() { cancel(errLagging) }
 	progress, stop := x.ingress.replicas.watch(route, giveUp)
 	defer stop()
-	if limit := x.ingress.replicas.lagLimit(
-		route.Node,
-		x.others,
-		cmp.Or(x.piece.Limit, x.manifest.ChunkSize),
-	); limit > 0 {
+	limit := x.ingress.replicas.lagLimit(route.Node, x.others, cmp.Or(x.piece.Limit, x.manifest.ChunkSize))
+	if limit > 0 {
 		defer time.AfterFunc(limit, giveUp).Stop()
 	}
 	began, from := time.Now(), x.next

@@ -121,6 +121,7 @@ func TestNewerDirectoryIsRefusedUntouched(t *testing.T) {
 
 func TestLosingOneOfSeveralDisksCostsItsShare(t *testing.T) {
 	t.Parallel()
+	slow(t)
 	const objects, size = 400, 32 * KiB
 	origin, first := scene.NewOrigin(t).Handle("*", scene.Version("any", size)), t.TempDir()
 	net := scene.Simple(t, origin.URL, scene.NoCache(config.Ingress, config.Router, config.Egress))

@@ -166,7 +166,7 @@ func warmFive(t *testing.T, objects, size int) (*scene.Origin, *scene.Network) {
 
 func TestNewRouterFillsFromTheFormerHomes(t *testing.T) {
 	t.Parallel()
-	lengthy(t)
+	slow(t)
 	const objects, size = 150, 2 * C
 	origin, net := warmFive(t, objects, size)
 	scene.Equal(t, "the origin's share when warm", fetchSet(origin, net.Client, objects, size), 0)
@@ -186,7 +186,7 @@ func TestNewRouterFillsFromTheFormerHomes(t *testing.T) {
 
 func TestLosingARouterCostsOnlyItsShare(t *testing.T) {
 	t.Parallel()
-	lengthy(t)
+	slow(t)
 	const objects, size = 150, 2 * C
 	origin, net := warmFive(t, objects, size)
 	net.Nodes["r2"].Close()

@@ -31,6 +31,7 @@ func complains(text string) func(status.Network) bool {
 
 func TestEveryNodeShowsTheWholeNetworkButOnlyGatewaysItsHosts(t *testing.T) {
 	t.Parallel()
+	slow(t)
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", 1000))
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", func(c *config.Config) {
 		c.Sites = site.List{

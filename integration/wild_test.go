@@ -250,8 +250,13 @@ func TestRetriesHonourRetryAfterAndTheTimeout(t *testing.T) {
 func TestClientThatHalfClosesGetsItsResponse(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		origin.File("/f", 3*C).File("/private", 3*C, "Cache-Control: no-store")
-		for _, path := range []string{"/f", "/private"} {
+		for path, rule := range map[string]string{"/f": "max-age=60", "/private": "no-store"} {
+			answer := make(gate)
+			origin.Handle(path, func(w http.ResponseWriter, r *http.Request) {
+				answer.wait(r)
+				scene.Version(path, 3*C, "Cache-Control: "+rule)(w, r)
+			})
+			time.AfterFunc(300*time.Millisecond, answer.open) // by then the server has seen the close
 			conn, _ := client.Dial("GET " + path + " HTTP/1.1\r\nHost: site.test\r\n\r\n").(*net.TCPConn)
 			scene.Must(t, conn.CloseWrite())
 			reply, err := io.ReadAll(conn)

@@ -17,12 +17,8 @@ type Address string
 // Set reads an address from a flag.
 func (a *Address) Set(text string) error {
 	host, port, err := net.SplitHostPort(text)
-	if _, badPort := strconv.ParseUint(
-		port,
-		10,
-		16,
-	); err != nil || badPort != nil ||
-		strings.ContainsAny(host, " /@\t\n") {
+	_, badPort := strconv.ParseUint(port, 10, 16)
+	if err != nil || badPort != nil || strings.ContainsAny(host, " /@\t\n") {
 		return fmt.Errorf("%q is not an address such as 127.0.0.1:8080, [::1]:8080 or :8080", text)
 	}
 	*a = Address(text)

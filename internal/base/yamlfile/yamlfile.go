@@ -245,10 +245,8 @@ func (d *File) scalar(text string, into reflect.Value) (err error) {
 		into.Set(reflect.New(into.Type().Elem()))
 		into = into.Elem()
 	}
-	if at := strings.IndexFunc(
-		text,
-		func(r rune) bool { return !unicode.IsGraphic(r) || strings.ContainsRune("“”‘’", r) },
-	); at >= 0 {
+	at := strings.IndexFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) || strings.ContainsRune("“”‘’", r) })
+	if at >= 0 {
 		return fmt.Errorf("%+q holds a curly quote or an invisible character", text)
 	}
 	switch target := into.Addr().Interface().(type) {
@@ -323,11 +321,8 @@ func (d *File) override(into reflect.Value, prefix string, lookup func(string) (
 func (d *File) suggest(name string, fields map[string]reflect.StructField) string {
 	best, least := "", 2+len(name)/4
 	for _, candidate := range slices.Sorted(maps.Keys(fields)) {
-		if n := distance(
-			strings.ToLower(name),
-			candidate,
-		); d.takes(fields[candidate]) &&
-			(n < least || best == "" && strings.HasPrefix(candidate, name)) {
+		n := distance(strings.ToLower(name), candidate)
+		if d.takes(fields[candidate]) && (n < least || best == "" && strings.HasPrefix(candidate, name)) {
 			best, least = candidate, min(n, least)
 		}
 	}

@@ -24,12 +24,8 @@ func Claim(dir string) (release func(), err error) {
 	path := filepath.Join(dir, markerName)
 	text, _ := os.ReadFile(path) // an unreadable marker shows below
 	var found int
-	if _, err := fmt.Sscanf(
-		string(text),
-		"iecdn-data %d\n",
-		&found,
-	); len(text) > 0 &&
-		(err != nil || found != version) {
+	_, err = fmt.Sscanf(string(text), "iecdn-data %d\n", &found)
+	if len(text) > 0 && (err != nil || found != version) {
 		return nil, fmt.Errorf(
 			"%s says %.40q, but this release reads format %d; the directory is left untouched",
 			path,

@@ -312,11 +312,8 @@ func (m *Mesh) measure(l *link, bytes uint64, tick int) {
 	rate := units.Rate(l.rate.Add((int64(bytes)*ticksPerSecond - l.rate.Load()) / ticksPerSecond))
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if change := max(
-		rate-l.announced,
-		l.announced-rate,
-	); tick%int(2*ticksPerSecond) == 0 &&
-		change > max(quietRate, l.announced/4) {
+	change := max(rate-l.announced, l.announced-rate)
+	if tick%int(2*ticksPerSecond) == 0 && change > max(quietRate, l.announced/4) {
 		l.announced = rate
 		m.touch()
 	}

@@ -92,14 +92,8 @@ func (p *Problem) readPaths(values string) (paths []Path, ok bool) {
 	for line := range strings.Lines(values) {
 		var row, k, a int
 		var value float64
-		if _, err := fmt.Sscanf(
-			strings.Join(strings.Fields(line), " "),
-			"%d z_%d_%d %g",
-			&row,
-			&k,
-			&a,
-			&value,
-		); err == nil {
+		_, err := fmt.Sscanf(strings.Join(strings.Fields(line), " "), "%d z_%d_%d %g", &row, &k, &a, &value)
+		if err == nil {
 			taken[[2]int{k, a}] = value > 0.5
 		}
 	}

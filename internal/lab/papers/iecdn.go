@@ -94,10 +94,8 @@ func iecdn(s *study) {
 			change(10, "IECDN"),
 			change(10, "parent tier"),
 		)
-		if at := slices.IndexFunc(
-			byRouter.xs,
-			func(x float64) bool { return change(x, "IECDN").Mean <= c.published },
-		); at >= 0 {
+		at := slices.IndexFunc(byRouter.xs, func(x float64) bool { return change(x, "IECDN").Mean <= c.published })
+		if at >= 0 {
 			s.claim(
 				"router cache at which that holds",
 				"10 objects",

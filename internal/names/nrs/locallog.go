@@ -77,12 +77,8 @@ func (l *LocalLog) load(tx *bbolt.Tx) error {
 		return nil
 	}
 	var header [4]uint64
-	if err := binary.Read(
-		bytes.NewReader(bucket.Get(logKey(0))),
-		binary.BigEndian,
-		&header,
-	); err != nil ||
-		header[0] != logVersion {
+	err := binary.Read(bytes.NewReader(bucket.Get(logKey(0))), binary.BigEndian, &header)
+	if err != nil || header[0] != logVersion {
 		return fmt.Errorf("format version %d, but this release reads %d", header[0], logVersion)
 	}
 	l.epoch, l.floor = header[1], purge.Floor{Dropped: header[2], Hard: header[3]}

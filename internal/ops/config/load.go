@@ -252,10 +252,8 @@ func (c *Config) KeepFixed(old *Config) (keys []string) {
 	before := reflect.ValueOf(old).Elem()
 	for i := range now.NumField() {
 		tag := now.Type().Field(i).Tag
-		if _, fixed := tag.Lookup(
-			"restart",
-		); fixed &&
-			!reflect.DeepEqual(now.Field(i).Interface(), before.Field(i).Interface()) {
+		_, fixed := tag.Lookup("restart")
+		if fixed && !reflect.DeepEqual(now.Field(i).Interface(), before.Field(i).Interface()) {
 			keys = append(keys, tag.Get("yaml"))
 			now.Field(i).Set(before.Field(i))
 		}

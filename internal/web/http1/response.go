@@ -248,11 +248,8 @@ func (w *response) Switch(resp *message.Response, header manifest.Header) (int64
 	uploaded := make(chan struct{})
 	go func() {
 		defer close(uploaded)
-		if _, err := io.Copy(
-			resp.Upload,
-			io.MultiReader(bytes.NewReader(c.unread), c.stream),
-		); err != nil ||
-			resp.Upload.Close() != nil {
+		_, err := io.Copy(resp.Upload, io.MultiReader(bytes.NewReader(c.unread), c.stream))
+		if err != nil || resp.Upload.Close() != nil {
 			_ = resp.Body.Close()
 		}
 	}()

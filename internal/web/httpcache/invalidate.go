@@ -18,10 +18,8 @@ func Invalidated(method, host, target string, status int, response manifest.Head
 		return targets
 	}
 	for _, name := range []string{"Location", "Content-Location"} {
-		if u, err := base.Parse(
-			response.Get(name),
-		); err == nil && response.Has(name) &&
-			strings.EqualFold(u.Host, host) {
+		u, err := base.Parse(response.Get(name))
+		if err == nil && response.Has(name) && strings.EqualFold(u.Host, host) {
 			targets = append(targets, u.RequestURI())
 		}
 	}

@@ -55,11 +55,8 @@ func Reselect(request, selecting manifest.Header) manifest.Header {
 // Matches reports whether a stored variant is the one for a request.
 func Matches(request manifest.Header, m *manifest.Manifest) bool {
 	for _, f := range m.Selecting {
-		if t := token(
-			f.Name,
-			request,
-		); t != f.Value &&
-			(f.Name != acceptEncoding || !chosenAmongMore(t, f.Value, m.Header)) {
+		t := token(f.Name, request)
+		if t != f.Value && (f.Name != acceptEncoding || !chosenAmongMore(t, f.Value, m.Header)) {
 			return false
 		}
 	}

@@ -43,10 +43,8 @@ func (l *Lifetime) Validate() error {
 func (s *Site) Lifetime(target string, status int, explicit bool) (time.Duration, bool) {
 	name, _, _ := strings.Cut(target, "?")
 	// The origin may read "/static/../account" as another path than we do.
-	if lower := strings.ToLower(
-		name,
-	); strings.Contains(lower, "/..") || strings.Contains(lower, "%2e") ||
-		strings.Contains(lower, "%2f") {
+	lower := strings.ToLower(name)
+	if strings.Contains(lower, "/..") || strings.Contains(lower, "%2e") || strings.Contains(lower, "%2f") {
 		return 0, false
 	}
 	for _, rule := range s.Lifetimes {

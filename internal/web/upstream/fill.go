@@ -255,12 +255,8 @@ func (f *Fetcher) Finished(
 ) (*manifest.Manifest, error) {
 	v := f.existing(version)
 	if v == nil {
-		if o, _ := f.Catalog.Lookup(
-			q.URL,
-			manifest.URLID(q.URL),
-			q.Request.Header,
-		); o != nil && o.Version == version &&
-			o.Finished {
+		o, _ := f.Catalog.Lookup(q.URL, manifest.URLID(q.URL), q.Request.Header)
+		if o != nil && o.Version == version && o.Finished {
 			return o.Manifest, nil
 		}
 		return nil, transport.NackNotFound
