@@ -3,11 +3,13 @@ package integration
 import (
 	"encoding/pem"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -67,17 +69,35 @@ func TestUncacheableRequestsGoInParallel(t *testing.T) {
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const clients = 200
 		var arrived atomic.Int32
-		all := make(gate)
+		first, all := make(gate), make(gate)
 		origin.Handle("/slow", func(w http.ResponseWriter, r *http.Request) {
 			// Only the first answer can tell that the URL is not worth waiting for.
-			if n := arrived.Add(1); n == clients {
+			switch arrived.Add(1) {
+			case 1:
+				first.wait(r)
+			case clients:
 				all.open()
-			} else if n > 1 {
+			default:
 				all.wait(r)
 			}
 			echo("User", "Cache-Control: private")(w, r)
-		})
-		scene.Together(clients, func(i int) { client.Get("/slow", fmt.Sprint("User: ", i)).HasText(fmt.Sprint(i)) })
+		}).File("/other", 1)
+		var conns []net.Conn
+		for i := range clients {
+			conns = append(
+				conns,
+				client.Dial(fmt.Sprintf("GET /slow HTTP/1.0\r\nHost: site.test\r\nUser: %d\r\n\r\n", i)),
+			)
+		}
+		client.Get("/other").Is(200) // by its answer, the others are waiting
+		first.open()
+		for i, conn := range conns {
+			scene.Must(t, conn.SetDeadline(time.Now().Add(5*scene.Patience)))
+			reply, err := io.ReadAll(conn)
+			scene.Must(t, err)
+			_, body, _ := strings.Cut(string(reply), "\r\n\r\n")
+			scene.Equal(t, "the body", body, fmt.Sprint(i))
+		}
 	})
 }
 
