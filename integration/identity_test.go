@@ -56,6 +56,7 @@ func identified(t *testing.T, office identity.Office) scene.Adjust {
 
 func TestNodeThatIsNotWhatItClaimsIsRefusedAndNamed(t *testing.T) {
 	t.Parallel()
+	slow(t)
 	office := newOffice(t)
 	origin, net := simple(t, identified(t, office))
 	origin.File("/film", 3*C)

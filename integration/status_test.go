@@ -99,6 +99,7 @@ func TestEveryNodeShowsTheWholeNetworkButOnlyGatewaysItsHosts(t *testing.T) {
 
 func TestStatusNamesGatewaysThatDiffer(t *testing.T) {
 	t.Parallel()
+	slow(t)
 	net := scene.NewNetwork(t, "http://unused.test", "paris - core - egress1, r - core - egress2")
 	core := net.Nodes["core"]
 	viewOf(t, core, "no problem", func(v status.Network) bool { return len(v.Problems) == 0 })
