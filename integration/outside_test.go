@@ -37,7 +37,10 @@ func TestLinkThatDropsLargePacketsIsMadeAnew(t *testing.T) {
 	})
 	link.Set(shaper.Shape{MaxDatagram: 1372})
 	net.Get("/b").IsFile(10 * C)
-	scene.Contains(t, net.Nodes["ingress"].Log.String()+net.Nodes["egress"].Log.String(), "moves no data")
+	// If every packet toward one end happens to be large, that end hears nothing at all.
+	logs := net.Nodes["ingress"].Log.String() + net.Nodes["egress"].Log.String()
+	noticed := strings.Contains(logs, "moves no data") || strings.Contains(logs, "neighbour is silent")
+	scene.Equal(t, "the log says why the link was made anew", noticed, true)
 }
 
 func trustOrigin(t *testing.T, origin *scene.Origin) scene.Adjust {
