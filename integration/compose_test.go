@@ -33,19 +33,33 @@ func (c *composed) run(args ...string) string {
 	return scene.Run(c.t, c.dir, c.command[0], slices.Concat(c.command[1:], []string{"-p", "iecdn-test"}, args)...)
 }
 
-func (c *composed) ask(args ...string) string {
-	return scene.Run(
-		c.t,
-		c.dir,
-		"iecdn",
-		append(args, "--admin", "127.0.0.1:9081", "--token-file", "deploy/demo/admin.token")...)
+// try runs a command against the admin port, and reports whether it succeeded.
+// Docker accepts connections on a published port before the node behind it does.
+func (c *composed) try(args ...string) (output string, succeeded bool) {
+	args = append(args, "--admin", "127.0.0.1:9081", "--token-file", "deploy/demo/admin.token")
+	p := scene.Spawn(c.t, c.dir, "iecdn", args...)
+	succeeded = p.Wait() == nil
+	return p.Log.String(), succeeded
+}
+
+// purge waits until a purge reaches all five gateways and edges.
+func (c *composed) purge(tag string) {
+	c.t.Helper()
+	scene.Eventually(c.t, "all gateways follow the purge log", func() bool {
+		output, succeeded := c.try("purge", "--tag", tag)
+		return succeeded && strings.Contains(output, "5 node(s)")
+	})
 }
 
 func (c *composed) view(what string, holds func(status.Network) bool) (view status.Network) {
 	c.t.Helper()
 	scene.Eventually(c.t, what, func() bool {
 		view = status.Network{}
-		scene.Must(c.t, json.Unmarshal([]byte(c.ask("status", "--json")), &view))
+		output, succeeded := c.try("status", "--json")
+		if !succeeded {
+			return false
+		}
+		scene.Must(c.t, json.Unmarshal([]byte(output), &view))
 		return holds(view)
 	})
 	return view
@@ -79,11 +93,7 @@ func TestComposeDemo(t *testing.T) {
 	t.Parallel()
 	c := startComposed(t)
 	// A purge succeeds only when every gateway follows the log, which a copy needs in order to be trusted.
-	scene.Eventually(
-		t,
-		"all gateways follow the purge log",
-		func() bool { return strings.Contains(c.ask("purge", "--tag", "none"), "5 node(s)") },
-	)
+	c.purge("none")
 	want := scene.Bytes("large", demo.LargeSize)
 	c.fronts[0].Get("/large.bin").HasBody(want)
 	c.fronts[1].Get("/large.bin").HasBody(want).CameFrom("router")
@@ -103,7 +113,10 @@ func TestComposeDemo(t *testing.T) {
 	c.run("up", "-d", "--no-recreate", "--scale", "router=4")
 	c.view("the visitors", func(v status.Network) bool { return v.Hour.Requests > 130 })
 	view = c.view("the fourth router", well(10))
-	scene.Equal(t, "shares", strings.Count(c.ask("status", "--json"), `"share":0.25`), 4)
+	scene.Eventually(t, "four equal shares", func() bool {
+		output, _ := c.try("status", "--json")
+		return strings.Count(output, `"share":0.25`) == 4
+	})
 	scene.Eventually(t, "every node is healthy", func() bool { return strings.Count(c.run("ps"), "(healthy)") == 10 })
 	c.moveToIdentities(view.Nodes)
 
@@ -161,7 +174,7 @@ func (c *composed) moveToIdentities(nodes []status.Node) {
 			)
 		}
 		c.view("all are well", well(len(nodes)))
-		scene.Contains(t, c.ask("purge", "--tag", "demo"), "5 node(s)")
+		c.purge("demo")
 	}
 }
 
