@@ -113,8 +113,7 @@ func (m *Mesh) recompute(refresh bool) {
 
 // fastest returns the faces that should carry data: those on TCP, if there are any.
 func fastest(links []*link) []*link {
-	overUDP := func(l *link) bool { return l.face.Protocol() == transport.QUIC }
-	if overTCP := slices.DeleteFunc(slices.Clone(links), overUDP); len(overTCP) > 0 {
+	if overTCP := slices.DeleteFunc(slices.Clone(links), (*link).overUDP); len(overTCP) > 0 {
 		return overTCP
 	}
 	return links

@@ -31,6 +31,11 @@ const (
 
 var errNamesake = errors.New("the peer has this node's name")
 
+// sealAware is a face that can spare sealed frames a second cipher.
+type sealAware interface {
+	RelyOnSeals(peerOpensThem bool)
+}
+
 // link is one face to a neighbour, and its control stream.
 type link struct {
 	face     transport.Face
@@ -39,6 +44,7 @@ type link struct {
 	began    time.Time
 	capacity units.Rate
 	dialled  bool
+	bundle   *bundle
 	// hello is the peer's latest. Only the sender on the control stream uses knows.
 	hello     atomic.Pointer[routing.State]
 	knows     told
@@ -66,6 +72,8 @@ type link struct {
 
 func (l *link) wake() { signal(l.due) }
 
+func (l *link) overUDP() bool { return l.face.Protocol() == transport.QUIC }
+
 func (m *Mesh) pingEvery() time.Duration {
 	return min(slowestPing, m.options.DeadAfter/pingsPerSilence)
 }
@@ -88,7 +96,10 @@ func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled *Neighbou
 	}
 	log := m.node.Log.With().Str("peer", string(l.peer)).Str("transport", string(face.Protocol())).Logger()
 	log.Debug().Msg("face is up")
-	m.tasks.Go(func(context.Context) { m.acceptInterests(face) })
+	m.tasks.Go(func(context.Context) { m.acceptInterests(l) })
+	if l.overUDP() {
+		m.tasks.Go(func(context.Context) { m.carry(l) })
+	}
 	m.tasks.Go(func(context.Context) { m.speak(l) })
 	m.tasks.Go(func(context.Context) { m.watch(l) })
 	m.tasks.Go(func(context.Context) {
@@ -135,6 +146,9 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	}
 	l.capacity = cmp.Or(l.capacity, peer.Capacity, m.options.Capacity)
 	l.peer = peer.Node
+	if face, ok := l.face.(sealAware); ok {
+		face.RelyOnSeals(peer.Role == routing.Ingress || peer.Role == routing.Egress)
+	}
 	if l.peer == m.node.Name {
 		return fmt.Errorf("%w: it is also named %q; give each node its own name", errNamesake, l.peer)
 	}
@@ -151,6 +165,7 @@ func (m *Mesh) add(l *link) error {
 	if len(m.links) >= maxFaces || len(peers) > routing.MaxLinks {
 		return errors.New("this node has too many neighbours")
 	}
+	l.bundle = m.bundleOf(l.peer)
 	m.links[l] = struct{}{}
 	for name := range m.states {
 		l.unsent[name] = struct{}{}
@@ -165,7 +180,7 @@ func (m *Mesh) add(l *link) error {
 func (l *link) ping(n int) []transport.Frame {
 	now := binary.BigEndian.AppendUint64(nil, uint64(time.Since(l.began)))
 	frames := []transport.Frame{{Type: transport.FramePing, Payload: now}}
-	if l.face.Protocol() == transport.QUIC && n%pingsPerPadding == 0 {
+	if l.overUDP() && n%pingsPerPadding == 0 {
 		frames = append(
 			frames,
 			transport.Frame{Type: transport.FramePadding, Payload: make([]byte, transport.FullPacket)},
@@ -236,7 +251,7 @@ func (m *Mesh) listen(l *link) error {
 			if _, err := m.hearHello(l, f.Payload); err != nil {
 				return err
 			}
-			m.tellAgain(l)
+			l.tellAgain()
 		case f.Type == frameRevocations:
 			m.options.Guard.Learn(f.Payload)
 		case f.Type == transport.FrameHeldBack:
@@ -281,7 +296,7 @@ func (m *Mesh) watch(l *link) {
 		case bytes.stalled >= silentAfter:
 			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", bytes.stalled).Msg("neighbour is silent")
 			l.face.Close()
-		case l.face.Protocol() == transport.QUIC && pongs.stalled >= stuckAfter:
+		case l.overUDP() && pongs.stalled >= stuckAfter:
 			m.node.Log.Warn().Str("peer", string(l.peer)).Stringer("for", pongs.stalled).
 				Msg("the face moves no data, though small packets pass; the path may drop large ones")
 			l.face.Close()

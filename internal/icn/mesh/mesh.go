@@ -172,7 +172,7 @@ func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
 	if len(links) == 0 {
 		return nil, transport.NackNoRoute
 	}
-	up, err := links[m.turn.Add(1)%uint64(len(links))].face.Open()
+	up, err := links[m.turn.Add(1)%uint64(len(links))].open()
 	if err != nil {
 		return nil, err
 	}

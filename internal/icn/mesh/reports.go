@@ -33,7 +33,7 @@ func (m *Mesh) ask(ctx context.Context, node transport.NodeName, hops byte) ([]b
 	if len(links) == 0 || !route.Current {
 		return nil, transport.NackNoRoute
 	}
-	up, err := links[0].face.Open()
+	up, err := links[0].open()
 	if err != nil {
 		return nil, err
 	}

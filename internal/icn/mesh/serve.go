@@ -17,11 +17,11 @@ const (
 )
 
 // acceptInterests needs no bound of its own: a face bounds its open streams.
-func (m *Mesh) acceptInterests(face transport.Face) {
+func (m *Mesh) acceptInterests(l *link) {
 	idle := make(chan transport.Stream)
 	defer close(idle)
 	for {
-		down, err := face.Accept()
+		down, err := l.face.Accept()
 		if err != nil {
 			return
 		}
@@ -29,16 +29,16 @@ func (m *Mesh) acceptInterests(face transport.Face) {
 		select {
 		case idle <- down:
 		default:
-			m.tasks.Go(func(context.Context) { m.work(down, idle) })
+			m.tasks.Go(func(context.Context) { m.work(l, down, idle) })
 		}
 	}
 }
 
-func (m *Mesh) work(down transport.Stream, next <-chan transport.Stream) {
+func (m *Mesh) work(l *link, down transport.Stream, next <-chan transport.Stream) {
 	timer := time.NewTimer(workerIdle)
 	defer timer.Stop()
 	for down != nil {
-		m.serve(down)
+		m.serve(l, down)
 		m.serving.Add(-1)
 		timer.Reset(workerIdle)
 		select {
@@ -49,7 +49,10 @@ func (m *Mesh) work(down transport.Stream, next <-chan transport.Stream) {
 	}
 }
 
-func (m *Mesh) serve(down transport.Stream) {
+func (m *Mesh) serve(l *link, down transport.Stream) {
+	if l.overUDP() {
+		down = &spreading{Stream: down, mesh: m, link: l}
+	}
 	defer down.Close()
 	timeout := time.AfterFunc(interestTimeout, down.Abort)
 	f, err := down.Receive()
@@ -59,6 +62,10 @@ func (m *Mesh) serve(down transport.Stream) {
 	}
 	if f.Type == frameAsk {
 		m.answerAsk(f, down)
+		return
+	}
+	if f.Type == frameParcel {
+		l.bundle.counter.deliver(f, down)
 		return
 	}
 	in, err := transport.ParseInterest(f.Payload)

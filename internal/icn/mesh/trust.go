@@ -57,7 +57,7 @@ func (m *Mesh) vouchForPeer(l *link) error {
 }
 
 // tellAgain has the revocations sent once more, to a neighbour that may only now have an authority.
-func (*Mesh) tellAgain(l *link) {
+func (l *link) tellAgain() {
 	l.forgetful.Store(true)
 	l.wake()
 }

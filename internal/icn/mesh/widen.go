@@ -9,7 +9,7 @@ import (
 
 const (
 	// widerBy is how many connections a QUIC link adds when loss holds it back.
-	widerBy = 7
+	widerBy = 15
 	// It is held back when it loses so many packets a tick, and at least one in lossShare.
 	leastLost = 1
 	lossShare = 500
@@ -41,6 +41,7 @@ func (m *Mesh) noteHeldBack(l *link) {
 	defer m.mu.Unlock()
 	if carriesData && l.meter.Delay() > 0 { // on a short link, a window recovers at once
 		l.heldBack = true
+		l.bundle.lossy.Store(true)
 		l.wake()
 		signal(l.held)
 	}
