@@ -2,13 +2,10 @@ package transport
 
 import (
 	"encoding/binary"
-	"errors"
-	"io"
 	"slices"
 	"sync/atomic"
-	"syscall"
 
-	"golang.org/x/sys/unix"
+	"github.com/iecdn/iecdn/internal/base/socket"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
 )
@@ -21,7 +18,7 @@ const (
 
 // recordReader reads bodies from the socket straight into their frames' buffers.
 type recordReader struct {
-	socket   syscall.RawConn
+	socket   *socket.Conn
 	key      *recordKey
 	buffers  *buffer.Pool
 	received *atomic.Uint64
@@ -29,7 +26,6 @@ type recordReader struct {
 	// ahead is what has been read but not used. It lies in room.
 	ahead, room []byte
 	head        []byte
-	vectors     [2][]byte
 }
 
 // fill reads all of p, and up to more bytes ahead.
@@ -37,22 +33,9 @@ func (r *recordReader) fill(p []byte, more int) error {
 	taken := copy(p, r.ahead)
 	p, r.ahead = p[taken:], r.ahead[taken:]
 	for len(p) > 0 {
-		r.vectors = [2][]byte{p, r.room[:more]}
-		var n int
-		var failure error
-		err := r.socket.Read(func(fd uintptr) bool {
-			n, failure = unix.Readv(int(fd), r.vectors[:])
-			return !errors.Is(failure, unix.EAGAIN)
-		})
-		switch {
-		case errors.Is(failure, unix.EINTR):
-			continue
-		case err != nil:
+		n, err := r.socket.ReadParts(p, r.room[:more])
+		if err != nil {
 			return err
-		case failure != nil:
-			return failure
-		case n == 0:
-			return io.EOF
 		}
 		r.received.Add(uint64(n))
 		r.ahead = r.room[:max(0, n-len(p))]
@@ -69,8 +52,9 @@ func (r *recordReader) run(dispatch func(id uint64, frame Frame) error) error {
 			return err
 		}
 		headLength := int(binary.BigEndian.Uint32(prefix))
-		bodyLength := int(binary.BigEndian.Uint32(prefix[4:]))
-		if headLength > maxHead || bodyLength > MaxFrame-hiddenBytes {
+		bodyField := binary.BigEndian.Uint32(prefix[4:])
+		bodyLength := int(bodyField &^ leftToSealBit)
+		if headLength > maxHead || bodyLength > MaxFrame-hiddenBytes || bodyField == leftToSealBit {
 			return errBadRecord
 		}
 		more = readAhead
@@ -87,6 +71,9 @@ func (r *recordReader) run(dispatch func(id uint64, frame Frame) error) error {
 		}
 		if err := r.fill(body, more); err != nil {
 			return err
+		}
+		if bodyField&leftToSealBit != 0 {
+			body = nil
 		}
 		head, err := r.key.open(r.head, body)
 		if err != nil {

@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"encoding/binary"
 	"errors"
+	"sync/atomic"
 )
 
 // In version 2, TCP carries records under keys from the TLS handshake:
@@ -17,7 +18,11 @@ import (
 // The head is frames. The body, if there is one, is the rest of the last frame:
 // the ciphertext of a sealed segment, which would gain nothing from a second
 // cipher. The segment's own header, with the salt of its key, stays in the head.
+// A body that nobody keeps before opening its seal needs no second tag either.
 const (
+	// leftToSealBit, in the body's length, says that the body is no associated data.
+	leftToSealBit = 1 << 31
+
 	recordPrefix = 8
 	tagSize      = 16
 	// hiddenBytes of a sealed frame stay in the head.
@@ -71,12 +76,17 @@ func (k *recordKey) next() error {
 }
 
 // seal appends a record up to its body.
-func (k *recordKey) seal(dst, head, body []byte) ([]byte, error) {
+func (k *recordKey) seal(dst, head, body []byte, how cover) ([]byte, error) {
 	if err := k.next(); err != nil {
 		return nil, err
 	}
+	bodyLength := uint32(len(body))
+	if how == leftToSeal {
+		bodyLength |= leftToSealBit
+		body = nil
+	}
 	dst = binary.BigEndian.AppendUint32(dst, uint32(len(head)))
-	dst = binary.BigEndian.AppendUint32(dst, uint32(len(body)))
+	dst = binary.BigEndian.AppendUint32(dst, bodyLength)
 	return k.aead.Seal(dst, k.nonce[:], head, body), nil
 }
 
@@ -92,7 +102,29 @@ func (k *recordKey) open(sealedHead, body []byte) ([]byte, error) {
 	return head, nil
 }
 
-// hasBody reports whether a frame is sealed already, and large.
-func hasBody(f Frame) bool {
-	return (f.Type == FrameSegment || f.Type == FramePrivate) && len(f.Payload) >= leastBody
+// cover is what a record does for a frame beyond its first bytes.
+type cover byte
+
+const (
+	encrypted cover = iota
+	authenticated
+	leftToSeal
+)
+
+// seals is what a sender knows of its frames' seals. The zero value relies on none.
+type seals struct {
+	relied atomic.Bool
+	// opened says that the peer opens every segment before it uses or keeps it.
+	opened atomic.Bool
+}
+
+func (s *seals) coverOf(f Frame) cover {
+	isSealed := f.Type == FrameSegment || f.Type == FramePrivate
+	switch {
+	case !isSealed || len(f.Payload) < leastBody || !s.relied.Load():
+		return encrypted
+	case f.Type == FramePrivate || s.opened.Load(): // no router keeps a private frame
+		return leftToSeal
+	}
+	return authenticated
 }

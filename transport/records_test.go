@@ -6,50 +6,57 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
-	"net/netip"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/socket"
 )
-
-// tape is a socket that only remembers what was written.
-type tape struct {
-	net.Conn
-	bytes.Buffer
-}
-
-func (t *tape) Write(p []byte) (int, error)    { return t.Buffer.Write(p) }
-func (t *tape) Read(p []byte) (int, error)     { return t.Buffer.Read(p) }
-func (*tape) SetWriteDeadline(time.Time) error { return nil }
 
 func testKey() *recordKey { return &recordKey{secret: make([]byte, 32)} }
 
-func record(t *testing.T, frames []Frame) []byte {
-	var wire tape
-	must(t, newRecordWriter(&wire, testKey()).write(1, false, frames))
-	return wire.Bytes()
+// cable returns the two ends of a TCP connection.
+func cable(t *testing.T) (near *socket.Conn, far net.Conn) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	defer listener.Close()
+	near, err = socket.Dial(t.Context(), listener.Addr().String())
+	must(t, err)
+	far, err = listener.Accept()
+	must(t, err)
+	return near, far
+}
+
+func toward(peerOpensSeals bool) *seals {
+	s := new(seals)
+	s.relied.Store(true)
+	s.opened.Store(peerOpensSeals)
+	return s
+}
+
+// record returns what frames look like on the wire.
+func record(t *testing.T, s *seals, frames ...Frame) []byte {
+	out, in := cable(t)
+	defer in.Close()
+	go func() {
+		_ = newRecordWriter(out, testKey(), s).write(1, false, frames)
+		_ = out.Close()
+	}()
+	wire, err := io.ReadAll(in)
+	must(t, err)
+	return wire
 }
 
 // playBack reads bytes through a real socket, and returns the frames that were accepted.
 func playBack(t *testing.T, wire []byte) (frames []Frame, err error) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	defer listener.Close()
-	in, err := net.DialTCP("tcp", nil, net.TCPAddrFromAddrPort(netip.MustParseAddrPort(listener.Addr().String())))
-	must(t, err)
+	in, out := cable(t)
 	defer in.Close()
-	out, err := listener.Accept()
-	must(t, err)
 	go func() {
 		_, _ = out.Write(wire)
 		_ = out.Close()
 	}()
-	socket, err := in.SyscallConn()
-	must(t, err)
 	reader := recordReader{
-		socket:   socket,
+		socket:   in,
 		key:      testKey(),
 		buffers:  new(buffer.Pool),
 		received: new(atomic.Uint64),
@@ -62,6 +69,40 @@ func playBack(t *testing.T, wire []byte) (frames []Frame, err error) {
 	return frames, err
 }
 
+func TestOnlyBodiesThatNobodyKeepsUnopenedAreLeftToTheirSeal(t *testing.T) {
+	payload := make([]byte, leastBody)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(payload)
+	for _, c := range []struct {
+		name            string
+		seals           *seals
+		kind            FrameType
+		hidden, guarded bool
+	}{
+		{"a segment of a user who promised nothing", new(seals), FrameSegment, true, true},
+		{"link state", toward(true), FrameLinkState, true, true},
+		{"a segment to a router", toward(false), FrameSegment, false, true},
+		{"a segment to a gateway", toward(true), FrameSegment, false, false},
+		{"a private frame to a router", toward(false), FramePrivate, false, false},
+	} {
+		wire := record(t, c.seals, Frame{Type: c.kind, Payload: payload})
+		if bytes.Contains(wire, payload[hiddenBytes:]) == c.hidden || bytes.Contains(wire, payload[:16]) {
+			t.Errorf("%s: the wrong bytes can be read on the wire", c.name)
+		}
+		accepts := func(at int, bit byte) bool {
+			changed := bytes.Clone(wire)
+			changed[at] ^= bit
+			got, _ := playBack(t, changed)
+			return len(got) > 0
+		}
+		if accepts(len(wire)-1, 1) == c.guarded {
+			t.Errorf("%s: guarded should be %v", c.name, c.guarded)
+		}
+		if accepts(4, 0x80) || accepts(7, 1) || accepts(recordPrefix+muxHeaderSize, 1) {
+			t.Errorf("%s: a changed prefix or head was accepted", c.name)
+		}
+	}
+}
+
 func TestRecordsDeliverWhatWasSentAndNothingThatWasChanged(t *testing.T) {
 	for seed := range uint64(200) {
 		random := rand.New(rand.NewPCG(seed, 0))
@@ -69,9 +110,9 @@ func TestRecordsDeliverWhatWasSentAndNothingThatWasChanged(t *testing.T) {
 		for range 1 + random.IntN(6) {
 			payload := make([]byte, random.IntN(1<<random.IntN(18)))
 			_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(len(sent))}).Read(payload)
-			sent = append(sent, Frame{Type: FrameType(2 + random.IntN(4)), Payload: payload})
+			sent = append(sent, Frame{Type: FrameType(2 + random.IntN(3)), Payload: payload})
 		}
-		wire := record(t, sent)
+		wire := record(t, toward(false), sent...)
 		for _, f := range sent {
 			if len(f.Payload) >= 16 && bytes.Contains(wire, f.Payload[:16]) {
 				t.Fatalf("seed %d: the start of a frame can be read on the wire", seed)
@@ -94,7 +135,7 @@ func TestRecordsDeliverWhatWasSentAndNothingThatWasChanged(t *testing.T) {
 }
 
 func TestRepeatedRecordIsRefused(t *testing.T) {
-	wire := record(t, []Frame{{Type: FramePing}})
+	wire := record(t, new(seals), Frame{Type: FramePing})
 	if got, err := playBack(t, bytes.Repeat(wire, 2)); len(got) != 1 || !errors.Is(err, errBadRecord) {
 		t.Errorf("%d frames came, and then %v", len(got), err)
 	}
@@ -104,7 +145,7 @@ func TestKeysChangeInStep(t *testing.T) {
 	out, in := testKey(), testKey()
 	secrets := make(map[string]bool)
 	for range 2*recordsPerKey + 1 {
-		sealed, err := out.seal(nil, []byte("head"), nil)
+		sealed, err := out.seal(nil, []byte("head"), nil, encrypted)
 		must(t, err)
 		_, err = in.open(sealed[recordPrefix:], nil)
 		must(t, err)

@@ -2,12 +2,13 @@ package transport
 
 import (
 	"context"
-	"net"
 	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/iecdn/iecdn/internal/base/socket"
 )
 
 const (
@@ -19,7 +20,8 @@ const (
 // recordWriter sends large frames straight from their buffers. Small ones gather
 // meanwhile, and go out ahead of the next large one, whichever stream that is of.
 type recordWriter struct {
-	socket net.Conn
+	socket *socket.Conn
+	seals  *seals
 	ready  chan struct{}
 	slow   atomic.Bool
 
@@ -32,11 +34,11 @@ type recordWriter struct {
 	turn         sync.Mutex
 	key          *recordKey
 	head, sealed []byte
-	vectors      net.Buffers
+	vectors      [][]byte
 }
 
-func newRecordWriter(socket net.Conn, key *recordKey) *recordWriter {
-	w := &recordWriter{socket: socket, key: key, ready: make(chan struct{}, 1)}
+func newRecordWriter(conn *socket.Conn, key *recordKey, s *seals) *recordWriter {
+	w := &recordWriter{socket: conn, seals: s, key: key, ready: make(chan struct{}, 1)}
 	w.room.L = &w.mu
 	return w
 }
@@ -49,7 +51,7 @@ func (w *recordWriter) turnSize() int {
 }
 
 func (w *recordWriter) send(id uint64, announce bool, frames []Frame) error {
-	if slices.ContainsFunc(frames, hasBody) {
+	if slices.ContainsFunc(frames, func(f Frame) bool { return len(f.Payload) >= leastBody }) {
 		return w.write(id, announce, frames)
 	}
 	return w.gather(func(small []byte) []byte {
@@ -96,28 +98,29 @@ func (w *recordWriter) write(id uint64, announce bool, frames []Frame) error {
 	}
 	for _, f := range frames {
 		w.head = appendMuxHeader(w.head, id, f.Type, len(f.Payload))
-		if !hasBody(f) {
+		how := w.seals.coverOf(f)
+		if how == encrypted {
 			w.head = append(w.head, f.Payload...)
 			continue
 		}
 		w.head = append(w.head, f.Payload[:hiddenBytes]...)
-		if err := w.record(f.Payload[hiddenBytes:]); err != nil {
+		if err := w.record(f.Payload[hiddenBytes:], how); err != nil {
 			return err
 		}
 	}
-	if err := w.record(nil); err != nil {
+	if err := w.record(nil, encrypted); err != nil {
 		return err
 	}
 	return w.flush()
 }
 
 // record turns the head, if there is one, into the next record.
-func (w *recordWriter) record(body []byte) (err error) {
+func (w *recordWriter) record(body []byte, how cover) (err error) {
 	if len(w.head) == 0 {
 		return nil
 	}
 	from := len(w.sealed)
-	w.sealed, err = w.key.seal(w.sealed, w.head, body)
+	w.sealed, err = w.key.seal(w.sealed, w.head, body, how)
 	if err != nil {
 		return err
 	}
@@ -132,8 +135,7 @@ func (w *recordWriter) flush() error {
 	}
 	began := time.Now()
 	_ = w.socket.SetWriteDeadline(began.Add(sendTimeout))
-	rest := w.vectors
-	_, err := rest.WriteTo(w.socket)
+	_, err := w.socket.WriteParts(w.vectors...)
 	if err != nil { // a record that is cut short spoils all after it
 		_ = w.socket.Close()
 	}

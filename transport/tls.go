@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/socket"
 )
 
 // On TLS, every frame is preceded by the 64-bit ID of its stream. The dialler's
@@ -51,6 +52,7 @@ type tlsFace struct {
 	noticing chan struct{}
 
 	sender sender
+	seals  seals
 }
 
 // sender is the way of a face's frames onto the wire, which differs between versions.
@@ -103,19 +105,15 @@ func (f *tlsFace) startVersion1() {
 }
 
 func (f *tlsFace) startVersion2(raw net.Conn, state *tls.ConnectionState, dialler bool) error {
-	tcp, ok := raw.(*net.TCPConn)
-	if !ok {
-		return errors.New("a face needs TCP")
-	}
-	socket, socketErr := tcp.SyscallConn()
+	conn, socketErr := socket.Wrap(raw)
 	outward, outwardErr := exportKey(state, dialler)
 	inward, inwardErr := exportKey(state, !dialler)
 	if err := errors.Join(socketErr, outwardErr, inwardErr); err != nil {
 		return err
 	}
-	writer := newRecordWriter(raw, outward)
+	writer := newRecordWriter(conn, outward, &f.seals)
 	reader := &recordReader{
-		socket: socket, key: inward, buffers: f.buffers, received: &f.socket.received, room: make([]byte, readAhead),
+		socket: conn, key: inward, buffers: f.buffers, received: &f.socket.received, room: make([]byte, readAhead),
 	}
 	f.sender = writer
 	f.wg.Go(func() { f.fail(reader.run(f.dispatch)) })
@@ -131,6 +129,12 @@ func (f *tlsFace) KeyID() KeyID             { return keyIDOf(f.conn.ConnectionSt
 
 // Binding ties a signature to this face.
 func (f *tlsFace) Binding() []byte { return bindingOf(f.conn.ConnectionState()) }
+
+// RelyOnSeals promises that every segment and private frame sent from now on is sealed.
+func (f *tlsFace) RelyOnSeals(peerOpensThem bool) {
+	f.seals.opened.Store(peerOpensThem)
+	f.seals.relied.Store(true)
+}
 
 func (f *tlsFace) Close() {
 	f.fail(errFaceClosed)

@@ -1,16 +1,17 @@
-// Package socket reaches the TCP options that package net lacks.
+// Package socket reaches the TCP options and calls that package net lacks.
 package socket
 
 import (
 	"errors"
 	"net"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
 // control runs use on the descriptor of a TCP connection, if it is one and is open.
 func control(conn net.Conn, use func(fd int)) {
-	tcp, ok := conn.(*net.TCPConn)
+	tcp, ok := conn.(syscall.Conn)
 	if !ok {
 		return
 	}
@@ -47,7 +48,7 @@ func Quiet(conn net.Conn) (quiet bool) {
 
 // Reset closes a connection so that the peer can't take that for an orderly end.
 func Reset(conn net.Conn) {
-	if tcp, ok := conn.(*net.TCPConn); ok {
+	if tcp, ok := conn.(interface{ SetLinger(seconds int) error }); ok {
 		_ = tcp.SetLinger(0)
 	}
 	_ = conn.Close()

@@ -7,10 +7,8 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/socket"
@@ -19,10 +17,6 @@ import (
 )
 
 const (
-	// A request that runs this long gets a watcher that notices its client leaving.
-	watchAfter = 100 * time.Millisecond
-	// A connection that has nothing more to read is checked this often.
-	lookForReset = 250 * time.Millisecond
 	// Unread input is taken for this long before a close, which else would
 	// reset the connection under the response.
 	lingerFor = 2 * time.Second
@@ -35,7 +29,7 @@ const (
 // conn is one client connection. Its goroutine owns all that has no lock.
 type conn struct {
 	server *Server
-	socket net.Conn
+	socket *socket.Conn
 	stream net.Conn // socket, or TLS over it
 	corked *corked  // between the two
 	scheme string
@@ -47,15 +41,17 @@ type conn struct {
 	small  [smallBuffer]byte
 	out    response
 
-	watch      *time.Timer
-	mu         sync.Mutex
-	body       *body // of the request being watched
-	watched    bool
-	halfClosed bool          // the client has sent all that it will
-	watching   chan struct{} // closed when the watcher's read has returned
+	watch   *time.Timer
+	mu      sync.Mutex
+	body    *body // of the request being watched
+	watched bool
+	// armed says that the timer runs, and fresh that the request has begun since it was set.
+	armed, fresh bool
+	halfClosed   bool          // the client has sent all that it will
+	watching     chan struct{} // closed when the watcher's read has returned
 }
 
-func newConn(s *Server, accepted net.Conn) *conn {
+func newConn(s *Server, accepted *socket.Conn) *conn {
 	socket.LimitUnsent(accepted, maxUnsent)
 	c := &conn{server: s, socket: accepted, stream: accepted, scheme: "http"}
 	if addr, ok := accepted.RemoteAddr().(*net.TCPAddr); ok {
@@ -134,18 +130,9 @@ func (c *conn) handshake(ctx context.Context) bool {
 // startsWithTLS looks at the first byte without taking it.
 func (c *conn) startsWithTLS() bool {
 	const handshakeRecord = 22
-	var first [1]byte
-	if tcp, ok := c.socket.(*net.TCPConn); ok {
-		if raw, err := tcp.SyscallConn(); err == nil {
-			_ = tcp.SetReadDeadline(time.Now().Add(c.server.options.Timeouts.Head))
-			_ = raw.Read(func(fd uintptr) bool {
-				_, _, err := syscall.Recvfrom(int(fd), first[:], syscall.MSG_PEEK)
-				return !errors.Is(err, syscall.EAGAIN)
-			})
-			_ = tcp.SetReadDeadline(time.Time{})
-		}
-	}
-	return first[0] == handshakeRecord
+	_ = c.socket.SetReadDeadline(time.Now().Add(c.server.options.Timeouts.Head))
+	defer func() { _ = c.socket.SetReadDeadline(time.Time{}) }()
+	return c.socket.Peek() == handshakeRecord
 }
 
 // await waits for the first bytes of a request.
@@ -157,7 +144,7 @@ func (c *conn) await(briefly bool) bool {
 	if briefly || c.server.draining.Load() {
 		wait = time.Second
 	}
-	_ = c.stream.SetReadDeadline(time.Now().Add(wait))
+	c.socket.ReadWithin(wait)
 	c.idle.Store(true)
 	n, _ := c.stream.Read(c.small[:])
 	c.unread = c.small[:n]
@@ -173,70 +160,6 @@ func (c *conn) readBy(p []byte, deadline func() time.Time) (int, error) {
 	}
 	_ = c.stream.SetReadDeadline(deadline())
 	return c.stream.Read(p)
-}
-
-func (c *conn) startWatch(b *body) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.body, c.watched = b, true
-	if c.watch == nil {
-		c.watch = time.AfterFunc(watchAfter, c.watchClient)
-	} else {
-		c.watch.Reset(watchAfter)
-	}
-}
-
-// watchClient notices a client that resets its connection. One that only closes
-// its sending half is still waiting for the response.
-func (c *conn) watchClient() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	switch {
-	case !c.watched || c.watching != nil:
-	case !c.body.finished():
-		c.watch.Reset(watchAfter)
-	case len(c.unread) == 0 && !c.halfClosed:
-		c.readAhead()
-	case socket.WasReset(c.socket):
-		c.leave()
-	default:
-		c.watch.Reset(lookForReset)
-	}
-}
-
-// readAhead waits, without the lock, for whatever the client does next.
-func (c *conn) readAhead() {
-	done := make(chan struct{})
-	defer close(done)
-	c.watching = done
-	_ = c.stream.SetReadDeadline(time.Time{})
-	c.mu.Unlock()
-	n, err := c.stream.Read(c.small[:])
-	c.mu.Lock()
-	c.unread = c.small[:n]
-	c.watching = nil
-	c.halfClosed = errors.Is(err, io.EOF)
-	switch {
-	case errors.Is(err, os.ErrDeadlineExceeded):
-	case err != nil && !c.halfClosed:
-		c.leave()
-	case c.watched:
-		c.watch.Reset(lookForReset)
-	}
-}
-
-func (c *conn) stopWatch() {
-	c.mu.Lock()
-	watching := c.watching
-	c.watched, c.watching = false, nil
-	if c.watch != nil {
-		c.watch.Stop()
-	}
-	c.mu.Unlock()
-	if watching != nil {
-		_ = c.stream.SetReadDeadline(time.Unix(1, 0))
-		<-watching
-	}
 }
 
 func (c *conn) linger(unreadInput bool) {

@@ -8,18 +8,13 @@ import (
 	"net/http"
 	"os"
 	"strconv"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
 )
 
 const (
-	// maxVectors is well under IOV_MAX.
-	maxVectors = 64
 	// Over TLS, a body this small shares a record with the head.
 	joinLimit = 12 << 10
 	// A connection keeps a head buffer up to this size between requests.
@@ -28,13 +23,8 @@ const (
 
 // response implements front.Responder on a connection.
 type response struct {
-	conn *conn
-	// raw writes to a plain socket without waiting. It is nil under TLS.
-	raw     syscall.RawConn
-	writev  func(fd uintptr) bool
+	conn    *conn
 	vectors [][]byte
-	wrote   int
-	failed  error
 	interim func(int, manifest.Header)
 
 	req  *message.Request
@@ -45,16 +35,7 @@ type response struct {
 	chunked, keepAlive, aborted bool
 }
 
-func (w *response) attach(c *conn) {
-	w.conn, w.interim = c, w.sendInterim
-	if plain, ok := c.stream.(*net.TCPConn); ok {
-		w.raw, _ = plain.SyscallConn()
-	}
-	w.writev = func(fd uintptr) bool {
-		w.wrote, w.failed = writev(fd, w.vectors)
-		return true
-	}
-}
+func (w *response) attach(c *conn) { w.conn, w.interim = c, w.sendInterim }
 
 func (w *response) begin(req *message.Request, b *body, keepAlive bool) {
 	w.req = req
@@ -114,29 +95,16 @@ func (w *response) Head(status int, length int64, headers ...manifest.Header) {
 	}
 }
 
-// try makes one write that does not wait.
-func (w *response) try(head []byte, parts ...[]byte) (int, error) {
-	w.vectors = w.vectors[:0]
-	if len(head) > 0 {
-		w.vectors = append(w.vectors, head)
-	}
-	w.vectors = append(w.vectors, parts[:min(len(parts), maxVectors)]...)
-	err := w.raw.Write(w.writev)
-	clear(w.vectors)
-	if err != nil || errors.Is(w.failed, unix.EAGAIN) || errors.Is(w.failed, unix.EINTR) {
-		return 0, err
-	}
-	return max(w.wrote, 0), w.failed
-}
-
 // Offer implements front.Responder.
 func (w *response) Offer(parts [][]byte) (int, error) { return w.offer(parts...) }
 
 func (w *response) offer(parts ...[]byte) (int, error) {
-	if w.raw == nil || w.chunked {
+	if w.conn.corked != nil || w.chunked {
 		return 0, nil
 	}
-	n, err := w.try(w.head, parts...)
+	w.vectors = append(append(w.vectors[:0], w.head), parts...)
+	n, err := w.conn.socket.Offer(w.vectors...)
+	clear(w.vectors)
 	ofHead := min(n, len(w.head))
 	w.head = w.head[ofHead:]
 	w.left -= int64(n - ofHead)
@@ -173,7 +141,7 @@ func (w *response) send(parts ...[]byte) error {
 	if w.conn.corked != nil {
 		return w.sendCorked(parts)
 	}
-	stream := w.conn.stream
+	stream := w.conn.socket
 	defer func() { _ = stream.SetWriteDeadline(time.Time{}) }()
 	for rest := net.Buffers(parts); len(rest) > 0; {
 		_ = stream.SetWriteDeadline(time.Now().Add(w.conn.server.options.Timeouts.Stall))
@@ -181,12 +149,12 @@ func (w *response) send(parts ...[]byte) error {
 		if err == nil {
 			break
 		}
-		if w.raw == nil || !errors.Is(err, os.ErrDeadlineExceeded) {
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}
 		// The kernel wakes a writer only when much has drained, so look for less.
 		_ = stream.SetWriteDeadline(time.Time{})
-		taken, _ := w.try(rest[0])
+		taken, _ := w.conn.socket.Offer(rest[0])
 		if taken == 0 && n == 0 {
 			return err
 		}

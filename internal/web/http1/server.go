@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/web/front"
 )
@@ -68,7 +69,7 @@ type Server struct {
 	conns map[*conn]struct{}
 }
 
-// Serve starts serving, and owns the listener from now on.
+// Serve starts serving, and owns the TCP listener from now on.
 func Serve(listener net.Listener, gateway *front.Gateway, options Options) *Server {
 	options.MaxConnections = cmp.Or(options.MaxConnections, DefaultMaxConnections)
 	options.Timeouts = options.Timeouts.OrDefaults()
@@ -95,7 +96,7 @@ func (s *Server) Connections() int {
 
 func (s *Server) accept(ctx context.Context) {
 	for {
-		socket, err := s.listener.Accept()
+		accepted, err := s.listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -103,7 +104,12 @@ func (s *Server) accept(ctx context.Context) {
 			env.Sleep(ctx, 20*time.Millisecond)
 			continue
 		}
-		c := newConn(s, socket)
+		wrapped, err := socket.Wrap(accepted)
+		if err != nil {
+			_ = accepted.Close()
+			continue
+		}
+		c := newConn(s, wrapped)
 		s.mu.Lock()
 		over := len(s.conns) - s.options.MaxConnections
 		if over < maxRefusals {
@@ -111,7 +117,7 @@ func (s *Server) accept(ctx context.Context) {
 		}
 		s.mu.Unlock()
 		if over >= maxRefusals {
-			_ = socket.Close()
+			_ = accepted.Close()
 			continue
 		}
 		s.tasks.Go(func(ctx context.Context) {

@@ -43,7 +43,7 @@ func (b *body) Read(p []byte) (int, error) {
 	if b.left >= 0 {
 		p = p[:min(int64(len(p)), b.left)]
 	}
-	_ = b.conn.SetReadDeadline(time.Now().Add(idleLimit))
+	b.conn.socket.ReadWithin(idleLimit)
 	n, err := b.source.Read(p)
 	switch {
 	case b.left >= 0:

@@ -66,7 +66,9 @@ func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request,
 }
 
 func appendHead(b []byte, host string, req *message.Request) []byte {
-	b = fmt.Appendf(b, "%s %s HTTP/1.1\r\nHost: %s\r\n", req.Method, req.Target, host)
+	for _, text := range []string{req.Method, " ", req.Target, " HTTP/1.1\r\nHost: ", host, "\r\n"} {
+		b = append(b, text...)
+	}
 	b = message.AppendFields(b, req.Header)
 	switch {
 	case req.Body != nil && req.BodyLength == manifest.UnknownLength:

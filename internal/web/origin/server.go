@@ -42,7 +42,7 @@ type server struct {
 type conn struct {
 	net.Conn
 	server    *server
-	socket    net.Conn // under TLS
+	socket    *socket.Conn // under TLS
 	reader    *bufio.Reader
 	idleSince time.Time
 	// certified is the name that the origin has proved on it, or "" without TLS.
@@ -78,17 +78,17 @@ func (s *server) dial(ctx context.Context, names []string, timeout time.Duration
 }
 
 func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", s.origin.Address())
+	plain, err := socket.Dial(ctx, s.origin.Address())
 	if err != nil {
 		return nil, dialFailure(err, message.DestinationDown, "the origin can't be reached")
 	}
-	c := &conn{Conn: socket, server: s, socket: socket, certified: name}
+	c := &conn{Conn: plain, server: s, socket: plain, certified: name}
 	if s.tls != nil {
 		config := s.tls.Clone()
 		config.ServerName = name
-		secure := tls.Client(socket, config)
+		secure := tls.Client(plain, config)
 		if err := secure.HandshakeContext(ctx); err != nil {
-			_ = socket.Close()
+			_ = plain.Close()
 			return nil, dialFailure(err, message.TLSProtocolError, "the TLS handshake with the origin failed")
 		}
 		c.Conn = secure
