@@ -37,6 +37,7 @@ func tuneRuntime(c *config.Config) (stop func()) {
 	}
 	debug.SetGCPercent(gcPercent)
 	ballast := make([]byte, ballastSize)
+	preferHugePages(limit)
 	ctx, cancel := context.WithCancel(context.Background())
 	go sweepEarly(ctx)
 	return func() {
