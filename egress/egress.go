@@ -13,6 +13,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
@@ -207,10 +208,19 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 	if !m.IsInline() {
 		head.FirstChunk = m.ChunkID(0)
 	}
-	frames := []transport.Frame{head.Frame()}
+	frames := append(make([]transport.Frame, 0, 2), head.Frame())
 	compress := len(m.Inline) > 0 && !m.Header.Has("Content-Encoding")
-	for _, segment := range e.codec.Sealer(chunker.ForManifest, manifest.URLID(m.URL), compress).SealAll(m.Encode()) {
-		frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: segment})
+	sealer := e.codec.Sealer(chunker.ForManifest, manifest.URLID(m.URL), compress)
+	scratch := e.node.Buffers.Get(2 * buffer.Size)
+	defer scratch.Release()
+	room := e.node.Buffers.Get(2 * buffer.Size)
+	defer room.Release()
+	segments := room.B[:0]
+	for rest := m.Append(scratch.B[:0]); len(rest) > 0; {
+		size, from := min(len(rest), chunker.MaxSegment), len(segments)
+		segments = sealer.Seal(segments, rest[:size], size == len(rest))
+		frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: segments[from:]})
+		rest = rest[size:]
 	}
 	if err := down.Send(frames...); err != nil {
 		e.node.Log.Debug().Stringer("request", &in.RequestID).Err(err).Msg("the asker has left")

@@ -40,8 +40,11 @@ const (
 )
 
 // Encode returns the manifest in its stored and wire format.
-func (m *Manifest) Encode() []byte {
-	w := tlv.Writer{B: append(make([]byte, 0, 1024+len(m.Inline)), FormatVersion)}
+func (m *Manifest) Encode() []byte { return m.Append(make([]byte, 0, 1024+len(m.Inline))) }
+
+// Append is Encode onto the end of b.
+func (m *Manifest) Append(b []byte) []byte {
+	w := tlv.Writer{B: append(b, FormatVersion)}
 	w.String(typeURL, m.URL)
 	w.Int(typeStatus, int64(m.Status))
 	for _, f := range m.Header {
@@ -98,7 +101,7 @@ func Decode(b []byte) (*Manifest, error) {
 func (m *Manifest) decodeField(r *tlv.Reader) {
 	switch r.Type {
 	case typeURL:
-		m.URL = string(r.Value)
+		m.URL = r.Text()
 	case typeStatus:
 		m.Status = int(r.Int(999))
 	case typeHeader:

@@ -70,6 +70,17 @@ func (w *recordWriter) sendNotices(notices []byte) error {
 	return w.gather(func(small []byte) []byte { return append(small, notices...) })
 }
 
+func (w *recordWriter) offerNotice(id uint64, t FrameType, payload []byte) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if len(w.small) >= outboxLimit {
+		return false
+	}
+	w.small = append(appendMuxHeader(w.small, id, t, len(payload)), payload...)
+	signal(w.ready)
+	return true
+}
+
 func (w *recordWriter) gather(add func(small []byte) []byte) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()

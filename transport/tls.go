@@ -59,6 +59,8 @@ type tlsFace struct {
 type sender interface {
 	send(id uint64, announce bool, frames []Frame) error
 	sendNotices(notices []byte) error
+	// offerNotice takes a steering frame if that needs no waiting.
+	offerNotice(id uint64, t FrameType, payload []byte) (taken bool)
 	// turnSize is how many bytes a stream may send before others take their turns.
 	turnSize() int
 }
@@ -249,6 +251,9 @@ func (f *tlsFace) notice(id uint64, t FrameType, payload []byte) {
 }
 
 func (f *tlsFace) noticeLocked(id uint64, t FrameType, payload []byte) {
+	if f.sender.offerNotice(id, t, payload) {
+		return
+	}
 	if len(f.notices) > 16*maxStreams*muxHeaderSize {
 		f.cancel(errors.New("the peer opens streams but does not read"))
 		return

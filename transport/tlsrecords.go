@@ -21,6 +21,8 @@ type tlsRecords struct {
 
 func (*tlsRecords) turnSize() int { return gatherLimit }
 
+func (*tlsRecords) offerNotice(uint64, FrameType, []byte) bool { return false }
+
 func (f *tlsRecords) sendNotices(notices []byte) error {
 	f.sending.Lock()
 	defer f.sending.Unlock()

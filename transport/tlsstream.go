@@ -10,13 +10,16 @@ import (
 )
 
 type tlsStream struct {
-	face               *tlsFace
-	id                 uint64
-	readable, writable chan struct{}
-	unannounced        bool // touched only by the sender
+	face        *tlsFace
+	id          uint64
+	writable    chan struct{}
+	unannounced bool // touched only by the sender
 
 	mu       sync.Mutex
+	readable sync.Cond
 	queue    []Frame
+	// first is where the queue starts out: room for a head and a segment.
+	first    [2]Frame
 	window   int // what the peer may still send
 	consumed int // received and read, but not yet granted again
 	credit   int // what this side may still send
@@ -26,7 +29,10 @@ type tlsStream struct {
 }
 
 func newTLSStream(face *tlsFace, id uint64) *tlsStream {
-	return &tlsStream{face: face, id: id, window: streamWindow, credit: streamWindow, readable: make(chan struct{}, 1)}
+	s := &tlsStream{face: face, id: id, window: streamWindow, credit: streamWindow}
+	s.readable.L = &s.mu
+	s.queue = s.first[:0]
+	return s
 }
 
 func (s *tlsStream) Send(frames ...Frame) error {
@@ -101,23 +107,25 @@ func (s *tlsStream) deliver(f Frame) bool {
 		return s.window >= 0
 	}
 	s.queue = append(s.queue, f)
-	signal(s.readable)
+	s.readable.Broadcast()
 	return true
 }
 
 func (s *tlsStream) Receive() (Frame, error) {
 	s.mu.Lock()
-	for len(s.queue) == 0 {
-		err := s.err
-		s.mu.Unlock()
-		if err != nil {
-			return Frame{}, err
-		}
-		<-s.readable
-		s.mu.Lock()
+	for len(s.queue) == 0 && s.err == nil {
+		s.readable.Wait()
+	}
+	if len(s.queue) == 0 {
+		defer s.mu.Unlock()
+		return Frame{}, s.err
 	}
 	f := s.queue[0]
 	s.queue[0], s.queue = Frame{}, s.queue[1:]
+	if cap(s.queue) == 0 {
+		clear(s.first[:])
+		s.queue = s.first[:0]
+	}
 	granted := 0
 	s.consumed += frameCost + len(f.Payload)
 	if s.consumed >= streamWindow/4 && s.err == nil {
@@ -143,7 +151,7 @@ func (s *tlsStream) end(err error, drop bool) {
 		}
 		s.queue = nil
 	}
-	signal(s.readable)
+	s.readable.Broadcast()
 	signal(s.writable)
 	cancel := s.cancel
 	s.mu.Unlock()

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strings"
 	"time"
 )
 
@@ -86,6 +87,8 @@ type Reader struct {
 	Value []byte // aliases the message
 	rest  []byte
 	err   error
+	// texts is where short strings are copied to, so that those of one message share an allocation.
+	texts strings.Builder
 }
 
 // NewReader starts before the first field of b.
@@ -171,6 +174,22 @@ func (r *Reader) String(limit int) string {
 	return string(r.Value)
 }
 
+// textRoom holds the strings of a usual head.
+const textRoom = 320
+
+// Text copies the current field, however long it is. It keeps the message's other texts and pairs in memory.
+func (r *Reader) Text() string { return r.copyText(r.Value) }
+
+func (r *Reader) copyText(text []byte) string {
+	if len(text) > r.texts.Cap()-r.texts.Len() {
+		r.texts.Reset()
+		r.texts.Grow(len(text) + min(textRoom, len(r.rest)))
+	}
+	from := r.texts.Len()
+	r.texts.Write(text)
+	return r.texts.String()[from:]
+}
+
 // Pair reads what Writer.Pair wrote.
 func (r *Reader) Pair() (a, b string) {
 	length, n := binary.Uvarint(r.Value)
@@ -178,7 +197,7 @@ func (r *Reader) Pair() (a, b string) {
 		r.Fail("is not a pair")
 		return "", ""
 	}
-	both := string(r.Value[n:])
+	both := r.copyText(r.Value[n:])
 	return both[:length], both[length:]
 }
 

@@ -133,7 +133,7 @@ func (c *Catalog) get(id manifest.ID) *Object {
 	if o, _ := c.manifests.Get(id); o != nil || c.disk == nil {
 		return o
 	}
-	defer c.lock(id)()
+	defer c.lock(id).Unlock()
 	b := c.disk.Get(id)
 	if b == nil {
 		return nil
@@ -148,15 +148,15 @@ func (c *Catalog) get(id manifest.ID) *Object {
 	return o
 }
 
-func (c *Catalog) lock(id manifest.ID) (unlock func()) {
+func (c *Catalog) lock(id manifest.ID) *sync.Mutex {
 	mu := &c.writing[int(id[0])%len(c.writing)]
 	mu.Lock()
-	return mu.Unlock
+	return mu
 }
 
 // Put keeps an object under an ID, unless a newer one is there.
 func (c *Catalog) Put(id manifest.ID, o *Object) {
-	defer c.lock(id)()
+	defer c.lock(id).Unlock()
 	if old := c.parsed(id); old != nil && old.Stamp() > o.Stamp() {
 		return
 	}
@@ -185,7 +185,7 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 // NoteVariant remembers which variant lives under the ID of a URL, even if the
 // catalog has no room for its body, so that others are asked for by name.
 func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
-	defer c.lock(base)()
+	defer c.lock(base).Unlock()
 	if c.parsed(base) == nil {
 		stub := &Object{
 			Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)},
@@ -197,7 +197,7 @@ func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
 
 // Drop forgets the object under an ID, if it has the given version.
 func (c *Catalog) Drop(id manifest.ID, version manifest.Version) {
-	defer c.lock(id)()
+	defer c.lock(id).Unlock()
 	if o := c.parsed(id); o == nil || o.Version == version {
 		c.manifests.Delete(id)
 		c.Chunks.Delete(id)

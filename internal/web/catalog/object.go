@@ -58,22 +58,13 @@ func (o *Object) Stamp() uint64 {
 }
 
 func (o *Object) cost() int64 {
-	cost := 640 + len(
-		o.URL,
-	) + cap(
-		o.Inline,
-	) + len(
-		o.ChunkIDs,
-	)*len(
-		manifest.ID{},
-	) + len(
-		o.Digests,
-	)*len(
-		manifest.Digest{},
-	)
+	const objectOverhead, fieldOverhead = 640, 48
+	cost := objectOverhead + len(o.URL) + cap(o.Inline)
+	cost += len(o.ChunkIDs) * len(manifest.ID{})
+	cost += len(o.Digests) * len(manifest.Digest{})
 	for _, h := range []manifest.Header{o.Header, o.Selecting} {
 		for _, f := range h {
-			cost += 48 + len(f.Name) + len(f.Value)
+			cost += fieldOverhead + len(f.Name) + len(f.Value)
 		}
 	}
 	return int64(cost)

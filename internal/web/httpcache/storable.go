@@ -130,6 +130,7 @@ func neverUsable(p Policy) bool {
 // only to the client whose request fetched them.
 func SplitPersonal(h manifest.Header) (shared, personal manifest.Header) {
 	names := append(ResponseDirectives(h).Withheld, "Set-Cookie", "Set-Cookie2", "Authentication-Info")
+	shared = make(manifest.Header, 0, len(h))
 	for _, f := range h {
 		if slices.ContainsFunc(names, f.Is) && !governsCaching(f) {
 			personal = append(personal, f)

@@ -104,6 +104,7 @@ var ErrBlockTooLarge = errors.New("header block is too large")
 // returns what it has read.
 func ReadBlock(r *bufio.Reader) (string, error) {
 	var block strings.Builder
+	block.Grow(512) // a usual head
 	for lineStart := 0; ; {
 		part, err := r.ReadSlice('\n')
 		if block.Len()+len(part) > MaxHeader {

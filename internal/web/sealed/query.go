@@ -16,7 +16,11 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-const formatVersion = 1
+const (
+	formatVersion = 1
+	// usualFields is room for the headers of most messages.
+	usualFields = 12
+)
 
 // Op is what a query asks of the egress.
 type Op byte
@@ -188,7 +192,7 @@ func decodeQuery(b []byte) (*Query, error) {
 		case querySent:
 			q.Sent = r.Time()
 		case queryURL:
-			q.URL = string(r.Value)
+			q.URL = r.Text()
 		case queryManifest:
 			var err error
 			q.Stale, err = manifest.Decode(r.Value)
@@ -211,11 +215,11 @@ func decodeQuery(b []byte) (*Query, error) {
 				r.Fixed(q.Digests[len(q.Digests)-1][:])
 			}
 		case queryMethod:
-			req.Method = string(r.Value)
+			req.Method = r.Text()
 		case queryHost:
-			req.Host = string(r.Value)
+			req.Host = r.Text()
 		case queryTarget:
-			req.Target = string(r.Value)
+			req.Target = r.Text()
 		case queryHeader:
 			req.Header = readField(&r, req.Header)
 		case queryUpgrade:
@@ -246,6 +250,9 @@ func writeHeader(w *tlv.Writer, t tlv.Type, h manifest.Header) {
 func readField(r *tlv.Reader, h manifest.Header) manifest.Header {
 	if !r.Room(len(h), 2*message.MaxFields) {
 		return h
+	}
+	if h == nil {
+		h = make(manifest.Header, 0, usualFields)
 	}
 	name, value := r.Pair()
 	return append(h, manifest.Field{Name: name, Value: value})

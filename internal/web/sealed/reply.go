@@ -78,7 +78,7 @@ const (
 )
 
 func (p *Reply) encode() []byte {
-	var w tlv.Writer
+	w := tlv.Writer{B: make([]byte, 0, 64+48*len(p.Header)+len(p.Opening))}
 	w.Uint(replyKind, uint64(p.Kind))
 	w.Int(replyStatus, int64(p.Status))
 	writeHeader(&w, replyHeader, p.Header)
