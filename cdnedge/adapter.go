@@ -2,7 +2,6 @@ package cdnedge
 
 import (
 	"bufio"
-	"errors"
 	"maps"
 	"net/http"
 	"net/netip"
@@ -17,7 +16,7 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-// adapter lets a gateway answer HTTP/2 and HTTP/3.
+// adapter lets a gateway answer HTTP/3.
 type adapter struct {
 	gateway *front.Gateway
 	options http1.Options
@@ -36,7 +35,7 @@ func (a adapter) ServeHTTP(rw http.ResponseWriter, r *http.Request) {
 		a.gateway.Serve(r.Context(), req, w)
 	}
 	if w.aborted {
-		panic(http.ErrAbortHandler) // how net/http resets a stream
+		panic(http.ErrAbortHandler) // how a handler resets its stream
 	}
 }
 
@@ -53,14 +52,12 @@ func (w *responder) read(r *http.Request, req *message.Request) error {
 	if err := req.SetTarget(r.Host, r.RequestURI); err != nil {
 		return err
 	}
-	size := 0
 	for _, name := range slices.Sorted(maps.Keys(r.Header)) {
 		for _, value := range r.Header[name] {
 			req.Header = append(req.Header, manifest.Field{Name: name, Value: value})
-			size += len(name) + len(value) + 4
 		}
 	}
-	if size > message.MaxHeader || len(req.Header) > message.MaxFields {
+	if message.Oversized(req.Header) {
 		return message.TooLarge(false)
 	}
 	req.Header = message.EndToEnd(req.Header.Without("Expect"))
@@ -128,5 +125,5 @@ func (w *responder) Flush() error { return w.control.Flush() }
 func (w *responder) Abort()       { w.aborted = true }
 
 func (w *responder) Switch(*message.Response, manifest.Header) (int64, error) {
-	return 0, errors.New("only HTTP/1.1 can switch protocols")
+	return 0, message.ErrNoSwitch
 }

@@ -1,25 +1,22 @@
 package cdnedge
 
 import (
-	"golang.org/x/crypto/acme"
-
 	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
-	"log"
 	"net"
-	"net/http"
 	"sync"
 	"sync/atomic"
 
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
+	"golang.org/x/crypto/acme"
 
 	"github.com/iecdn/iecdn/internal/web/front"
 	"github.com/iecdn/iecdn/internal/web/http1"
+	"github.com/iecdn/iecdn/internal/web/http2"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -29,7 +26,6 @@ type Secure struct {
 	certificates atomic.Pointer[[]tls.Certificate]
 	issuer       atomic.Pointer[Issuer]
 	h1           *http1.Server
-	h2           *http.Server
 	h3           *http3.Server
 	udp          net.PacketConn
 	wg           sync.WaitGroup
@@ -59,13 +55,7 @@ func ListenSecure(
 	handler := adapter{gateway, options}
 	const maxHead = message.MaxTarget + 2*message.MaxHeader
 
-	handoff := newHandoff(tcp.Addr())
-	options.H2 = handoff.serve
-	s.h2 = &http.Server{
-		Handler: handler, MaxHeaderBytes: maxHead, ConnState: handoff.changed, ErrorLog: log.New(io.Discard, "", 0),
-		IdleTimeout: options.Timeouts.Idle, ReadHeaderTimeout: options.Timeouts.Head,
-		HTTP2: &http.HTTP2Config{WriteByteTimeout: options.Timeouts.Stall},
-	}
+	options.H2 = http2.NewServer(gateway, options.Timeouts, options.AltSvc).Serve
 	var open atomic.Int64
 	s.h3 = &http3.Server{
 		Handler:        handler,
@@ -81,7 +71,6 @@ func ListenSecure(
 			return ctx
 		},
 	}
-	s.wg.Go(func() { _ = s.h2.Serve(handoff) })
 	s.wg.Go(func() { _ = s.h3.Serve(udp) })
 	s.h1 = http1.Serve(tcp, gateway, options)
 	return s, nil
@@ -122,7 +111,6 @@ func (s *Secure) Addr() string { return s.h1.Addr() }
 // Drain stops accepting, and waits for the requests in progress or the end of ctx.
 func (s *Secure) Drain(ctx context.Context) {
 	var wg sync.WaitGroup
-	wg.Go(func() { _ = s.h2.Shutdown(ctx) })
 	wg.Go(func() { _ = s.h3.Shutdown(ctx) })
 	s.h1.Drain(ctx)
 	wg.Wait()
@@ -130,67 +118,8 @@ func (s *Secure) Drain(ctx context.Context) {
 
 // Close ends all connections.
 func (s *Secure) Close() {
-	_ = s.h2.Close()
 	_ = s.h3.Close()
 	s.h1.Close()
 	_ = s.udp.Close()
 	s.wg.Wait()
-}
-
-// handoff is the listener through which net/http gets the HTTP/2 connections.
-type handoff struct {
-	addr   net.Addr
-	conns  chan net.Conn
-	closed chan struct{}
-	once   sync.Once
-
-	mu   sync.Mutex
-	done map[net.Conn]chan struct{}
-}
-
-func newHandoff(addr net.Addr) *handoff {
-	return &handoff{
-		addr:   addr,
-		conns:  make(chan net.Conn),
-		closed: make(chan struct{}),
-		done:   make(map[net.Conn]chan struct{}),
-	}
-}
-
-func (h *handoff) serve(c *tls.Conn) {
-	done := make(chan struct{})
-	h.mu.Lock()
-	h.done[c] = done
-	h.mu.Unlock()
-	select {
-	case h.conns <- c:
-		<-done
-	case <-h.closed:
-		h.changed(c, http.StateClosed)
-	}
-}
-
-func (h *handoff) changed(c net.Conn, state http.ConnState) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if done := h.done[c]; done != nil && state == http.StateClosed {
-		close(done)
-		delete(h.done, c)
-	}
-}
-
-func (h *handoff) Accept() (net.Conn, error) {
-	select {
-	case c := <-h.conns:
-		return c, nil
-	case <-h.closed:
-		return nil, net.ErrClosed
-	}
-}
-
-func (h *handoff) Addr() net.Addr { return h.addr }
-
-func (h *handoff) Close() error {
-	h.once.Do(func() { close(h.closed) })
-	return nil
 }

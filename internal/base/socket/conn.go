@@ -143,6 +143,42 @@ func (c *Conn) WriteParts(parts ...[]byte) (written int, err error) {
 	return written, nil
 }
 
+// Send writes all of the parts, for as long as the peer takes anything at all within each stall.
+func (c *Conn) Send(stall time.Duration, parts ...[]byte) error {
+	c.out.begin(false, parts)
+	defer c.out.end()
+	for stalled := false; len(c.out.parts) > 0; c.out.advance() {
+		// The kernel wakes a writer only when much has drained, so each wait ends with a try for less.
+		err := c.writeOnce()
+		switch {
+		case err != nil:
+		case c.out.moved > 0:
+			stalled = false
+		case stalled:
+			err = c.failed("write", os.ErrDeadlineExceeded)
+		default:
+			stalled, err = c.writeWithin(stall)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// writeWithin waits for room, and makes one call.
+func (c *Conn) writeWithin(wait time.Duration) (stalled bool, err error) {
+	c.out.waits = true
+	_ = c.SetWriteDeadline(time.Now().Add(wait))
+	err = c.writeOnce()
+	_ = c.SetWriteDeadline(time.Time{})
+	c.out.waits = false
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return true, nil
+	}
+	return false, err
+}
+
 // Offer writes as much of the parts as one call takes without waiting.
 func (c *Conn) Offer(parts ...[]byte) (int, error) {
 	c.out.begin(false, parts)

@@ -4,15 +4,14 @@
 package front
 
 import (
-	"net/netip"
-
-	"golang.org/x/time/rate"
-
 	"cmp"
 	"context"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/iecdn/iecdn/internal/base/flight"
 	"github.com/iecdn/iecdn/internal/base/recent"

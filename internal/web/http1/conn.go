@@ -2,7 +2,6 @@ package http1
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -30,8 +29,8 @@ const (
 type conn struct {
 	server *Server
 	socket *socket.Conn
-	stream net.Conn // socket, or TLS over it
-	corked *corked  // between the two
+	stream net.Conn       // socket, or TLS over it
+	secure *socket.Secure // nil without TLS
 	scheme string
 	peer   netip.Addr
 	idle   atomic.Bool
@@ -71,6 +70,11 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 	if !c.handshake(ctx) {
 		return
 	}
+	if c.secure != nil && c.secure.ConnectionState().NegotiatedProtocol == "h2" {
+		c.server.options.H2(ctx, Handover{Conn: c.secure, Peer: c.peer, Draining: c.server.draining, Crowded: refuse})
+		c.linger(true)
+		return
+	}
 	c.out.attach(c)
 	connection := &message.Connection{Caller: message.NewCaller()}
 	defer c.server.gateway.Logout(connection)
@@ -85,7 +89,7 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 		req.Connection = connection
 		b, keepAlive, err := c.read(req)
 		if err == nil && refuse {
-			err = message.Fail(503, message.ConnectionLimit, "the gateway has too many connections")
+			err = message.TooManyConnections()
 		}
 		c.out.begin(req, b, keepAlive && err == nil)
 		if failure, ok := errors.AsType[*message.Failure](err); ok {
@@ -105,25 +109,20 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 	}
 }
 
-// handshake reports whether the connection is for HTTP/1.
+// handshake starts TLS if the connection is for that, and reports whether it can be used.
 func (c *conn) handshake(ctx context.Context) bool {
 	options := &c.server.options
 	if options.TLS == nil || options.AlsoPlain && !c.startsWithTLS() {
 		return true
 	}
-	c.corked = &corked{Conn: c.socket, spare: &c.server.corks, peer: c.peer}
-	secure := tls.Server(c.corked, options.TLS)
+	secure := socket.NewSecure(c.socket, options.TLS, options.Timeouts.Stall, &c.server.scratch)
 	ctx, cancel := context.WithTimeout(ctx, options.Timeouts.Head)
 	defer cancel()
 	if secure.HandshakeContext(ctx) != nil {
 		return false
 	}
-	c.stream, c.scheme = secure, "https"
-	if secure.ConnectionState().NegotiatedProtocol == "h2" {
-		c.corked.lazy = newLazyWriter(c.socket, options.Timeouts.Stall, &c.server.corks)
-		options.H2(secure)
-		return false
-	}
+	c.secure, c.stream = secure, secure
+	c.scheme = "https"
 	return true
 }
 
@@ -141,7 +140,7 @@ func (c *conn) await(briefly bool) bool {
 		return true
 	}
 	wait := c.server.options.Timeouts.Idle
-	if briefly || c.server.draining.Load() {
+	if briefly || c.server.isDraining() {
 		wait = time.Second
 	}
 	c.socket.ReadWithin(wait)

@@ -2,11 +2,8 @@ package http1
 
 import (
 	"bytes"
-	"errors"
 	"io"
-	"net"
 	"net/http"
-	"os"
 	"strconv"
 	"time"
 
@@ -83,7 +80,7 @@ func (w *response) Head(status int, length int64, headers ...manifest.Header) {
 	if !bodiless {
 		w.left = length
 	}
-	w.keepAlive = w.keepAlive && w.body.finished() && !w.conn.server.draining.Load()
+	w.keepAlive = w.keepAlive && w.body.finished() && !w.conn.server.isDraining()
 	if !w.keepAlive {
 		b = append(b, "Connection: close\r\n"...)
 	} else if w.req.Version != "1.1" {
@@ -99,7 +96,7 @@ func (w *response) Head(status int, length int64, headers ...manifest.Header) {
 func (w *response) Offer(parts [][]byte) (int, error) { return w.offer(parts...) }
 
 func (w *response) offer(parts ...[]byte) (int, error) {
-	if w.conn.corked != nil || w.chunked {
+	if w.conn.secure != nil || w.chunked {
 		return 0, nil
 	}
 	w.vectors = append(append(w.vectors[:0], w.head), parts...)
@@ -138,38 +135,10 @@ func (w *response) Write(p []byte) (int, error) {
 
 // send writes all, for as long as the client takes anything at all.
 func (w *response) send(parts ...[]byte) error {
-	if w.conn.corked != nil {
-		return w.sendCorked(parts)
+	if w.conn.secure != nil {
+		return w.conn.secure.Send(parts...)
 	}
-	stream := w.conn.socket
-	defer func() { _ = stream.SetWriteDeadline(time.Time{}) }()
-	for rest := net.Buffers(parts); len(rest) > 0; {
-		_ = stream.SetWriteDeadline(time.Now().Add(w.conn.server.options.Timeouts.Stall))
-		n, err := rest.WriteTo(stream)
-		if err == nil {
-			break
-		}
-		if !errors.Is(err, os.ErrDeadlineExceeded) {
-			return err
-		}
-		// The kernel wakes a writer only when much has drained, so look for less.
-		_ = stream.SetWriteDeadline(time.Time{})
-		taken, _ := w.conn.socket.Offer(rest[0])
-		if taken == 0 && n == 0 {
-			return err
-		}
-		rest[0] = rest[0][taken:]
-	}
-	return nil
-}
-
-func (w *response) sendCorked(parts net.Buffers) error {
-	c := w.conn
-	_ = c.stream.SetWriteDeadline(time.Now().Add(c.server.options.Timeouts.Stall))
-	defer func() { _ = c.stream.SetWriteDeadline(time.Time{}) }()
-	c.corked.cork()
-	_, err := parts.WriteTo(c.stream)
-	return errors.Join(err, c.corked.uncork())
+	return w.conn.socket.Send(w.conn.server.options.Timeouts.Stall, parts...)
 }
 
 // Flush implements front.Responder.

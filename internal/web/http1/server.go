@@ -10,8 +10,8 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"net/netip"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/socket"
@@ -49,9 +49,19 @@ type Options struct {
 	// AlsoPlain serves connections that do not start with a TLS handshake, too.
 	AlsoPlain bool
 	// H2 takes over a connection that chose HTTP/2, and returns when it is done.
-	H2 func(*tls.Conn)
+	H2 func(context.Context, Handover)
 	// AltSvc, if not empty, is sent with every response.
 	AltSvc string
+}
+
+// Handover is a connection that has chosen HTTP/2.
+type Handover struct {
+	Conn *socket.Secure
+	Peer netip.Addr
+	// Draining ends when the server wants its connections to wind down.
+	Draining context.Context //nolint:containedctx // a signal, not a call's lifetime
+	// Crowded says that the connection is beyond the limit.
+	Crowded bool
 }
 
 // Server serves one listener.
@@ -61,8 +71,9 @@ type Server struct {
 	listener net.Listener
 	tasks    *env.Tasks
 	parsers  sync.Pool
-	corks    sync.Pool
-	draining atomic.Bool
+	scratch  socket.Scratch
+	draining context.Context //nolint:containedctx // ends with Drain
+	drain    context.CancelFunc
 	emptied  env.Event
 
 	mu    sync.Mutex
@@ -80,9 +91,12 @@ func Serve(listener net.Listener, gateway *front.Gateway, options Options) *Serv
 		tasks:    env.NewTasks(),
 		conns:    make(map[*conn]struct{}),
 	}
+	s.draining, s.drain = context.WithCancel(s.tasks.Context())
 	s.tasks.Go(s.accept)
 	return s
 }
+
+func (s *Server) isDraining() bool { return s.draining.Err() != nil }
 
 // Addr returns the listening address.
 func (s *Server) Addr() string { return s.listener.Addr().String() }
@@ -132,7 +146,7 @@ func (s *Server) accept(ctx context.Context) {
 
 // Drain stops accepting, and waits for the requests in progress or the end of ctx.
 func (s *Server) Drain(ctx context.Context) {
-	s.draining.Store(true)
+	s.drain()
 	_ = s.listener.Close()
 	// A client may be about to use its idle connection, so that gets a moment.
 	wait, cancel := context.WithTimeout(ctx, time.Second)

@@ -150,7 +150,7 @@ func TestTLSDeliversEverythingThatWasGathered(t *testing.T) {
 			NextProtos:   []string{"h2", "http/1.1"},
 		},
 		AlsoPlain: true,
-		H2:        func(conn *tls.Conn) { _, _ = conn.Write(append(make([]byte, large), "end"...)) },
+		H2:        func(_ context.Context, h Handover) { _ = h.Conn.Send(make([]byte, large), []byte("end")) },
 	})
 	for protocol, end := range map[string]string{"http/1.1": "\r\n0\r\n\r\n", "h2": "end"} {
 		conn := tls.Client(dial(t, server, ""), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{protocol}})

@@ -72,3 +72,6 @@ func AsFailure(err error) *Failure {
 func (f *Failure) Unreached() bool {
 	return slices.Contains([]ProxyError{DNSError, DestinationDown, ConnectionRefused, ConnectionTimeout}, f.Type)
 }
+
+// ErrNoSwitch is what a server of HTTP/2 or HTTP/3 makes of a 101.
+var ErrNoSwitch = errors.New("only HTTP/1.1 can switch protocols")

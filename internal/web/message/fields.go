@@ -120,3 +120,12 @@ func ReadBlock(r *bufio.Reader) (string, error) {
 		lineStart = block.Len()
 	}
 }
+
+// Oversized reports whether headers would be over the limits in HTTP/1 form.
+func Oversized(h manifest.Header) bool {
+	size := 0
+	for _, f := range h {
+		size += len(f.Name) + len(f.Value) + len(": \r\n")
+	}
+	return size > MaxHeader || len(h) > MaxFields
+}

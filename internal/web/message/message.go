@@ -158,6 +158,11 @@ func TooLarge(target bool) *Failure {
 	)
 }
 
+// TooManyConnections is the refusal of a request on a connection beyond the limit.
+func TooManyConnections() *Failure {
+	return Fail(503, ConnectionLimit, "the gateway has too many connections")
+}
+
 // SetTarget takes the Host header and the target of a request line, in any form.
 func (r *Request) SetTarget(host, target string) error {
 	ok := ValidTarget(target)
