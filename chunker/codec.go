@@ -16,6 +16,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -31,6 +32,9 @@ type namedKey struct {
 	id keyID
 	// macs are keyed already, which is half of the work of deriving.
 	macs *sync.Pool
+	// session is this node's, and known holds the keys of those that have opened something.
+	session atomic.Pointer[session]
+	known   *recent.Map[sessionID, cipher.AEAD]
 }
 
 // Purpose keeps data sealed for one use from being opened for another.
@@ -47,7 +51,7 @@ const (
 
 // Codec holds the content keys. It is safe for concurrent use.
 type Codec struct {
-	keys    atomic.Pointer[[]namedKey]
+	keys    atomic.Pointer[[]*namedKey]
 	buffers *buffer.Pool
 	encoder *zstd.Encoder
 	decoder *zstd.Decoder
@@ -73,8 +77,9 @@ func (c *Codec) SetKeys(keys ...Key) error {
 	if len(keys) == 0 {
 		return errors.New("chunker: no content key")
 	}
-	named := make([]namedKey, len(keys))
+	named := make([]*namedKey, len(keys))
 	for i, key := range keys {
+		named[i] = &namedKey{known: recent.New[sessionID, cipher.AEAD](knownSessions)}
 		named[i].macs = &sync.Pool{New: func() any { return hmac.New(sha256.New, key[:]) }}
 		named[i].id = keyID(named[i].derive([]byte("iecdn content key id")))
 	}
@@ -83,7 +88,7 @@ func (c *Codec) SetKeys(keys ...Key) error {
 }
 
 // derive overwrites label, if that has room for the result.
-func (k namedKey) derive(label []byte) []byte {
+func (k *namedKey) derive(label []byte) []byte {
 	mac, _ := k.macs.Get().(hash.Hash)
 	defer k.macs.Put(mac)
 	mac.Reset()
@@ -92,9 +97,15 @@ func (k namedKey) derive(label []byte) []byte {
 }
 
 // sealingKey gives each sealing a key of its own, bound to its purpose and ID.
-func sealingKey(key namedKey, s salt, purpose Purpose, id manifest.ID) cipher.AEAD {
+func sealingKey(key *namedKey, s salt, purpose Purpose, id manifest.ID) cipher.AEAD {
 	label := make([]byte, 0, 1+len(id)+len(s))
-	block, err := aes.NewCipher(key.derive(append(append(append(label, byte(purpose)), id[:]...), s[:]...)))
+	label = append(label, byte(purpose))
+	label = append(label, id[:]...)
+	return key.cipherOf(append(label, s[:]...))
+}
+
+func (k *namedKey) cipherOf(label []byte) cipher.AEAD {
+	block, err := aes.NewCipher(k.derive(label))
 	if err != nil {
 		panic(fmt.Sprint("chunker: a 32-byte key was refused: ", err))
 	}

@@ -19,30 +19,35 @@ type Opener struct {
 	sealing [headerSize - keyAt]byte
 	next    int64
 	ended   bool
+	version byte
+	binding binding
+	// stranger is the key of a session that is to be remembered once a segment has opened.
+	stranger *namedKey
 }
 
 // Opener expects its first segment to hold the byte at offset first.
 func (c *Codec) Opener(purpose Purpose, id manifest.ID, first int64) *Opener {
-	return &Opener{codec: c, purpose: purpose, id: id, next: first}
+	return &Opener{codec: c, purpose: purpose, id: id, next: first, binding: bindingOf(purpose, id)}
 }
 
 // Open verifies the next segment and appends its whole content to dst.
 func (o *Opener) Open(dst, sealed []byte) ([]byte, Span, error) {
-	span, err := Inspect(sealed)
+	span, err := inspect(sealed, o.purpose.passing())
 	if err != nil {
 		return nil, span, err
 	}
 	if err := o.admit(span, sealed); err != nil {
 		return nil, span, fmt.Errorf("%w: %s", ErrBadSegment, err.Error())
 	}
-	header, start := sealed[:headerSize], len(dst)
+	start := len(dst)
+	nonce, data := o.binding.of(sealed[:headerSize])
 	if sealed[1]&flagCompressed == 0 {
-		dst, err = o.aead.Open(dst, header[:nonceSize], sealed[headerSize:], header)
+		dst, err = o.aead.Open(dst, nonce, sealed[headerSize:], data)
 	} else {
 		scratch := o.codec.buffers.Get(MaxSegment)
 		defer scratch.Release()
 		var packed []byte
-		packed, err = o.aead.Open(scratch.B[:0], header[:nonceSize], sealed[headerSize:], header)
+		packed, err = o.aead.Open(scratch.B[:0], nonce, sealed[headerSize:], data)
 		if err == nil {
 			dst = slices.Grow(dst, span.Size)
 			var content []byte
@@ -56,13 +61,18 @@ func (o *Opener) Open(dst, sealed []byte) ([]byte, Span, error) {
 	if len(dst)-start != span.Size {
 		return nil, span, fmt.Errorf("%w: its size is not the stated one", ErrBadSegment)
 	}
+	if o.stranger != nil {
+		o.stranger.known.Set(sessionID(sealed[saltAt:]), o.aead)
+		o.stranger = nil
+	}
 	o.next, o.ended = span.End(), span.Last
 	return dst, span, nil
 }
 
 func (o *Opener) admit(span Span, sealed []byte) error {
 	if o.aead != nil {
-		if o.ended || span.Offset != o.next || !bytes.Equal(o.sealing[:], sealed[keyAt:headerSize]) {
+		sameSealing := sealed[0] == o.version && bytes.Equal(o.sealing[:], sealed[keyAt:headerSize])
+		if o.ended || span.Offset != o.next || !sameSealing {
 			return fmt.Errorf("the segment at %d does not follow the one before", span.Offset)
 		}
 		return nil
@@ -72,17 +82,32 @@ func (o *Opener) admit(span Span, sealed []byte) error {
 	}
 	for _, key := range *o.codec.keys.Load() {
 		if key.id == keyID(sealed[keyAt:]) {
-			copy(o.sealing[:], sealed[keyAt:])
-			o.aead = sealingKey(key, salt(sealed[saltAt:]), o.purpose, o.id)
+			o.begin(key, sealed)
 			return nil
 		}
 	}
 	return fmt.Errorf("sealed with content key %x, which this node does not have", sealed[keyAt:saltAt])
 }
 
+// begin takes the sealing of a first segment for that of all.
+func (o *Opener) begin(key *namedKey, sealed []byte) {
+	o.version = sealed[0]
+	copy(o.sealing[:], sealed[keyAt:])
+	if !InSession(sealed) {
+		o.aead = sealingKey(key, salt(sealed[saltAt:]), o.purpose, o.id)
+		return
+	}
+	id := sessionID(sealed[saltAt:])
+	var known bool
+	o.aead, known = key.known.Get(id)
+	if !known {
+		o.aead, o.stranger = key.sessionKey(id), key
+	}
+}
+
 // OpenInPlace is Open into the segment's own memory, if its content fits there, and else into room().
 func (o *Opener) OpenInPlace(sealed []byte, room func(size int) []byte) ([]byte, Span, error) {
-	span, err := Inspect(sealed)
+	span, err := inspect(sealed, o.purpose.passing())
 	if err != nil {
 		return nil, span, err
 	}

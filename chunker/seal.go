@@ -27,6 +27,9 @@ type Sealer struct {
 	offset   int64
 	compress bool
 	skip     int
+	// session is nil if the sealing has a key of its own.
+	session *session
+	binding binding
 }
 
 // Sealer starts a sealing. A refill may meet different bytes under the same
@@ -62,13 +65,18 @@ func (s *Sealer) Seal(dst, content []byte, last bool) []byte {
 		}
 	}
 	start := len(dst)
-	dst = append(dst, segmentVersion, flags)
+	version := byte(segmentVersion)
+	if s.session != nil {
+		version = sessionVersion
+		s.session.bytes.Add(int64(size))
+	}
+	dst = append(dst, version, flags)
 	dst = binary.BigEndian.AppendUint64(dst, uint64(s.offset))
 	dst = binary.BigEndian.AppendUint32(dst, uint32(size))
 	dst = append(append(dst, s.key[:]...), s.salt[:]...)
 	s.offset += int64(size)
-	header := dst[start:]
-	return s.aead.Seal(dst, header[:nonceSize], content, header)
+	nonce, data := s.binding.of(dst[start:])
+	return s.aead.Seal(dst, nonce, content, data)
 }
 
 // SealAll seals a whole message as a list of segments.

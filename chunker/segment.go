@@ -17,6 +17,8 @@ const (
 	segmentVersion = 1
 	headerSize     = 34
 	nonceSize      = 12
+	offsetAt       = 2
+	sizeAt         = 10
 	keyAt          = 14
 	saltAt         = 18
 
@@ -44,15 +46,18 @@ func (s Span) End() int64 { return s.Offset + int64(s.Size) }
 
 // Inspect reads the place of a sealed segment without a key. Nothing vouches
 // for the result until the segment is opened.
-func Inspect(sealed []byte) (Span, error) {
+func Inspect(sealed []byte) (Span, error) { return inspect(sealed, false) }
+
+func inspect(sealed []byte, passing bool) (Span, error) {
 	if len(sealed) < Overhead || len(sealed) > Overhead+MaxSegment {
 		return Span{}, fmt.Errorf("%w: %d bytes long", ErrBadSegment, len(sealed))
 	}
-	if sealed[0] != segmentVersion || sealed[1]&^(flagLast|flagCompressed) != 0 {
+	known := sealed[0] == segmentVersion || passing && InSession(sealed)
+	if !known || sealed[1]&^(flagLast|flagCompressed) != 0 {
 		return Span{}, fmt.Errorf("%w: unknown version %d or flags %#x", ErrBadSegment, sealed[0], sealed[1])
 	}
-	offset := binary.BigEndian.Uint64(sealed[2:])
-	size := binary.BigEndian.Uint32(sealed[10:])
+	offset := binary.BigEndian.Uint64(sealed[offsetAt:])
+	size := binary.BigEndian.Uint32(sealed[sizeAt:])
 	last := sealed[1]&flagLast != 0
 	if offset > 1<<62 || size > MaxSegment || size == 0 && !last {
 		return Span{}, fmt.Errorf("%w: %d bytes at %d", ErrBadSegment, size, offset)

@@ -5,7 +5,6 @@ package egress
 import (
 	"context"
 	"errors"
-	"io"
 	"slices"
 	"strconv"
 	"time"
@@ -115,7 +114,7 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 		e.chunkOfCopy(in, down, q)
 		return
 	}
-	t := e.tunnels.Answer(down, q.Nonce)
+	t := e.tunnels.Answer(down, q)
 	defer t.Finish()
 	q.Request.Interim = func(status int, header manifest.Header) {
 		_ = t.Reply(&sealed.Reply{Kind: sealed.Interim, Status: status, Header: header})
@@ -179,11 +178,10 @@ func (e *Egress) manifest(
 		return
 	}
 	_ = t.Unshare()
-	t.Listen()
 	if q.Offered != nil && (err != nil || answer.Response.Status >= 500) {
 		answer.Fallback = catalog.NewObject(q.Offered)
 	}
-	e.respond(ctx, t, q.Request, answer, err)
+	e.respond(ctx, t, q, answer, err)
 }
 
 // headReply is a whole response, so that an ingress which can't store it can still pass it on.
@@ -225,62 +223,4 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 	if err := down.Send(frames...); err != nil {
 		e.node.Log.Debug().Stringer("request", &in.RequestID).Err(err).Msg("the asker has left")
 	}
-}
-
-func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query) {
-	t.Listen()
-	if q.HasBody {
-		q.Request.Body = t
-	}
-	if q.Request.LoggedIn {
-		q.Request.Header = q.Request.Header.Without("Connection")
-	}
-	resp, err := e.fetcher.Exchange(ctx, q.Request)
-	e.respond(ctx, t, q.Request, message.Answer{Response: resp}, err)
-}
-
-// respond streams an unshared response, or says why there is none.
-func (e *Egress) respond(
-	ctx context.Context,
-	t *sealed.Tunnel,
-	req *message.Request,
-	answer message.Answer,
-	err error,
-) {
-	var fallback []byte
-	if answer.Fallback != nil {
-		fallback = answer.Fallback.Encode()
-	}
-	if err != nil {
-		if ctx.Err() == nil {
-			e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
-		}
-		f := message.AsFailure(err)
-		_ = t.Reply(
-			&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
-		)
-		return
-	}
-	resp := answer.Response
-	defer resp.Body.Close()
-	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
-	if t.Reply(&sealed.Reply{
-		Kind:     sealed.Response,
-		Status:   resp.Status,
-		Header:   resp.Header,
-		Length:   resp.Length,
-		Upgrade:  resp.Upgrade,
-		Reason:   answer.Reason,
-		Fallback: fallback,
-	}) != nil {
-		return
-	}
-	if resp.Upload != nil {
-		go func() { // ends with the tunnel, which the caller closes
-			if _, err := io.Copy(resp.Upload, t); err == nil {
-				_ = resp.Upload.Close()
-			}
-		}()
-	}
-	_ = t.Pour(resp.Body) // without its sealed end, the ingress knows that the body broke
 }

@@ -1,8 +1,10 @@
 package ingress
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"io"
 
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
@@ -58,7 +60,7 @@ func (g *Ingress) exchange(
 	if err != nil {
 		return nil, false, err
 	}
-	t := g.tunnels.Ask(up, q.Nonce)
+	t := g.tunnels.Ask(up, q)
 	if req.Body != nil {
 		body := &message.WatchedBody{Reader: req.Body}
 		go func() { // ends with the tunnel, or when the server ends the client's body
@@ -87,3 +89,18 @@ func (g *Ingress) Logout(ctx context.Context, url string, caller message.Caller)
 type upload struct{ *sealed.Tunnel }
 
 func (u upload) Close() error { return u.CloseWrite() }
+
+// responseOf returns the response that a reply begins. Unless its body has arrived, that is the rest of the tunnel.
+func responseOf(reply *sealed.Reply, t *sealed.Tunnel) *message.Response {
+	resp := &message.Response{Status: reply.Status, Header: reply.Header, Length: reply.Length, Upgrade: reply.Upgrade}
+	if reply.Whole {
+		resp.Body, resp.Arrived = io.NopCloser(bytes.NewReader(reply.Opening)), true
+		return resp
+	}
+	t.Listen()
+	resp.Body = t
+	if reply.Status == 101 {
+		resp.Upload = upload{t}
+	}
+	return resp
+}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
@@ -142,7 +143,9 @@ func (g *Ingress) Finished(
 func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
 	in.HopLimit, in.Sealed = transport.MaxHops, nil
 	if q.Op != 0 {
-		skew, _ := g.clocks.skew(cmp.Or(in.Via.Egress, in.Dest))
+		egress := cmp.Or(in.Via.Egress, in.Dest)
+		q.Modern = g.mesh.Table().Routes[egress].Version >= routing.Version
+		skew, _ := g.clocks.skew(egress)
 		q.Sent = time.Now().Add(skew)
 		if !q.NotBefore.IsZero() {
 			q.NotBefore = q.NotBefore.Add(skew)
@@ -158,7 +161,7 @@ func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Que
 	if err != nil {
 		return message.Answer{}, err
 	}
-	return g.await(ctx, in, up, g.tunnels.Ask(up, q.Nonce), q)
+	return g.await(ctx, in, up, g.tunnels.Ask(up, q), q)
 }
 
 // await reads frames up to a manifest's end or a response's head. It closes
@@ -175,7 +178,7 @@ func (g *Ingress) await(
 	}
 	chunked := o != nil && !o.IsInline() && !o.HeadOnly() && answer.OriginStatus != 304
 	switch {
-	case answer.Response != nil:
+	case answer.Response != nil && !answer.Response.Arrived:
 	case chunked && in.WithChunk && httpcache.Matches(q.Request.Header, o.Manifest):
 		g.behind.hold(o.ChunkID(0), up)
 	default:
@@ -217,17 +220,7 @@ func (g *Ingress) receiveAnswer(
 		case reply.Kind == sealed.Response && reply.Stored != nil:
 			return g.storedHead(reply)
 		case reply.Kind == sealed.Response:
-			t.Listen()
-			resp := &message.Response{
-				Status:  reply.Status,
-				Header:  reply.Header,
-				Length:  reply.Length,
-				Body:    t,
-				Upgrade: reply.Upgrade,
-			}
-			if reply.Status == 101 {
-				resp.Upload = upload{t}
-			}
+			resp := responseOf(reply, t)
 			answer = message.Answer{Response: resp, Reason: reply.Reason, Own: true, OriginStatus: reply.Status}
 			answer.Fallback = g.fallback(reply, q.URL)
 			return answer, nil

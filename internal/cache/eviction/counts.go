@@ -78,7 +78,11 @@ func (c *Counts) Now() Tick { return c.now }
 // been silent since seen for longer than its count makes likely, its worth
 // falls with that likelihood. So counts can age slowly, and still follow fashion.
 func (c *Counts) Worth(id manifest.ID, claim Claim, seen Tick) float64 {
-	requests := float64(c.least(&id)) / oneRequest
+	return c.worthOf(c.least(&id), claim, seen)
+}
+
+func (c *Counts) worthOf(count uint16, claim Claim, seen Tick) float64 {
+	requests := float64(count) / oneRequest
 	missed := requests * float64(c.now-seen) / max(1, c.window)
 	if claim.Index {
 		return indexBoost * requests * claim.Saving.Seconds()

@@ -151,13 +151,22 @@ func (w *worthy[V]) makeRoom(bytes int64, worth float64) bool {
 
 // leastWorthy samples the first so many copies.
 func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
-	for i := range min(among, VictimSample) {
-		at := i
+	size := min(among, VictimSample)
+	var places [VictimSample]int
+	for i := range size {
+		places[i] = i
 		if among > VictimSample {
-			at = w.random.IntN(among)
+			places[i] = w.random.IntN(among)
 		}
+	}
+	// In a loop of their own, the lookups wait for memory together.
+	var counts [VictimSample]uint16
+	for i, at := range places[:size] {
+		counts[i] = w.counts.least(&w.copies[at].id)
+	}
+	for i, at := range places[:size] {
 		kept := &w.copies[at]
-		worth := w.counts.Worth(kept.id, kept.claim, kept.seen)
+		worth := w.counts.worthOf(counts[i], kept.claim, kept.seen)
 		if i == 0 || worth < least {
 			victim, least = at, worth
 		}

@@ -55,7 +55,9 @@ func (x *call) exchange(ctx context.Context) (*message.Response, error) {
 // relay streams an unshared response.
 func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 	defer resp.Body.Close()
-	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	if !resp.Arrived {
+		defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	}
 	x.Status, x.OriginStatus = resp.Status, resp.Status
 	x.Source = transport.FromOrigin
 	x.Stored, x.Collapsed = false, false
@@ -75,7 +77,7 @@ func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 	if message.Bodiless(x.req.Method, resp.Status) {
 		return nil
 	}
-	if arriving, ok := resp.Body.(arrivingBody); !ok || !arriving.Await(bodyWait) {
+	if !begun(resp) {
 		if err := x.responder.Flush(); err != nil {
 			return err
 		}
@@ -90,6 +92,12 @@ const bodyWait = time.Millisecond
 type arrivingBody interface {
 	Await(limit time.Duration) bool
 	Pass(w io.Writer, limit int64) (int64, error)
+}
+
+// begun reports whether the first bytes of a body are at hand.
+func begun(resp *message.Response) bool {
+	arriving, ok := resp.Body.(arrivingBody)
+	return resp.Arrived || ok && arriving.Await(bodyWait)
 }
 
 // copy sends a body that must have the given length, if that is known.

@@ -50,6 +50,8 @@ type Query struct {
 	HasBody bool
 	Index   int64
 	Digests []manifest.Digest
+	// Modern says that both gateways know sessions, and replies that hold a whole body. The first release does not.
+	Modern bool
 }
 
 const (
@@ -86,7 +88,14 @@ const (
 func (q *Query) Seal(codec *chunker.Codec, in *transport.Interest) {
 	_, _ = rand.Read(q.Nonce[:]) // never fails
 	q.Dest = cmp.Or(in.Via.Egress, in.Dest)
-	in.Sealed = codec.Sealer(chunker.ForQuery, in.ID, false).SealAll(q.encode())
+	in.Sealed = sealerFor(codec, chunker.ForQuery, in.ID, q.Modern).SealAll(q.encode())
+}
+
+func sealerFor(codec *chunker.Codec, purpose chunker.Purpose, id manifest.ID, modern bool) *chunker.Sealer {
+	if modern {
+		return codec.SessionSealer(purpose, id)
+	}
+	return codec.Sealer(purpose, id, false)
 }
 
 func (q *Query) encode() []byte {
@@ -140,6 +149,7 @@ func OpenQuery(codec *chunker.Codec, in *transport.Interest) (*Query, error) {
 	q, err := decodeQuery(b)
 	if err == nil {
 		q.ID, q.Request.ID = in.ID, in.RequestID
+		q.Modern = chunker.InSession(in.Sealed[0])
 	}
 	return q, err
 }

@@ -46,6 +46,8 @@ type Reply struct {
 	Cached    bool
 	// Opening is the first bytes of a receipt's object.
 	Opening []byte
+	// Whole says that Opening is all of a Response's body, and nothing follows.
+	Whole bool
 	// Stored is the encoded manifest of a response to a HEAD that the asker may keep.
 	Stored []byte
 	// OriginStatus is what the origin said if it was asked about that.
@@ -75,6 +77,7 @@ const (
 	replyStored       tlv.Type = 2
 	replyOriginStatus tlv.Type = 4
 	replyFallback     tlv.Type = 6
+	replyWhole        tlv.Type = 8
 )
 
 func (p *Reply) encode() []byte {
@@ -95,6 +98,7 @@ func (p *Reply) encode() []byte {
 	w.Bytes(replyStored, p.Stored)
 	w.Int(replyOriginStatus, int64(p.OriginStatus))
 	w.Bytes(replyFallback, p.Fallback)
+	w.Bool(replyWhole, p.Whole)
 	return w.B
 }
 
@@ -129,6 +133,8 @@ func decodeReply(b []byte) (*Reply, error) {
 			p.Cached = true
 		case replyOpening:
 			p.Opening = r.Value
+		case replyWhole:
+			p.Whole = true
 		case replyFallback:
 			p.Fallback = r.Value
 		case replyStored:

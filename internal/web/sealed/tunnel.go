@@ -52,6 +52,7 @@ type Tunnel struct {
 	owner   *Tunnels
 	stream  transport.Stream
 	nonce   manifest.ID
+	modern  bool
 	out, in chunker.Purpose
 
 	sending sync.Mutex
@@ -60,6 +61,8 @@ type Tunnel struct {
 	// These belong to the one goroutine that receives.
 	opener *chunker.Opener
 	reply  []byte
+	// listens belongs to the goroutine that made the tunnel.
+	listens bool
 
 	mu               sync.Mutex
 	changed          sync.Cond
@@ -80,17 +83,18 @@ type piece struct {
 }
 
 // Ask returns the ingress's end of a request.
-func (ts *Tunnels) Ask(stream transport.Stream, nonce manifest.ID) *Tunnel {
-	return ts.open(stream, nonce, chunker.ForUpload, chunker.ForDownload)
+func (ts *Tunnels) Ask(stream transport.Stream, q *Query) *Tunnel {
+	return ts.open(stream, q, chunker.ForUpload, chunker.ForDownload)
 }
 
 // Answer returns the egress's end of a request.
-func (ts *Tunnels) Answer(stream transport.Stream, nonce manifest.ID) *Tunnel {
-	return ts.open(stream, nonce, chunker.ForDownload, chunker.ForUpload)
+func (ts *Tunnels) Answer(stream transport.Stream, q *Query) *Tunnel {
+	return ts.open(stream, q, chunker.ForDownload, chunker.ForUpload)
 }
 
-func (ts *Tunnels) open(stream transport.Stream, nonce manifest.ID, out, in chunker.Purpose) *Tunnel {
-	t := &Tunnel{owner: ts, stream: stream, nonce: nonce, out: out, in: in, window: firstWindow, credit: firstWindow}
+func (ts *Tunnels) open(stream transport.Stream, q *Query, out, in chunker.Purpose) *Tunnel {
+	t := &Tunnel{owner: ts, stream: stream, nonce: q.Nonce, modern: q.Modern, out: out, in: in}
+	t.window, t.credit = firstWindow, firstWindow
 	t.changed.L = &t.mu
 	return t
 }
@@ -111,7 +115,7 @@ func (t *Tunnel) sendInPlace(kind byte, room []byte, size int) error {
 	t.sending.Lock()
 	defer t.sending.Unlock()
 	if t.sealer == nil {
-		t.sealer = t.owner.Codec.Sealer(t.out, t.nonce, false)
+		t.sealer = sealerFor(t.owner.Codec, t.out, t.nonce, t.modern)
 	}
 	segment := t.sealer.Seal(room[:0], room[chunker.ContentAt:payloadAt+size], false)
 	return t.stream.Send(transport.Frame{Type: transport.FramePrivate, Payload: segment})
@@ -175,8 +179,12 @@ func (t *Tunnel) Take(f transport.Frame) (reply *Reply, err error) {
 }
 
 // Listen takes frames in the background until the stream ends. From now on the
-// caller must not receive from the stream itself.
+// caller must not receive from the stream itself. A second call does nothing.
 func (t *Tunnel) Listen() {
+	if t.listens {
+		return
+	}
+	t.listens = true
 	t.listening.Go(func() {
 		var err error
 		for err == nil {

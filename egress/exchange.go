@@ -1,0 +1,81 @@
+package egress
+
+import (
+	"context"
+	"io"
+
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/sealed"
+)
+
+func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query) {
+	if q.HasBody {
+		t.Listen()
+		q.Request.Body = t
+	}
+	if q.Request.LoggedIn {
+		q.Request.Header = q.Request.Header.Without("Connection")
+	}
+	resp, err := e.fetcher.Exchange(ctx, q.Request)
+	e.respond(ctx, t, q, message.Answer{Response: resp}, err)
+}
+
+// respond sends an unshared response, or says why there is none.
+func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, q *sealed.Query, answer message.Answer, err error) {
+	var fallback []byte
+	if answer.Fallback != nil {
+		fallback = answer.Fallback.Encode()
+	}
+	if err != nil {
+		e.fail(ctx, t, q.Request, err, fallback)
+		return
+	}
+	resp := answer.Response
+	defer resp.Body.Close()
+	reply := &sealed.Reply{
+		Kind:     sealed.Response,
+		Status:   resp.Status,
+		Header:   resp.Header,
+		Length:   resp.Length,
+		Upgrade:  resp.Upgrade,
+		Reason:   answer.Reason,
+		Fallback: fallback,
+	}
+	if !resp.Arrived || !q.Modern {
+		stream(ctx, t, reply, resp)
+		return
+	}
+	room := e.node.Buffers.Get(int(resp.Length))
+	defer room.Release()
+	if _, err := io.ReadFull(resp.Body, room.B); err != nil {
+		e.fail(ctx, t, q.Request, err, fallback)
+		return
+	}
+	reply.Opening, reply.Whole = room.B, true
+	_ = t.Reply(reply) // the asker may have left
+}
+
+func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Request, err error, fallback []byte) {
+	if ctx.Err() == nil {
+		e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
+	}
+	f := message.AsFailure(err)
+	_ = t.Reply(&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback})
+}
+
+// stream sends a response's head, and then its body as that arrives.
+func stream(ctx context.Context, t *sealed.Tunnel, head *sealed.Reply, resp *message.Response) {
+	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	t.Listen()
+	if t.Reply(head) != nil {
+		return
+	}
+	if resp.Upload != nil {
+		go func() { // ends with the tunnel, which the caller closes
+			if _, err := io.Copy(resp.Upload, t); err == nil {
+				_ = resp.Upload.Close()
+			}
+		}()
+	}
+	_ = t.Pour(resp.Body) // without its sealed end, the ingress knows that the body broke
+}
