@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
 )
@@ -65,7 +66,7 @@ func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Reques
 
 // stream sends a response's head, and then its body as that arrives.
 func stream(ctx context.Context, t *sealed.Tunnel, head *sealed.Reply, resp *message.Response) {
-	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	defer halt.After(ctx, func() { _ = resp.Body.Close() })()
 	t.Listen()
 	if t.Reply(head) != nil {
 		return

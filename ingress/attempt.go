@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
@@ -60,7 +61,7 @@ func (x *pull) attempt(
 	var head transport.Head
 	if err == nil {
 		defer up.Abort()
-		defer context.AfterFunc(ctx, up.Abort)()
+		defer halt.After(ctx, up.Abort)()
 		head, err = transport.ReceiveHead(up)
 	}
 	p.Fields = strategy.Decode(head.Fields)

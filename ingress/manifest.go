@@ -9,6 +9,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/catalog"
@@ -169,7 +170,7 @@ func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Que
 func (g *Ingress) await(
 	ctx context.Context, in *transport.Interest, up transport.Stream, t *sealed.Tunnel, q *sealed.Query,
 ) (message.Answer, error) {
-	stop := context.AfterFunc(ctx, up.Abort)
+	stop := halt.After(ctx, up.Abort)
 	answer, err := g.receiveAnswer(up, t, q)
 	stop()
 	o := answer.Object

@@ -7,6 +7,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/iecdn/iecdn/internal/base/halt"
 )
 
 type tlsStream struct {
@@ -14,6 +16,7 @@ type tlsStream struct {
 	id          uint64
 	writable    chan struct{}
 	unannounced bool // touched only by the sender
+	life        halt.Context
 
 	mu       sync.Mutex
 	readable sync.Cond
@@ -24,8 +27,6 @@ type tlsStream struct {
 	consumed int // received and read, but not yet granted again
 	credit   int // what this side may still send
 	err      error
-	ctx      context.Context //nolint:containedctx // made on demand by Context
-	cancel   context.CancelFunc
 }
 
 func newTLSStream(face *tlsFace, id uint64) *tlsStream {
@@ -153,11 +154,8 @@ func (s *tlsStream) end(err error, drop bool) {
 	}
 	s.readable.Broadcast()
 	signal(s.writable)
-	cancel := s.cancel
 	s.mu.Unlock()
-	if cancel != nil {
-		cancel()
-	}
+	s.life.Cancel()
 }
 
 func (s *tlsStream) finish(how FrameType) {
@@ -170,14 +168,4 @@ func (s *tlsStream) finish(how FrameType) {
 func (s *tlsStream) Close() { s.finish(muxClose) }
 func (s *tlsStream) Abort() { s.finish(muxAbort) }
 
-func (s *tlsStream) Context() context.Context {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.ctx == nil {
-		s.ctx, s.cancel = context.WithCancel(context.Background())
-		if s.err != nil {
-			s.cancel()
-		}
-	}
-	return s.ctx
-}
+func (s *tlsStream) Context() context.Context { return &s.life }

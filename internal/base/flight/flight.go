@@ -5,6 +5,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/iecdn/iecdn/internal/base/halt"
 )
 
 const (
@@ -27,7 +29,7 @@ type Group[K comparable, V any] struct {
 
 type call[V any] struct {
 	waiters int
-	cancel  context.CancelFunc
+	shared  halt.Context
 	done    chan struct{} // made by the first follower
 	// adopted is set while the call has no caller, and ends its time limit.
 	adopted func()
@@ -54,16 +56,15 @@ func (g *Group[K, V]) Do(
 			return value, false, context.Cause(ctx)
 		}
 	}
-	shared, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	c = &call[V]{waiters: 1, cancel: cancel}
+	c = &call[V]{waiters: 1}
+	defer c.shared.Cancel()
 	if g.calls == nil {
 		g.calls = make(map[K]*call[V])
 	}
 	g.calls[key] = c
 	g.mu.Unlock()
-	defer context.AfterFunc(ctx, func() { g.leave(key, c) })()
-	c.value, c.err = fn(shared)
+	defer halt.After(ctx, func() { g.leave(key, c) })()
+	c.value, c.err = fn(&c.shared)
 	g.finish(key, c)
 	return c.value, true, c.err
 }
@@ -105,12 +106,12 @@ func (g *Group[K, V]) leave(key K, c *call[V]) {
 	}
 	if g.Lifetime == nil || g.orphans == MaxOrphans {
 		delete(g.calls, key)
-		c.cancel()
+		c.shared.Cancel()
 		return
 	}
 	g.orphans++
 	limit, release := context.WithTimeout(g.Lifetime, orphanTimeout)
-	stop := context.AfterFunc(limit, c.cancel)
+	stop := context.AfterFunc(limit, c.shared.Cancel)
 	c.adopted = func() {
 		stop()
 		release()

@@ -1,9 +1,9 @@
 package blob
 
 import (
-	"context"
 	"sync"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -19,12 +19,11 @@ type Pending[Note comparable] struct {
 	*Blob
 	Note Note
 	// Context ends when the last reader has left.
-	Context context.Context //nolint:containedctx // the fill outlives the call that started it
+	Context *halt.Context
 
 	table   *Table[Note]
 	id      manifest.ID
 	readers int
-	cancel  context.CancelFunc
 }
 
 // Join makes the caller a reader of the fill of id, and it must call Leave. If
@@ -67,8 +66,7 @@ func (t *Table[Note]) Follow(id manifest.ID) *Pending[Note] {
 
 // Alone starts a fill that nobody can join. The caller is its leader.
 func (t *Table[Note]) Alone(note Note) *Pending[Note] {
-	p := &Pending[Note]{Blob: New(), Note: note, table: t, readers: 1}
-	p.Context, p.cancel = context.WithCancel(context.Background())
+	p := &Pending[Note]{Blob: New(), Note: note, Context: new(halt.Context), table: t, readers: 1}
 	p.Retain() // one reference for the reader, one for the fill
 	return p
 }
@@ -109,7 +107,7 @@ func (p *Pending[Note]) Leave() {
 	}
 	p.table.mu.Unlock()
 	if abandoned {
-		p.cancel()
+		p.Context.Cancel()
 	}
 	p.Release()
 }

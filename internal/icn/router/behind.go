@@ -1,8 +1,7 @@
 package router
 
 import (
-	"context"
-
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -39,7 +38,7 @@ func (r *Router) expectChunk(a *asked, id manifest.ID) *pending {
 
 // fillBehind reads the chunk that follows a manifest, unless that has failed with err.
 func (r *Router) fillBehind(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) {
-	defer context.AfterFunc(p.Context, up.Abort)()
+	defer halt.After(p.Context, up.Abort)()
 	var head transport.Head
 	if err == nil {
 		head, err = transport.ReceiveHead(up)

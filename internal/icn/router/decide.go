@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/transport"
@@ -87,7 +88,7 @@ func (r *Router) try(
 	if err != nil {
 		return nil, err
 	}
-	w.stop = context.AfterFunc(ctx, w.up.Abort)
+	w.stop = halt.After(ctx, w.up.Abort)
 	if route.Role == routing.Router && !in.ToHome() { // it answers from its store
 		defer time.AfterFunc(time.Second+4*route.Delay, w.up.Abort).Stop()
 	}

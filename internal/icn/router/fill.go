@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
@@ -54,7 +55,7 @@ func (r *Router) lead(a *asked, p *pending) {
 	p.Start(metaOf(w.head, a.claim))
 	decision, fields := r.decide(a.Interest, w)
 	p.Retain()
-	r.tasks.Go(func(context.Context) {
+	receive := func(context.Context) {
 		defer p.Release()
 		err := fill(w.up, p.Blob)
 		if err == nil && decision == strategy.Keep {
@@ -68,7 +69,12 @@ func (r *Router) lead(a *asked, p *pending) {
 		if !w.offered || err != nil {
 			w.up.Abort()
 		}
-	})
+	}
+	if a.Kind == transport.KindManifest && behind == nil { // of no use in parts, so not worth a goroutine
+		receive(p.Context)
+	} else {
+		r.tasks.Go(receive)
+	}
 	r.mesh.Answer(a.Interest, a.down, p.Blob, transport.Head{Fields: fields}, asItCame)
 	if decision == strategy.Offer || w.offered {
 		r.awaitVerdict(a.Interest, a.down, w, p)
@@ -81,7 +87,7 @@ func (r *Router) lead(a *asked, p *pending) {
 // reads makes the asker a reader of p until it leaves, or leave is called.
 func (a *asked) reads(p *pending) (leave func()) {
 	once := sync.OnceFunc(p.Leave)
-	stop := context.AfterFunc(a.down.Context(), once)
+	stop := halt.After(a.down.Context(), once)
 	return func() {
 		stop()
 		once()
@@ -162,7 +168,7 @@ func (r *Router) relay(in *transport.Interest, down transport.Stream) {
 // pipe joins two streams until the answer ends or the asker leaves.
 func (r *Router) pipe(up, down transport.Stream) {
 	defer up.Abort()
-	defer context.AfterFunc(down.Context(), up.Abort)()
+	defer halt.After(down.Context(), up.Abort)()
 	// An upstream that stops reading may still be answering, so errors in this
 	// direction end nothing.
 	r.tasks.Go(func(context.Context) { _ = copyFrames(up, down) })

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
@@ -56,7 +57,7 @@ func (x *call) exchange(ctx context.Context) (*message.Response, error) {
 func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 	defer resp.Body.Close()
 	if !resp.Arrived {
-		defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+		defer halt.After(ctx, func() { _ = resp.Body.Close() })()
 	}
 	x.Status, x.OriginStatus = resp.Status, resp.Status
 	x.Source = transport.FromOrigin
@@ -139,7 +140,7 @@ func (x *call) rescue(ctx context.Context, f found, rest httpcache.Range) error 
 		return err
 	}
 	defer resp.Body.Close()
-	defer context.AfterFunc(ctx, func() { _ = resp.Body.Close() })()
+	defer halt.After(ctx, func() { _ = resp.Body.Close() })()
 	part := httpcache.Range{End: resp.Length}
 	total := resp.Length
 	ok := resp.Status == f.Status

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/transport"
@@ -34,7 +35,7 @@ type conn struct {
 	scheme string
 	peer   netip.Addr
 	idle   atomic.Bool
-	leave  context.CancelFunc
+	life   halt.Context // ends when the client has left
 	// unread are bytes that have arrived but are not parsed yet.
 	unread []byte
 	small  [smallBuffer]byte
@@ -62,8 +63,9 @@ func newConn(s *Server, accepted *socket.Conn) *conn {
 func (c *conn) serve(ctx context.Context, refuse bool) {
 	defer context.AfterFunc(ctx, c.reset)()
 	defer func() { _ = c.stream.Close() }()
-	ctx, c.leave = context.WithCancel(ctx)
-	defer c.leave()
+	defer context.AfterFunc(ctx, c.life.Cancel)()
+	defer c.life.Cancel()
+	ctx = &c.life
 	if c.server.gateway.IsProxy(c.peer) && !c.readProxyHeader() {
 		return
 	}

@@ -50,7 +50,7 @@ func (c *conn) watchClient() {
 	case len(c.unread) == 0 && !c.halfClosed:
 		c.readAhead()
 	case socket.WasReset(c.socket):
-		c.leave()
+		c.life.Cancel()
 	default:
 		c.lookIn(lookForReset)
 	}
@@ -71,7 +71,7 @@ func (c *conn) readAhead() {
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 	case err != nil && !c.halfClosed:
-		c.leave()
+		c.life.Cancel()
 	case c.watched:
 		c.lookIn(lookForReset)
 	}

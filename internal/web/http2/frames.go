@@ -1,7 +1,6 @@
 package http2
 
 import (
-	"context"
 	"errors"
 	"io"
 	"slices"
@@ -18,7 +17,7 @@ const (
 )
 
 // read takes the client's frames until the connection fails.
-func (c *conn) read(ctx context.Context) error {
+func (c *conn) read() error {
 	for {
 		header, err := c.reader.ReadFrameHeader()
 		if err != nil {
@@ -29,7 +28,7 @@ func (c *conn) read(ctx context.Context) error {
 		if malformed, ok := errors.AsType[wire.StreamError](err); ok {
 			err = c.takeMalformed(header, malformed)
 		} else if err == nil {
-			err = c.take(ctx, frame)
+			err = c.take(frame)
 		}
 		if err == nil && c.out.size() > maxUnread {
 			err = errFlood
@@ -43,11 +42,11 @@ func (c *conn) read(ctx context.Context) error {
 
 // All below runs under the connection's lock, but for end.
 
-func (c *conn) take(ctx context.Context, frame wire.Frame) error {
+func (c *conn) take(frame wire.Frame) error {
 	id := streamID(frame.Header().StreamID)
 	switch f := frame.(type) {
 	case *wire.MetaHeadersFrame:
-		return c.takeHeaders(ctx, id, f)
+		return c.takeHeaders(id, f)
 	case *wire.DataFrame:
 		return c.takeData(id, f)
 	case *wire.WindowUpdateFrame:
@@ -93,7 +92,7 @@ func (c *conn) takeMalformed(header wire.FrameHeader, malformed wire.StreamError
 	return nil
 }
 
-func (c *conn) takeHeaders(ctx context.Context, id streamID, f *wire.MetaHeadersFrame) error {
+func (c *conn) takeHeaders(id streamID, f *wire.MetaHeadersFrame) error {
 	if s := c.streams[id]; s != nil {
 		s.takeTrailers(f)
 		return nil
@@ -114,7 +113,7 @@ func (c *conn) takeHeaders(ctx context.Context, id streamID, f *wire.MetaHeaders
 		c.reset(id, wire.ErrCodeProtocol)
 		return nil
 	}
-	c.begin(ctx, id, head)
+	c.begin(id, head)
 	if c.Crowded {
 		c.leave(wire.ErrCodeNo)
 	}

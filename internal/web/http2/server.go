@@ -95,7 +95,7 @@ func (s *Server) Serve(ctx context.Context, handed http1.Handover) {
 	err := c.awaitPreface()
 	if err == nil {
 		c.workers.Go(func() { c.watch(ctx) })
-		err = c.read(ctx)
+		err = c.read()
 	}
 	c.end(err)
 	cancel()

@@ -1,12 +1,12 @@
 package http2
 
 import (
-	"context"
 	"errors"
 	"time"
 
 	wire "golang.org/x/net/http2"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/web/message"
 )
 
@@ -22,8 +22,7 @@ type stream struct {
 	conn   *conn
 	id     streamID
 	method string
-	life   context.Context //nolint:containedctx // ends when the client has left
-	cancel context.CancelFunc
+	life   halt.Context // ends when the client has left
 
 	// The rest belongs to the connection's lock.
 	closed bool
@@ -36,22 +35,20 @@ type stream struct {
 }
 
 // begin starts on a request. It needs the lock.
-func (c *conn) begin(ctx context.Context, id streamID, h head) {
+func (c *conn) begin(id streamID, h head) {
 	s := &stream{conn: c, id: id, method: h.method, window: c.streamWindow}
 	s.upload = upload{due: h.length, ended: h.bodiless}
-	ctx, s.cancel = context.WithCancel(ctx)
-	s.life = ctx
 	c.streams[id] = s
 	c.running++
-	c.workers.Go(func() { s.serve(ctx, h) })
+	c.workers.Go(func() { s.serve(h) })
 }
 
-func (s *stream) serve(ctx context.Context, h head) {
+func (s *stream) serve(h head) {
 	c := s.conn
 	if req, err := s.request(h); err != nil {
 		c.server.gateway.Refuse(req, s, message.AsFailure(err))
 	} else {
-		c.server.gateway.Serve(ctx, req, s)
+		c.server.gateway.Serve(&s.life, req, s)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -64,7 +61,7 @@ func (s *stream) serve(ctx context.Context, h head) {
 	default:
 		c.reset(s.id, wire.ErrCodeInternal)
 	}
-	s.cancel()
+	s.life.Cancel()
 }
 
 // finish follows the response's last frame. A client that is still sending is asked to stop. It needs the lock.
@@ -78,7 +75,7 @@ func (s *stream) finish() {
 // close ends a stream that will get no whole response. It needs the lock.
 func (s *stream) close() {
 	s.forget()
-	s.cancel()
+	s.life.Cancel()
 }
 
 func (s *stream) forget() {

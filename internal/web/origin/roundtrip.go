@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -29,7 +30,7 @@ const (
 var errNoAnswer = errors.New("the connection was closed before any answer")
 
 func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request, timeout time.Duration) (*body, error) {
-	stop := context.AfterFunc(ctx, func() { socket.Reset(c.socket) }) // a close might be taken for a half one
+	stop := halt.After(ctx, func() { socket.Reset(c.socket) }) // a close might be taken for a half one
 	b := &body{conn: c, uploaded: make(chan struct{}), caller: req.Caller, target: req.Target}
 	b.private = req.LoggedIn || httpcache.CarriesLogin(req.Header)
 	// The origin's time to answer starts when the upload has ended.
