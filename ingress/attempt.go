@@ -56,7 +56,7 @@ func (x *pull) attempt(
 	p := x.issue(in)
 	up := x.behind
 	if up == nil {
-		up, err = x.ingress.send(in, q)
+		up, err = x.send(in, q)
 	}
 	var head transport.Head
 	if err == nil {
@@ -96,6 +96,16 @@ func (x *pull) attempt(
 			return nil
 		}
 	}
+}
+
+// send has the vigil watch a pull's first interest, and no other.
+func (x *pull) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
+	up, err := x.ingress.send(in, q)
+	if err != nil || x.watched {
+		return up, err
+	}
+	x.watched = true
+	return x.ingress.vigil.watch(in, up), nil
 }
 
 // issue gives an interest its strategy fields.

@@ -41,9 +41,9 @@ func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) t
 		toOrigin = strategy.Distance{Delay: route.Delay, Beyond: route.Beyond}.ToOrigin()
 	}
 	homes := current.pool.Homes(url, index, toOrigin)
-	if g.replicas.benched(homes.First) {
+	if g.avoids(homes.First) {
 		others := slices.DeleteFunc(slices.Clone(current.pool), func(m strategy.Member) bool {
-			return g.replicas.benched(m.Node)
+			return g.avoids(m.Node)
 		})
 		homes = strategy.Homes{First: others.Homes(url, index, toOrigin).First}
 	}
@@ -51,6 +51,10 @@ func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) t
 		return transport.Via{}
 	}
 	return transport.Via{Home: homes.First, Egress: egress, Former: homes.Second}
+}
+
+func (g *Ingress) avoids(router transport.NodeName) bool {
+	return g.vigil.doubtsNode(router) || g.replicas.benched(router)
 }
 
 // Home returns the home of one chunk of a URL, or "" if it has none. Manifests share that of chunk 0.

@@ -6,6 +6,7 @@ package ingress
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -57,6 +58,7 @@ type Ingress struct {
 	poolName routing.PoolName
 	members  atomic.Pointer[members]
 	behind   behind
+	vigil    *vigil
 	// keyless is true while every egress refuses what this node seals.
 	keyless atomic.Bool
 	tasks   *env.Tasks
@@ -74,6 +76,7 @@ func New(node env.Node, o Options) *Ingress {
 		resolver: o.Resolver,
 		tasks:    env.NewTasks(),
 		poolName: o.Pool,
+		vigil:    newVigil(o.Mesh, o.Mesh.DeadAfter()),
 		tunnels:  &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
 		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
 		pulled:   node.Counter("pulled_bytes_total", "Chunk bytes pulled from the network, by source.", "source"),
@@ -85,6 +88,7 @@ func New(node env.Node, o Options) *Ingress {
 	}
 	o.Mesh.Start(nil)
 	g.tasks.Go(g.measureClocks)
+	g.tasks.Go(g.vigil.run)
 	return g
 }
 
@@ -127,7 +131,7 @@ func (a *attempts) egress(url string) (transport.NodeName, error) {
 		id = manifest.URLID(purge.WithoutScheme(url))
 	}
 	// One failure may be the path's. The home is given up after the second.
-	route, ok := table.Egress(id, a.failed[:max(0, len(a.failed)-1)])
+	route, ok := table.Egress(id, slices.Concat(a.failed[:max(0, len(a.failed)-1)], a.ingress.vigil.doubted()))
 	if !ok {
 		return "", transport.NackNoRoute
 	}

@@ -45,7 +45,7 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		var answer message.Answer
 		if tries.aim(in, via, egress) {
 			g.hint(in, q, len(tries.failed) == 0)
-			answer, err = g.ask(ctx, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+			answer, err = tries.ask(ctx, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
 		}
 		if egress == "" && err != nil {
 			err = transport.NackNoRoute
@@ -161,6 +161,19 @@ func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Que
 	up, err := g.send(in, q)
 	if err != nil {
 		return message.Answer{}, err
+	}
+	return g.await(ctx, in, up, g.tunnels.Ask(up, q), q)
+}
+
+// ask is Ingress.ask, but gives a first attempt up if its node is in doubt.
+func (a *attempts) ask(ctx context.Context, in *transport.Interest, q *sealed.Query) (message.Answer, error) {
+	g := a.ingress
+	up, err := g.send(in, q)
+	if err != nil {
+		return message.Answer{}, err
+	}
+	if len(a.failed) == 0 {
+		up = g.vigil.watch(in, up)
 	}
 	return g.await(ctx, in, up, g.tunnels.Ask(up, q), q)
 }

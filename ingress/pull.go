@@ -13,6 +13,7 @@ import (
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/front"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
@@ -112,6 +113,7 @@ type pull struct {
 	// next is the first byte that is still missing.
 	next    int64
 	suspect bool
+	watched bool
 	// refusals counts the times that the origin did not deliver.
 	refusals int
 	// others are the holders that have not failed yet.
@@ -137,7 +139,7 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 		holders.Holders = append([]transport.NodeName{x.via.Home}, holders.Holders...)
 	}
 	for tried := []transport.NodeName(nil); len(tried) < maxReplicas; {
-		route, ok := p.ingress.replicas.choose(p.ingress.mesh.Table(), holders, tried)
+		route, ok := p.ingress.replicas.choose(p.ingress.mesh.Table(), holders, slices.Concat(tried, p.ingress.vigil.doubted()))
 		if !ok {
 			break
 		}
@@ -299,6 +301,9 @@ func (x *pull) egress(tries *attempts) (transport.NodeName, error) {
 	maker := transport.NodeName(x.manifest.Maker)
 	_, reachable := x.ingress.mesh.Table().Routes[maker]
 	worthTrying := len(tries.failed) < 2 || x.manifest.Length < 0
+	if x.ingress.vigil.doubtsNode(maker) { // only a validator lets another go on
+		worthTrying = catalog.NewObject(x.manifest).Provisional()
+	}
 	if reachable && !x.manifest.Finished && worthTrying {
 		return maker, nil
 	}

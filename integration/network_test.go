@@ -244,3 +244,21 @@ func TestConnectionsToAnOriginAreCapped(t *testing.T) {
 	first.Rest().HasText("ab")
 	net.Get("/2").HasText("ab")
 }
+
+func TestLostHomeIsLeftBeforeItsFaceEnds(t *testing.T) {
+	t.Parallel()
+	slow(t)
+	origin := scene.NewOrigin(t).File("/film", 24*C)
+	net := scene.NewNetwork(t, origin.URL, "paris ~ east - egress, paris - west - egress", scene.NoCache(config.Ingress))
+	net.Link("paris", "east").Set(shaper.Shape{Delay: 5 * time.Millisecond})
+	net.Nodes["paris"].Close()
+	net.Start("paris")
+	scene.Eventually(t, "both homes are known, and the way to the egress is the other one", func() bool {
+		table := net.Nodes["paris"].Mesh.Table()
+		return len(table.Members("")) == 2 && table.Routes["egress"].Next == "west"
+	})
+	net.At("paris").Get("/film").IsFile(24 * C)
+	net.Link("paris", "east").Set(shaper.Shape{Cut: true})
+	net.At("paris").Get("/film").IsFile(24 * C)
+	scene.Equal(t, "the face had ended", strings.Contains(net.Nodes["paris"].Log.String(), "is silent"), false)
+}

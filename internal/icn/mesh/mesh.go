@@ -157,6 +157,9 @@ func (m *Mesh) Addr() string {
 	return m.listener.Addr()
 }
 
+// DeadAfter returns how long a face may be silent.
+func (m *Mesh) DeadAfter() time.Duration { return m.options.DeadAfter }
+
 // Table returns the current routes.
 func (m *Mesh) Table() *routing.Table { return m.view.Load().table }
 

@@ -13,6 +13,8 @@ const (
 	// An ask is a hop limit and a node's name. That node answers with its report.
 	frameAsk    transport.FrameType = 24
 	frameReport transport.FrameType = 25
+	// A probe is an ask whose report is empty.
+	frameProbe transport.FrameType = 28
 
 	askHops    = 64
 	askTimeout = 2 * time.Second
@@ -23,10 +25,16 @@ func (m *Mesh) SetReport(report func() []byte) { m.report.Store(&report) }
 
 // Ask returns another node's report.
 func (m *Mesh) Ask(ctx context.Context, node transport.NodeName) ([]byte, error) {
-	return m.ask(ctx, node, askHops)
+	return m.ask(ctx, frameAsk, node, askHops)
 }
 
-func (m *Mesh) ask(ctx context.Context, node transport.NodeName, hops byte) ([]byte, error) {
+// Probe returns nil once a node has shown that it is there.
+func (m *Mesh) Probe(ctx context.Context, node transport.NodeName) error {
+	_, err := m.ask(ctx, frameProbe, node, askHops)
+	return err
+}
+
+func (m *Mesh) ask(ctx context.Context, kind transport.FrameType, node transport.NodeName, hops byte) ([]byte, error) {
 	v := m.view.Load()
 	route := v.table.Routes[node]
 	links := v.links[route.Next]
@@ -41,7 +49,7 @@ func (m *Mesh) ask(ctx context.Context, node transport.NodeName, hops byte) ([]b
 	defer cancel()
 	defer up.Abort()
 	defer context.AfterFunc(ctx, up.Abort)()
-	if err := up.Send(transport.Frame{Type: frameAsk, Payload: append([]byte{hops}, node...)}); err != nil {
+	if err := up.Send(transport.Frame{Type: kind, Payload: append([]byte{hops}, node...)}); err != nil {
 		return nil, err
 	}
 	f, err := up.Receive()
@@ -64,12 +72,16 @@ func (m *Mesh) answerAsk(f transport.Frame, down transport.Stream) {
 	hops := min(f.Payload[0], askHops)
 	node := transport.NodeName(f.Payload[1:])
 	var report []byte
-	if own := m.report.Load(); node == m.node.Name && own != nil {
-		report = (*own)()
-	} else if hops > 0 && m.options.Role == routing.Router {
-		report, _ = m.ask(down.Context(), node, hops-1)
+	var err error = transport.NackNotFound
+	switch own := m.report.Load(); {
+	case node == m.node.Name && f.Type == frameProbe:
+		err = nil
+	case node == m.node.Name && own != nil:
+		report, err = (*own)(), nil
+	case hops > 0 && m.options.Role == routing.Router:
+		report, err = m.ask(down.Context(), f.Type, node, hops-1)
 	}
-	if len(report) > 0 {
+	if err == nil {
 		_ = down.Send(transport.Frame{Type: frameReport, Payload: report}) // the asker may have left
 	}
 }

@@ -60,7 +60,7 @@ func (m *Mesh) serve(l *link, down transport.Stream) {
 	if err != nil {
 		return
 	}
-	if f.Type == frameAsk {
+	if f.Type == frameAsk || f.Type == frameProbe {
 		m.answerAsk(f, down)
 		return
 	}
