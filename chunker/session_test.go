@@ -75,7 +75,9 @@ func TestNoNonceIsUsedTwiceUnderOneKey(t *testing.T) {
 }
 
 func TestVersionTwoOpens(t *testing.T) {
-	sealed, _ := hex.DecodeString("0201000000000000000000000005ae3bbe3c216a913a38f7b287d3d874a000000001824d392b58e8825c2ceacdec2a4c7741aed2dcc575")
+	sealed, _ := hex.DecodeString(
+		"0201000000000000000000000005ae3bbe3c216a913a38f7b287d3d874a000000001824d392b58e8825c2ceacdec2a4c7741aed2dcc575",
+	)
 	got, err := openAll(codec(t, Key{1}).Opener(ForQuery, manifest.ID{2}, 0), sealed)
 	if err != nil || string(got) != "hello" {
 		t.Errorf("got %q and %v", got, err)

@@ -61,7 +61,9 @@ func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Reques
 		e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
 	}
 	f := message.AsFailure(err)
-	_ = t.Reply(&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback})
+	_ = t.Reply(
+		&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
+	)
 }
 
 // stream sends a response's head, and then its body as that arrives.

@@ -139,7 +139,11 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 		holders.Holders = append([]transport.NodeName{x.via.Home}, holders.Holders...)
 	}
 	for tried := []transport.NodeName(nil); len(tried) < maxReplicas; {
-		route, ok := p.ingress.replicas.choose(p.ingress.mesh.Table(), holders, slices.Concat(tried, p.ingress.vigil.doubted()))
+		route, ok := p.ingress.replicas.choose(
+			p.ingress.mesh.Table(),
+			holders,
+			slices.Concat(tried, p.ingress.vigil.doubted()),
+		)
 		if !ok {
 			break
 		}

@@ -28,7 +28,11 @@ type star struct {
 func newStar(egresses ...transport.NodeName) *star {
 	states := map[transport.NodeName]*routing.State{"self": {Node: "self", Role: routing.Ingress}}
 	for _, name := range append(egresses, "home", "old") {
-		states[name] = &routing.State{Node: name, Role: routing.Egress, Links: []routing.Link{{To: "self", Delay: roundTrip}}}
+		states[name] = &routing.State{
+			Node:  name,
+			Role:  routing.Egress,
+			Links: []routing.Link{{To: "self", Delay: roundTrip}},
+		}
 		states["self"].Links = append(states["self"].Links, routing.Link{To: name, Delay: roundTrip})
 	}
 	for name, state := range states {
@@ -162,7 +166,9 @@ func TestNodeThatSendsAnythingIsNotDoubtedAndUnsharedAnswersStay(t *testing.T) {
 		if len(queued) > 0 {
 			t.Error("an interest that was only queued was given up")
 		}
-		<-queued
+		if err := <-queued; !errors.Is(err, errLagging) {
+			t.Errorf("once nothing came any more, it ended with %v", err)
+		}
 		time.Sleep(time.Minute)
 		if len(own) > 0 {
 			t.Error("an unshared answer was given up")

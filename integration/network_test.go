@@ -249,7 +249,12 @@ func TestLostHomeIsLeftBeforeItsFaceEnds(t *testing.T) {
 	t.Parallel()
 	slow(t)
 	origin := scene.NewOrigin(t).File("/film", 24*C)
-	net := scene.NewNetwork(t, origin.URL, "paris ~ east - egress, paris - west - egress", scene.NoCache(config.Ingress))
+	net := scene.NewNetwork(
+		t,
+		origin.URL,
+		"paris ~ east - egress, paris - west - egress",
+		scene.NoCache(config.Ingress),
+	)
 	net.Link("paris", "east").Set(shaper.Shape{Delay: 5 * time.Millisecond})
 	net.Nodes["paris"].Close()
 	net.Start("paris")

@@ -66,19 +66,23 @@ func Read(path string, kind Kind) ([]Key, error) {
 	return keys, nil
 }
 
-// write puts a file of mode 0600 in place, whole or not at all.
 func write(path string, kind Kind, keys []Key, place func(from, to string) error) error {
 	var text strings.Builder
 	for _, key := range keys {
 		fmt.Fprintf(&text, "%s %x\n", kind.label(), key)
 	}
+	return Put(path, []byte(text.String()), 0o600, place)
+}
+
+// Put puts a file in place, whole or not at all. Os.Link as place refuses to replace one.
+func Put(path string, content []byte, mode os.FileMode, place func(from, to string) error) error {
 	file, err := os.CreateTemp(filepath.Dir(path), ".iecdn-key-*")
 	if err != nil {
 		return err
 	}
 	defer os.Remove(file.Name())
-	_, err = file.WriteString(text.String())
-	err = errors.Join(err, file.Sync(), file.Close())
+	_, err = file.Write(content)
+	err = errors.Join(err, file.Chmod(mode), file.Sync(), file.Close())
 	if err != nil {
 		return err
 	}

@@ -63,9 +63,9 @@ func Wrap(conn net.Conn) (*Conn, error) {
 func (d *direction) attempt(fd uintptr, move func(uintptr, [][]byte) (int, error)) (done bool) {
 	for {
 		d.moved, d.failure = move(fd, d.parts[:min(len(d.parts), maxParts)])
-		switch d.failure { //nolint:errorlint // a system call returns bare numbers
-		case syscall.EINTR:
-		case syscall.EAGAIN:
+		switch {
+		case errors.Is(d.failure, syscall.EINTR):
+		case errors.Is(d.failure, syscall.EAGAIN):
 			d.moved, d.failure = 0, nil
 			return !d.waits
 		default:

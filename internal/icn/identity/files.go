@@ -6,10 +6,9 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 
+	"github.com/iecdn/iecdn/internal/base/keyfile"
 	"github.com/iecdn/iecdn/internal/base/textfile"
 )
 
@@ -64,25 +63,18 @@ func (b blocks) key() (ed25519.PrivateKey, error) {
 	return key, nil
 }
 
-// write puts the file in place, whole or not at all. Os.Link as place refuses to replace one.
+// write lets only the owner read a file with a private key.
 func (b blocks) write(path string, place func(from, to string) error) error {
-	file, err := os.CreateTemp(filepath.Dir(path), ".iecdn-key-*")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	if len(b[keyBlock]) == 0 {
-		err = file.Chmod(0o644)
-	}
+	var text []byte
 	for _, kind := range []string{certificateBlock, revocationBlock, keyBlock} {
 		for _, content := range b[kind] {
-			err = errors.Join(err, pem.Encode(file, &pem.Block{Type: kind, Bytes: content}))
+			text = append(text, pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: content})...)
 		}
 	}
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
+	if len(b[keyBlock]) == 0 {
+		return keyfile.Put(path, text, 0o644, place)
 	}
-	return place(file.Name(), path)
+	return keyfile.Put(path, text, 0o600, place)
 }
 
 // Credential is a node's own identity, with its private key.

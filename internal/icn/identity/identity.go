@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/units"
@@ -94,4 +95,10 @@ func identityOf(c *x509.Certificate) (Identity, error) {
 		Name: transport.NodeName(c.Subject.CommonName), Role: Role(c.URIs[0].Opaque), Storage: units.Size(storage),
 		Expires: c.NotAfter, serial: c.SerialNumber.String(), key: key,
 	}, nil
+}
+
+// ValidName reports whether a node may have a name.
+func ValidName(name transport.NodeName) bool {
+	const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
+	return name != "" && len(name) <= transport.MaxNodeName && strings.Trim(string(name), letters) == ""
 }

@@ -12,7 +12,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -108,9 +107,7 @@ func (o Office) open(work func(*desk) error) error {
 
 // Issue writes a node's identity file, in place of any earlier one, and returns its path.
 func (o Office) Issue(i Identity) (path string, err error) {
-	const letters = "abcdefghijklmnopqrstuvwxyz0123456789-_."
-	if i.Name == "" || len(i.Name) > transport.MaxNodeName ||
-		strings.Trim(strings.ToLower(string(i.Name)), letters) != "" {
+	if !ValidName(i.Name) {
 		return "", errors.New("a name must be 1 to 63 letters, digits, dots, dashes or underscores")
 	}
 	path = o.Path(string(i.Name) + ".identity")

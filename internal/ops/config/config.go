@@ -228,3 +228,11 @@ func Default(role Role) *Config {
 	}
 	return c
 }
+
+// AllDisks returns the data directory, if there is one, and the further disks.
+func (c *Config) AllDisks() []Disk {
+	if c.DataDir == "" {
+		return c.Disks
+	}
+	return append([]Disk{{Dir: c.DataDir, Size: c.Disk}}, c.Disks...)
+}

@@ -46,10 +46,7 @@ func (c *Config) offered() (storage units.Size) {
 	if c.Role != Router || !c.Strategy.Pools() {
 		return 0
 	}
-	if c.DataDir != "" {
-		storage = c.Disk
-	}
-	for _, disk := range c.Disks {
+	for _, disk := range c.AllDisks() {
 		storage += disk.Size
 	}
 	return cmp.Or(storage, c.Cache)

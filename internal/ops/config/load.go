@@ -18,6 +18,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/base/yamlfile"
 	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/names/domain"
 	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -98,8 +99,7 @@ func (c *Config) check() (string, error) {
 		broken    bool
 		key, text string
 	}{
-		{len(c.Name) > transport.MaxNodeName ||
-			strings.Trim(strings.ToLower(c.Name), "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "",
+		{c.Name != "" && !identity.ValidName(transport.NodeName(c.Name)),
 			"name", "name must be at most 63 letters, digits, dots, dashes or underscores"},
 		{c.NetworkKeyFile == "" && c.Role != Up && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is ` +
 			`missing; iecdn keygen makes one`},

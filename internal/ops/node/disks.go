@@ -11,11 +11,7 @@ import (
 
 // claimDirs locks the data directory and the disks. A cache starts without those that can't be written.
 func (n *Node) claimDirs(c *config.Config) error {
-	disks := c.Disks
-	if c.DataDir != "" {
-		disks = append([]config.Disk{{Dir: c.DataDir, Size: c.Disk}}, disks...)
-	}
-	for _, disk := range disks {
+	for _, disk := range c.AllDisks() {
 		release, err := datadir.Claim(string(disk.Dir))
 		if err == nil {
 			n.closes = append(n.closes, release)

@@ -134,7 +134,7 @@ func (n *Node) start(c *config.Config) (err error) {
 		return err
 	}
 	n.startGuard(c)
-	n.countBySite(profileOf(c).hosts)
+	n.countBySite(profileOf(c).hosts) // requests may come before the first Reload
 	if len(c.Secrets.NetworkKeys) > 0 {
 		n.keys, err = transport.NewKeyring(convert[transport.Key](c.Secrets.NetworkKeys)...)
 		if err != nil {

@@ -150,7 +150,9 @@ func (r *raw) headers(id uint32, last bool, lines ...string) {
 		must(r.t, r.encoder.WriteField(hpack.HeaderField{Name: name, Value: value}))
 	}
 	first := r.block.Next(frameSize)
-	_ = r.WriteHeaders(wire.HeadersFrameParam{StreamID: id, BlockFragment: first, EndStream: last, EndHeaders: r.block.Len() == 0})
+	_ = r.WriteHeaders(
+		wire.HeadersFrameParam{StreamID: id, BlockFragment: first, EndStream: last, EndHeaders: r.block.Len() == 0},
+	)
 	for r.block.Len() > 0 {
 		next := r.block.Next(frameSize)
 		_ = r.WriteContinuation(id, r.block.Len() == 0, next)
@@ -159,7 +161,10 @@ func (r *raw) headers(id uint32, last bool, lines ...string) {
 
 // post begins a request, which no cache answers.
 func (r *raw) post(id uint32, last bool, path string, lines ...string) {
-	r.headers(id, last, append([]string{":method POST", ":scheme https", ":authority site.test", ":path " + path}, lines...)...)
+	r.headers(
+		id,
+		last,
+		append([]string{":method POST", ":scheme https", ":authority site.test", ":path " + path}, lines...)...)
 }
 
 // until reads up to a frame that reads like want, and returns all that it has read.

@@ -43,7 +43,8 @@ func TestBodiesOfAllSizesShareAConnection(t *testing.T) {
 				defer resp.Body.Close()
 				got, err = io.ReadAll(resp.Body)
 			}
-			if whole := err == nil && resp.ProtoMajor == 2 && bytes.Equal(got, madeUp(size)); whole == (word == "broken") {
+			if whole := err == nil && resp.ProtoMajor == 2 &&
+				bytes.Equal(got, madeUp(size)); whole == (word == "broken") {
 				t.Errorf("seed %d: %d of %d bytes of %s came, and then %v", seed, len(got), size, word, err)
 			}
 		})
@@ -62,7 +63,8 @@ func TestHeadersReachTheOriginAsHTTP1WouldSendThem(t *testing.T) {
 	must(t, err)
 	defer resp.Body.Close()
 	got := resp.Header["Got"]
-	if !slices.Contains(got, "Cookie=a=1; b=2") || !slices.Contains(got, "X-Long="+long) || slices.Contains(got, "Te=trailers") {
+	if !slices.Contains(got, "Cookie=a=1; b=2") || !slices.Contains(got, "X-Long="+long) ||
+		slices.Contains(got, "Te=trailers") {
 		t.Errorf("the origin got %.80q", got)
 	}
 	r := s.dial(t)
