@@ -20,6 +20,8 @@ const (
 	leastEntries = 16
 	// A copy may miss so many of the requests that its count foretells before the count is doubted.
 	patience = 1.0
+	// Below this size, a copy is favoured no further, or a crowd of tiny one-time objects would push out popular chunks.
+	leastFavoured = 256 << 10
 )
 
 // Tick is a store's time, in lookups. It may wrap around.
@@ -74,14 +76,18 @@ func (c *Counts) Add(id manifest.ID, entries int) {
 // Now returns the tick of the latest request.
 func (c *Counts) Now() Tick { return c.now }
 
-// Worth is a copy's recent requests times the delay that it saves. If it has
-// been silent since seen for longer than its count makes likely, its worth
-// falls with that likelihood. So counts can age slowly, and still follow fashion.
-func (c *Counts) Worth(id manifest.ID, claim Claim, seen Tick) float64 {
-	return c.worthOf(c.least(&id), claim, seen)
+// Worth is, for each of a copy's bytes, its recent requests times the delay that
+// it saves. If it has been silent since seen for longer than its count makes likely,
+// its worth falls with that likelihood. So counts can age slowly, and still follow fashion.
+func (c *Counts) Worth(id manifest.ID, bytes int64, claim Claim, seen Tick) float64 {
+	return c.worthOf(c.least(&id), bytes, claim, seen)
 }
 
-func (c *Counts) worthOf(count uint16, claim Claim, seen Tick) float64 {
+// favour prefers small copies. A hit spares the origin all of its bytes, but its client only one
+// wait, however large it is. The square root lies halfway between those two aims.
+func favour(bytes int64) float64 { return math.Sqrt(leastFavoured / float64(max(bytes, leastFavoured))) }
+
+func (c *Counts) worthOf(count uint16, bytes int64, claim Claim, seen Tick) float64 {
 	requests := float64(count) / oneRequest
 	missed := requests * float64(c.now-seen) / max(1, c.window)
 	if claim.Index {
@@ -95,5 +101,5 @@ func (c *Counts) worthOf(count uint16, claim Claim, seen Tick) float64 {
 	if overdue := missed - min(patience, repeats); overdue > 0 {
 		requests *= math.Exp(-overdue)
 	}
-	return requests * claim.Saving.Seconds()
+	return requests * claim.Saving.Seconds() * favour(bytes)
 }

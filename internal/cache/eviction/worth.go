@@ -101,7 +101,7 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 		w.makeRoom(0, always)
 		return true
 	}
-	worth := w.counts.Worth(id, claim, w.counts.Now())
+	worth := w.counts.Worth(id, bytes, claim, w.counts.Now())
 	if replaces || claim.Index && !limited {
 		worth = always
 	}
@@ -166,7 +166,7 @@ func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
 	}
 	for i, at := range places[:size] {
 		kept := &w.copies[at]
-		worth := w.counts.worthOf(counts[i], kept.claim, kept.seen)
+		worth := w.counts.worthOf(counts[i], kept.bytes, kept.claim, kept.seen)
 		if i == 0 || worth < least {
 			victim, least = at, worth
 		}

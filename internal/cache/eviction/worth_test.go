@@ -103,3 +103,25 @@ func TestShelfKeepsItsBoundAndItsManifests(t *testing.T) {
 		t.Error("chunks have displaced a manifest")
 	}
 }
+
+func TestSmallCopiesAreFavouredWithinLimits(t *testing.T) {
+	home := Claim{Saving: 100 * time.Millisecond, Standing: AtHome}
+	const chunk = 2 << 20
+	for _, c := range []struct {
+		size              int64
+		requests, against int
+		kept              bool
+	}{{chunk, 2, 3, false}, {chunk / 4, 2, 3, true}, {chunk / 4, 1, 3, false}, {1000, 1, 2, true}, {1000, 1, 3, false}} {
+		shelf := NewShelf(chunk, ByWorth, func() time.Duration { return 0 }, func(manifest.ID, int) {})
+		for range c.requests {
+			shelf.Find(numbered(1), home)
+		}
+		for range c.against {
+			shelf.Find(numbered(0), home)
+		}
+		shelf.Offer(numbered(0), 0, chunk, home)
+		if kept := shelf.Offer(numbered(1), 1, c.size, home); kept != c.kept {
+			t.Errorf("%d bytes with %d requests, against a chunk with %d: kept is %v", c.size, c.requests, c.against, kept)
+		}
+	}
+}

@@ -228,7 +228,7 @@ func (d *Disk) offer(id manifest.ID, b *blob.Blob, wait time.Duration) {
 	if state.Transient || len(state.Segments) == 0 {
 		return
 	}
-	if !d.admits(id, state.Claim, state.Cost) || d.hasNewer(id, state.Stamp) {
+	if !d.admits(id, state.Claim, int64(recordLength(state))) || d.hasNewer(id, state.Stamp) {
 		return
 	}
 	if d.enqueue(write{id, b}, nil) || wait == 0 {

@@ -80,15 +80,15 @@ func (d *Disk) Listed(id manifest.ID) bool {
 func (d *Disk) Crowded() bool { return d.crowded.Load() }
 
 // worth needs the lock.
-func (d *Disk) worth(id manifest.ID, claim eviction.Claim, seen eviction.Tick) float64 {
-	return d.counts.Worth(id, claim, seen)
+func (d *Disk) worth(id manifest.ID, e entry) float64 {
+	return d.counts.Worth(id, int64(e.length), e.claim(), e.seen)
 }
 
 // quantile estimates the worth below which a share of the records lies. It needs the lock.
 func (d *Disk) quantile(share float64) float64 {
 	sample := make([]float64, 0, eviction.VictimSample)
 	for id, e := range d.index { // from a random place
-		sample = append(sample, d.worth(id, e.claim(), e.seen))
+		sample = append(sample, d.worth(id, e))
 		if len(sample) == cap(sample) {
 			break
 		}
@@ -114,7 +114,7 @@ func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 	if !d.byWorth.Load() || claim.Index {
 		return true
 	}
-	worth := d.worth(id, claim, d.counts.Now())
+	worth := d.counts.Worth(id, bytes, claim, d.counts.Now())
 	if worth == 0 && (claim.Standing == eviction.Away || claim.Saving == 0) {
 		return false
 	}
@@ -132,7 +132,7 @@ func (w *writer) worthCarrying(s slab, entries []byte, newcomer float64) []manif
 	var ids []manifest.ID
 	s.each(entries, func(id manifest.ID, at place) {
 		e := w.index[id]
-		worth := w.worth(id, e.claim(), e.seen)
+		worth := w.worth(id, e)
 		if e.place == at && worth > 0 && worth >= bar {
 			worths[id] = worth
 			ids = append(ids, id)

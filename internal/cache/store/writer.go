@@ -139,7 +139,7 @@ func (w *writer) append(id manifest.ID, state blob.State) (place, error) {
 	w.record = appendRecord(w.record[:0], id, state)
 	w.allowance = min(w.size, w.allowance+carriedPerByte*int64(len(w.record)))
 	w.mu.RLock()
-	worth := w.worth(id, state.Claim, w.counts.Now())
+	worth := w.counts.Worth(id, int64(len(w.record)), state.Claim, w.counts.Now())
 	w.mu.RUnlock()
 	if err := w.makeRoom(int64(len(w.record))+recordSlack, worth); err != nil {
 		return place{}, err
