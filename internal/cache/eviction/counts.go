@@ -20,7 +20,7 @@ const (
 	leastEntries = 16
 	// A copy may miss so many of the requests that its count foretells before the count is doubted.
 	patience = 1.0
-	// Below this size, a copy is favoured no further, or a crowd of tiny one-time objects would push out popular chunks.
+	// Smaller copies are favoured no further, or a crowd of tiny one-time objects would push out popular chunks.
 	leastFavoured = 256 << 10
 )
 
@@ -85,7 +85,9 @@ func (c *Counts) Worth(id manifest.ID, bytes int64, claim Claim, seen Tick) floa
 
 // favour prefers small copies. A hit spares the origin all of its bytes, but its client only one
 // wait, however large it is. The square root lies halfway between those two aims.
-func favour(bytes int64) float64 { return math.Sqrt(leastFavoured / float64(max(bytes, leastFavoured))) }
+func favour(bytes int64) float64 {
+	return math.Sqrt(leastFavoured / float64(max(bytes, leastFavoured)))
+}
 
 func (c *Counts) worthOf(count uint16, bytes int64, claim Claim, seen Tick) float64 {
 	requests := float64(count) / oneRequest

@@ -121,7 +121,13 @@ func TestSmallCopiesAreFavouredWithinLimits(t *testing.T) {
 		}
 		shelf.Offer(numbered(0), 0, chunk, home)
 		if kept := shelf.Offer(numbered(1), 1, c.size, home); kept != c.kept {
-			t.Errorf("%d bytes with %d requests, against a chunk with %d: kept is %v", c.size, c.requests, c.against, kept)
+			t.Errorf(
+				"%d bytes with %d requests, against a chunk with %d: kept is %v",
+				c.size,
+				c.requests,
+				c.against,
+				kept,
+			)
 		}
 	}
 }
