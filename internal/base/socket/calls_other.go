@@ -2,10 +2,24 @@
 
 package socket
 
-import "golang.org/x/sys/unix"
+import (
+	"syscall"
 
-// The race detector learns from these calls what a socket orders.
+	"golang.org/x/sys/unix"
+)
 
-func readv(fd uintptr, parts [][]byte) (int, error) { return unix.Readv(int(fd), parts) }
+// The race detector learns from package syscall what a socket orders, as it does under package net.
 
-func writev(fd uintptr, parts [][]byte) (int, error) { return unix.Writev(int(fd), parts) }
+func readv(fd uintptr, parts [][]byte) (int, error) {
+	if len(parts) == 1 {
+		return syscall.Read(int(fd), parts[0])
+	}
+	return unix.Readv(int(fd), parts)
+}
+
+func writev(fd uintptr, parts [][]byte) (int, error) {
+	if len(parts) == 1 {
+		return syscall.Write(int(fd), parts[0])
+	}
+	return unix.Writev(int(fd), parts)
+}
