@@ -126,3 +126,26 @@ func FuzzOpen(f *testing.F) {
 		}
 	})
 }
+
+func TestOnlyWhatLooksRandomIsNotTriedForCompression(t *testing.T) {
+	mistaken := 0
+	for seed := range uint64(200) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		noise := make([]byte, minCompressed+random.IntN(MaxSegment-minCompressed))
+		_, _ = rand.NewChaCha8([32]byte{byte(seed)}).Read(noise)
+		if !looksRandom(noise) {
+			mistaken++
+		}
+		halfEmpty, table := bytes.Clone(noise), bytes.Clone(noise)
+		clear(halfEmpty[len(noise)/2:])
+		for i := 1; i < len(table); i += 2 {
+			table[i] = 0
+		}
+		if looksRandom(halfEmpty) || looksRandom(table) || looksRandom([]byte(hex.EncodeToString(noise))) {
+			t.Errorf("seed %d: something that would shrink is not tried", seed)
+		}
+	}
+	if mistaken > 2 {
+		t.Errorf("%d of 200 random segments are tried", mistaken)
+	}
+}

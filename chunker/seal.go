@@ -55,7 +55,7 @@ func (s *Sealer) Seal(dst, content []byte, last bool) []byte {
 	size := len(content)
 	if s.skip > 0 {
 		s.skip--
-	} else if s.compress && size >= minCompressed {
+	} else if s.compress && size >= minCompressed && !looksRandom(content) {
 		scratch := s.codec.buffers.Get(MaxSegment)
 		defer scratch.Release()
 		if packed := s.codec.encoder.EncodeAll(content, scratch.B[:0]); len(packed) <= size-size/8 {
@@ -89,4 +89,21 @@ func (s *Sealer) SealAll(content []byte) [][]byte {
 		content = content[n:]
 	}
 	return segments
+}
+
+// looksRandom spares zstd what is compressed or encrypted already. Among 256 random bytes
+// there are 162 values, give or take 5. Text and most else that would shrink has far fewer.
+func looksRandom(content []byte) bool {
+	const samples, leastValues = 256, 145
+	var seen [256]bool
+	values := 0
+	for i := range samples {
+		word := i * len(content) / samples / 4
+		value := content[4*word+i%4] // each byte of a word in turn, since tables of numbers have zeros in some
+		if !seen[value] {
+			seen[value] = true
+			values++
+		}
+	}
+	return values >= leastValues
 }
