@@ -10,8 +10,12 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 )
 
-// maxHuge bounds the heap that is prepared, since the runtime keeps records for all of it.
-const maxHuge = 16 * units.GiB
+const (
+	// maxHuge bounds the heap that is prepared, since the runtime keeps records for all of it.
+	maxHuge = 16 * units.GiB
+	// The runtime clears, and so touches, all of a slice that starts in used memory. Pieces keep that small.
+	hugePiece = 32 * units.MiB
+)
 
 // preferHugePages has the heap's next so many bytes lie in huge pages, where the kernel gives
 // those only on request. A filling cache else pays a fault for each 4 KiB. The runtime has
@@ -22,7 +26,12 @@ func preferHugePages(size units.Size) {
 	if !bytes.Contains(setting, []byte("[madvise]")) || !mayMap(size+ballastSize) {
 		return
 	}
-	_ = unix.Madvise(make([]byte, size), unix.MADV_HUGEPAGE) // it only saves time
+	pieces := make([][]byte, size/hugePiece)
+	for i := range pieces {
+		pieces[i] = make([]byte, hugePiece)
+		_ = unix.Madvise(pieces[i], unix.MADV_HUGEPAGE) // it only saves time
+	}
+	clear(pieces)
 	debug.FreeOSMemory()
 }
 
