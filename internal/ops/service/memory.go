@@ -84,6 +84,8 @@ const (
 	sweepAfter = 8 << 20
 	sweepShare = 30
 	sweepLook  = 50 * time.Millisecond
+	// While the runtime collects at least once in each sweepPause, it needs no help.
+	sweepPause = 250 * time.Millisecond
 )
 
 // sweepEarly collects garbage that piles up slowly, as in one long download,
@@ -97,7 +99,7 @@ func sweepEarly(ctx context.Context) {
 		allocated := samples[0].Value.Uint64()
 		if now := samples[1].Value.Uint64(); now != cycles { // the runtime keeps up by itself
 			swept, cycles = allocated, now
-			rest = time.Second
+			rest = sweepPause
 			continue
 		}
 		if allocated-swept >= sweepAfter {
