@@ -86,6 +86,7 @@ func TestEdgePicksCertificatesByNameAndReloadsThem(t *testing.T) {
 
 func TestEdgeFailsOverToAnotherIngress(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t).Handle("*", scene.Version("any", 2*C))
 	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core")
 	edge := net.Edge("edge", []string{"paris", "lyon"})

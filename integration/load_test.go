@@ -53,6 +53,7 @@ func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
 
 func TestThreeIngressesShareOneFetch(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t).File("/hot", 64*C)
 	net := scene.NewNetwork(
 		t,

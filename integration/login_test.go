@@ -37,6 +37,7 @@ func tiedLogins() http.HandlerFunc {
 
 func TestLoginOnAConnectionIsNeverShared(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, front *scene.Client) {
 		origin.Handle("*", tiedLogins())
 		var strangers sync.WaitGroup

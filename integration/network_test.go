@@ -65,6 +65,7 @@ func TestLossWidensAQUICLinkAndMakesNoRouteFlap(t *testing.T) {
 
 func TestRoutesFollowMeasuredDelay(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	net := scene.NewNetwork(t, scene.NewOrigin(t).URL, "paris ~ east - egress, paris - west - far - egress", overTLS)
 	next := func() transport.NodeName { return net.Nodes["paris"].Mesh.Table().Routes["egress"].Next }
 	net.Link("paris", "east").Set(shaper.Shape{Delay: 200 * time.Millisecond})

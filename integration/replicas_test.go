@@ -152,6 +152,7 @@ func TestRouterCannotPassOneChunkOffAsAnother(t *testing.T) {
 
 func TestSilentReplicaCostsOneRetry(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	_, net, m := twoReplicas(t, 4*C, overTLS)
 	net.Get("/film").IsFile(4 * C)
 	// Of the two equal paths to the egress, the one through east is in use.

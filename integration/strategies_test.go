@@ -63,6 +63,7 @@ func (l line) fetch(t *testing.T, path string) string {
 
 func TestLivePlacementsAndEvictions(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for name, c := range map[string]struct{ paths, requests, holders string }{
 		"placement lce":         {"", "x y", "abc abc"},
 		"placement lcd":         {"", "x x x", "c bc abc"},
@@ -234,6 +235,7 @@ func nearAndFar(t *testing.T, size int, selection strategy.SelectionName) *scene
 
 func TestLiveSelections(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for selection, usesFar := range map[strategy.SelectionName]bool{"nearest": false, "l2": true, "random": true} {
 		net := nearAndFar(t, 40*C, selection)
 		net.Get("/film").IsFile(40 * C)

@@ -203,6 +203,7 @@ func digestOfUpload(w http.ResponseWriter, r *http.Request) {
 
 func TestUploads(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		body := string(scene.Bytes("upload", 5*MiB))
 		want := fmt.Sprintf("%d %x <nil>", len(body), sha256.Sum256([]byte(body)))

@@ -249,6 +249,7 @@ func TestRetriesHonourRetryAfterAndTheTimeout(t *testing.T) {
 
 func TestClientThatHalfClosesGetsItsResponse(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		for path, rule := range map[string]string{"/f": "max-age=60", "/private": "no-store"} {
 			answer := make(gate)
