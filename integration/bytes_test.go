@@ -127,6 +127,7 @@ func breaking(body []byte, sent int, then func(*http.Request), headers ...string
 
 func TestBrokenBodyIsResumedWhenAValidatorVouches(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for name, then := range map[string]func(*http.Request){"closed": func(*http.Request) {}, "stalled": make(gate).wait} {
 		t.Run(name, func(t *testing.T) {
 			origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = time.Second }))
@@ -265,6 +266,7 @@ func TestOriginThatIgnoresRangeSendsTheObjectOnce(t *testing.T) {
 
 func TestOddRangeResponsesAreNeverMisplaced(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	const size = 6 * C
 	body := scene.Bytes("/file", size)
 	part := func(w http.ResponseWriter, status int, r httpcache.Range, headers ...string) {
@@ -319,6 +321,7 @@ func TestOddRangeResponsesAreNeverMisplaced(t *testing.T) {
 
 func TestCompressedVariantsStayApart(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	plain := []byte(strings.Repeat(fmt.Sprintf("%x\n", scene.Bytes("text", 2*C)), 2))
 	var packed bytes.Buffer
 	zw := gzip.NewWriter(&packed)

@@ -67,6 +67,7 @@ func TestThreeIngressesShareOneFetch(t *testing.T) {
 
 func TestUncacheableRequestsGoInParallel(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
 		const clients = 200
 		var arrived atomic.Int32
@@ -241,6 +242,7 @@ func TestOriginThatClosesIdleConnections(t *testing.T) {
 
 func TestSlowClientsDoNotStarveAFastOne(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin, net := simple(
 		t,
 		fullChunks,

@@ -61,11 +61,11 @@ func slow(t *testing.T) {
 	}
 }
 
-// lengthy skips a test that waits for seconds in the short run, unless that is the race detector's.
+// lengthy skips a test that takes a second or more in the short run, unless that is the race detector's.
 func lengthy(t *testing.T) {
 	info, _ := debug.ReadBuildInfo()
 	if testing.Short() && !slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		t.Skip("waits for seconds")
+		t.Skip("takes a second or more")
 	}
 }
 

@@ -123,6 +123,7 @@ func TestVaryStarNeverMatches(t *testing.T) {
 
 func TestVariantsOfOneURLAreBounded(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin, net := simple(t)
 	origin.Handle("/", echo("User", "Cache-Control: max-age=600", "Vary: User"))
 	for i := range 256 {

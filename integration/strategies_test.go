@@ -99,6 +99,7 @@ func TestLivePlacementsAndEvictions(t *testing.T) {
 
 func TestLiveProbCacheFavoursTheRouterNearTheIngress(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	l, all := newLine(t, "", 4, strategy.Choice{Placement: "probcache"}), ""
 	for i := range 150 {
 		all += l.fetch(t, fmt.Sprint("/", i))
@@ -128,6 +129,7 @@ func TestLiveWaveMovesMoreChunksEachTime(t *testing.T) {
 
 func TestLinkLoadIsMeasuredAgainstTheConfiguredCapacity(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	origin := scene.NewOrigin(t).File("/film", 64*MiB)
 	net := scene.NewNetwork(
 		t,
@@ -188,6 +190,7 @@ func TestOnlyTheNRSFindsACopyOffThePath(t *testing.T) {
 
 func TestLiveProbesLearnOfOtherChunks(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	for discovery, want := range map[strategy.DiscoveryName][2]string{
 		"probe-fib": {"[a b c]"}, "probe-sequential": {"[a b c]"}, "probe-random": {"[a b c]"}, "probe-pit": {"[]", "[b]"}, "probe-none": {"[]", "[]"},
 	} {

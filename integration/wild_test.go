@@ -118,6 +118,7 @@ func TestManyDisjointRangesAreServed(t *testing.T) {
 
 func TestEqualVariantsShareTheirChunks(t *testing.T) {
 	t.Parallel()
+	lengthy(t)
 	const size = 8 * C
 	for name, vary := range map[string]string{"Origin": "Access-Control-Allow-Origin: *", "User-Agent": "Vary: Accept-Encoding, User-Agent"} {
 		t.Run(name, func(t *testing.T) {

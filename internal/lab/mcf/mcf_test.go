@@ -105,5 +105,11 @@ func agreesWithBruteForce(t *testing.T, solver Solver) {
 	}
 }
 
-func TestCBCFindsTheOptimum(t *testing.T)                 { agreesWithBruteForce(t, Solver{scene.Need(t, "cbc")}) }
+func TestCBCFindsTheOptimum(t *testing.T) {
+	if testing.Short() {
+		t.Skip("runs another program")
+	}
+	agreesWithBruteForce(t, Solver{scene.Need(t, "cbc")})
+}
+
 func TestHeuristicIsFeasibleAndNeverBelowIt(t *testing.T) { agreesWithBruteForce(t, Solver{}) }
