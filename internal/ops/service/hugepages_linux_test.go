@@ -3,7 +3,6 @@ package service
 import (
 	"fmt"
 	"os"
-	"runtime"
 	"strings"
 	"testing"
 	"unsafe"
@@ -18,22 +17,31 @@ func TestLaterAllocationsLieInAdvisedMemory(t *testing.T) {
 		t.Skip("this kernel takes no advice on huge pages")
 	}
 	preferHugePages(256 * units.MiB)
-	later := make([]byte, 64*units.MiB)
-	defer runtime.KeepAlive(later)
-	address := uintptr(unsafe.Pointer(&later[len(later)/2]))
+	later := make([][]byte, 2048)
+	for i := range later {
+		later[i] = make([]byte, 64*units.KiB)
+	}
 	mappings, err := os.ReadFile("/proc/self/smaps")
 	if err != nil {
 		t.Fatal(err)
 	}
-	inside := false
+	advised := 0
+	var from, to uintptr
 	for line := range strings.Lines(string(mappings)) {
-		var from, to uintptr
-		if _, err := fmt.Sscanf(line, "%x-%x ", &from, &to); err == nil {
-			inside = from <= address && address < to
+		var start, end uintptr
+		if _, err := fmt.Sscanf(line, "%x-%x ", &start, &end); err == nil {
+			from, to = start, end
 		}
-		if inside && strings.HasPrefix(line, "VmFlags:") && strings.Contains(line, " hg") {
-			return
+		if !strings.HasPrefix(line, "VmFlags:") || !strings.Contains(line, " hg") {
+			continue
+		}
+		for _, buffer := range later {
+			if address := uintptr(unsafe.Pointer(&buffer[0])); from <= address && address < to {
+				advised++
+			}
 		}
 	}
-	t.Error("the memory has no advice")
+	if advised < len(later)/2 {
+		t.Errorf("%d of %d buffers lie in advised memory", advised, len(later))
+	}
 }
