@@ -20,7 +20,11 @@ import (
 func FreeAddr(t testing.TB) string {
 	t.Helper()
 	for range 100 {
-		address := fmt.Sprint("127.0.0.1:", 18000+rand.IntN(14000))
+		port := 18000 + rand.IntN(14000)
+		if !reserve(t, port) {
+			continue
+		}
+		address := fmt.Sprint("127.0.0.1:", port)
 		if tcp, udp, err := transport.ListenBoth(address); err == nil {
 			Must(t, errors.Join(tcp.Close(), udp.Close()))
 			return address
@@ -28,6 +32,17 @@ func FreeAddr(t testing.TB) string {
 	}
 	t.Fatal("no free port")
 	return ""
+}
+
+// reserve keeps a port from being handed out again while the test runs, also by another package's tests.
+func reserve(t testing.TB, port int) bool {
+	path := filepath.Join(os.TempDir(), fmt.Sprint("iecdn-test-port-", port))
+	claim, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o644)
+	if err != nil {
+		return false
+	}
+	t.Cleanup(func() { _ = os.Remove(path) })
+	return claim.Close() == nil
 }
 
 // Write puts text into a file of dir, and returns its path.
