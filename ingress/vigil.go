@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/transport"
@@ -46,6 +47,8 @@ type suspect struct {
 	// unanswered counts the looks, not the clock, so that a node which was itself paused blames nobody.
 	unanswered        time.Duration
 	probing, answered atomic.Bool
+	// cleared ends its probe, so that a later suspicion's is the only one.
+	cleared halt.Context
 }
 
 // awaited is the stream of an interest that may be sent again.
@@ -139,6 +142,9 @@ func (v *vigil) run(ctx context.Context) {
 }
 
 func (v *vigil) probe(ctx context.Context, node transport.NodeName, s *suspect) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer s.cleared.AfterFunc(cancel)()
 	s.answered.Store(v.mesh.Probe(ctx, node) == nil)
 	s.probing.Store(false)
 }
@@ -168,6 +174,7 @@ func (v *vigil) judge(table *routing.Table, late []*awaited, heard map[transport
 		route := table.Routes[node]
 		s.unanswered += v.period
 		if s.answered.Load() || heard[node] || !route.Current {
+			s.cleared.Cancel()
 			delete(v.suspects, node)
 		} else if s.unanswered >= probeGrace*(v.period+route.Delay) {
 			doubts = append(doubts, node)

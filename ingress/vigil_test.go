@@ -23,6 +23,8 @@ type star struct {
 	table  *routing.Table
 	frozen sync.Map
 	probes atomic.Int64
+	// underWay counts the probes that have not ended.
+	underWay atomic.Int64
 }
 
 func newStar(egresses ...transport.NodeName) *star {
@@ -48,6 +50,8 @@ func (s *star) Table() *routing.Table { return s.table }
 
 func (s *star) Probe(ctx context.Context, node transport.NodeName) error {
 	s.probes.Add(1)
+	s.underWay.Add(1)
+	defer s.underWay.Add(-1)
 	wait, err := roundTrip, error(nil)
 	if _, frozen := s.frozen.Load(node); frozen {
 		wait, err = 2*time.Second, context.DeadlineExceeded
@@ -162,6 +166,10 @@ func TestNodeThatSendsAnythingIsNotDoubtedAndUnsharedAnswersStay(t *testing.T) {
 		for range 50 {
 			flowing <- transport.FrameSegment
 			time.Sleep(deadAfter / 4)
+			synctest.Wait()
+			if probes := s.underWay.Load(); probes > 1 {
+				t.Fatalf("%d probes are on their way to one node", probes)
+			}
 		}
 		if len(queued) > 0 {
 			t.Error("an interest that was only queued was given up")
