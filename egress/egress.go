@@ -12,7 +12,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
@@ -209,9 +208,10 @@ func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog
 	frames := append(make([]transport.Frame, 0, 2), head.Frame())
 	compress := len(m.Inline) > 0 && !m.Header.Has("Content-Encoding")
 	sealer := e.codec.Sealer(chunker.ForManifest, manifest.URLID(m.URL), compress)
-	scratch := e.node.Buffers.Get(2 * buffer.Size)
+	const usualHead = 2 << 10 // a manifest with more outgrows its buffers, and is allocated
+	scratch := e.node.Buffers.Get(usualHead + len(m.Inline))
 	defer scratch.Release()
-	room := e.node.Buffers.Get(2 * buffer.Size)
+	room := e.node.Buffers.Get(usualHead + len(m.Inline))
 	defer room.Release()
 	segments := room.B[:0]
 	for rest := m.Append(scratch.B[:0]); len(rest) > 0; {
