@@ -25,10 +25,7 @@ func rows() []row {
 		{"uncached", uncached},
 		{"ingress", ingressHits},
 		{"disk", diskHits},
-		{
-			"edge",
-			edgeHits,
-		},
+		{"edge", edgeHits},
 		{"pool", poolAgainstShards},
 		{"trips", roundTrips},
 		{"cold", coldObject},

@@ -53,13 +53,12 @@ func ListenSecure(
 		NextProtos:     []string{"h2", "http/1.1", acme.ALPNProto},
 	}
 	handler := adapter{gateway, options}
-	const maxHead = message.MaxTarget + 2*message.MaxHeader
 
 	options.H2 = http2.NewServer(gateway, options.Timeouts, options.AltSvc).Serve
 	var open atomic.Int64
 	s.h3 = &http3.Server{
 		Handler:        handler,
-		MaxHeaderBytes: maxHead,
+		MaxHeaderBytes: message.MaxDecodedHead,
 		IdleTimeout:    options.Timeouts.Idle,
 		TLSConfig:      http3.ConfigureTLSConfig(options.TLS),
 		QUICConfig:     &quic.Config{MaxIncomingStreams: 250}, // and no 0-RTT, which can be replayed

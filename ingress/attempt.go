@@ -100,12 +100,12 @@ func (x *pull) attempt(
 
 // send has the vigil watch a pull's first interest, and no other.
 func (x *pull) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
-	up, err := x.ingress.send(in, q)
-	if err != nil || x.watched {
-		return up, err
+	if x.watched {
+		return x.ingress.send(in, q)
 	}
-	x.watched = true
-	return x.ingress.vigil.watch(in, up), nil
+	up, err := x.ingress.sendWatched(in, q)
+	x.watched = err == nil
+	return up, err
 }
 
 // issue gives an interest its strategy fields.

@@ -45,7 +45,11 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		var answer message.Answer
 		if tries.aim(in, via, egress) {
 			g.hint(in, q, len(tries.failed) == 0)
-			answer, err = tries.ask(ctx, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+			send := g.send
+			if len(tries.failed) == 0 {
+				send = g.sendWatched
+			}
+			answer, err = g.askBy(ctx, send, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
 		}
 		if egress == "" && err != nil {
 			err = transport.NackNoRoute
@@ -156,24 +160,29 @@ func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Strea
 	return g.mesh.Send(in)
 }
 
-// ask sends one interest and reads its answer.
-func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Query) (message.Answer, error) {
+// sendWatched is send for a first attempt, which is given up if its node is in doubt.
+func (g *Ingress) sendWatched(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
 	up, err := g.send(in, q)
 	if err != nil {
-		return message.Answer{}, err
+		return nil, err
 	}
-	return g.await(ctx, in, up, g.tunnels.Ask(up, q), q)
+	return g.vigil.watch(in, up), nil
 }
 
-// ask is Ingress.ask, but gives a first attempt up if its node is in doubt.
-func (a *attempts) ask(ctx context.Context, in *transport.Interest, q *sealed.Query) (message.Answer, error) {
-	g := a.ingress
-	up, err := g.send(in, q)
+// sender is send or sendWatched.
+type sender func(*transport.Interest, *sealed.Query) (transport.Stream, error)
+
+// ask sends one interest and reads its answer.
+func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Query) (message.Answer, error) {
+	return g.askBy(ctx, g.send, in, q)
+}
+
+func (g *Ingress) askBy(
+	ctx context.Context, send sender, in *transport.Interest, q *sealed.Query,
+) (message.Answer, error) {
+	up, err := send(in, q)
 	if err != nil {
 		return message.Answer{}, err
-	}
-	if len(a.failed) == 0 {
-		up = g.vigil.watch(in, up)
 	}
 	return g.await(ctx, in, up, g.tunnels.Ask(up, q), q)
 }

@@ -1,6 +1,6 @@
 // Package halt is a context for the parts of one request. It has no parent and
 // no deadline, so it can lie inside its owner, and the first hooks on it need no
-// memory. Those of package context took a twentieth of the time of a small miss.
+// memory. One of package context allocates a channel and a map for them.
 package halt
 
 import (

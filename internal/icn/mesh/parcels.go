@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -145,7 +146,8 @@ func (s *spreading) sendBatch(frames []transport.Frame) error {
 
 func (s *spreading) spreads() bool {
 	b := s.link.bundle
-	return b.lossy.Load() && b.carriers.Load() > 1 && s.mesh.Table().Routes[s.link.peer].Version > 0
+	widened := b.lossy.Load() && b.carriers.Load() > 1
+	return widened && s.mesh.Table().Routes[s.link.peer].Version >= routing.Version
 }
 
 // post hands a copy of a frame to the next free connection, and reports whether one came in time.

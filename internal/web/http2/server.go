@@ -26,8 +26,6 @@ const (
 	maxRunning = 2 * maxStreams
 	// uploadWindow bounds the unread request bodies of one connection.
 	uploadWindow = 1 << 20
-	// maxHead leaves room above the limits of a request, so that one over them gets a clear answer.
-	maxHead = message.MaxTarget + 2*message.MaxHeader
 
 	// The protocol fixes these.
 	frameSize   = 16 << 10
@@ -86,7 +84,7 @@ func (s *Server) Serve(ctx context.Context, handed http1.Handover) {
 	c.changed.L = &c.mu
 	c.out = newOutbox(&s.scratch)
 	c.reader.ReadMetaHeaders = hpack.NewDecoder(tableSize, nil)
-	c.reader.MaxHeaderListSize = maxHead
+	c.reader.MaxHeaderListSize = message.MaxDecodedHead
 	c.reader.SetMaxReadFrameSize(frameSize)
 	c.greet()
 	var writing sync.WaitGroup
@@ -109,7 +107,7 @@ func (c *conn) greet() {
 		return w.WriteSettings(
 			wire.Setting{ID: wire.SettingMaxConcurrentStreams, Val: maxStreams},
 			wire.Setting{ID: wire.SettingInitialWindowSize, Val: uploadWindow},
-			wire.Setting{ID: wire.SettingMaxHeaderListSize, Val: maxHead},
+			wire.Setting{ID: wire.SettingMaxHeaderListSize, Val: message.MaxDecodedHead},
 		)
 	})
 	c.out.grant(0, uploadWindow-firstWindow)

@@ -21,6 +21,9 @@ const (
 	MaxHeader = 64 << 10
 	// MaxFields is the most header lines in one message.
 	MaxFields = 2000
+	// MaxDecodedHead is what HTTP/2 and HTTP/3 decode of a request's head. It leaves
+	// room above the other limits, so that a request over them gets a clear answer.
+	MaxDecodedHead = MaxTarget + 2*MaxHeader
 )
 
 // Request has no hop-by-hop header, and no Host or Content-Length header.
