@@ -29,7 +29,7 @@ type Source struct{ fetcher *upstream.Fetcher }
 // ingress until Configure.
 func NewSource(node env.Node, c *catalog.Catalog) *Source {
 	return &Source{upstream.New(node, upstream.Options{
-		Catalog: c, Sequential: true, // the ingress pulls chunks concurrently already
+		Catalog: c, Relays: true, Sequential: true, // the ingress pulls chunks concurrently already
 		Pack: func(manifest.ID, bool) upstream.Packer {
 			return func(span chunker.Span, content []byte) blob.Segment {
 				b := node.Buffers.Get(len(content))
@@ -39,7 +39,7 @@ func NewSource(node env.Node, c *catalog.Catalog) *Source {
 		},
 		Stamp: func(req *message.Request) manifest.Header {
 			at := c.Feed.Position()
-			stamp := manifest.Header{{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d", at.Epoch, at.Seq)}}
+			stamp := manifest.Header{{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d%s", at.Epoch, at.Seq, front.WantsNotes)}}
 			if req.Caller.Known() {
 				stamp = stamp.With(message.ConnectionHeader, hex.EncodeToString(req.Caller[:]))
 			}
@@ -72,12 +72,19 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 
 // rulesInFront returns the rules that an edge must follow too, since no header tells it of them.
 func rulesInFront(from site.Site) site.Site {
-	return site.Site{
+	own := site.Site{
 		CacheKey:      from.CacheKey,
 		Bypass:        from.Bypass,
 		BypassCookies: from.BypassCookies,
 		IgnoreNoCache: from.IgnoreNoCache,
 	}
+	if len(from.RequestHeaders.Set)+len(from.RequestHeaders.Remove) > 0 {
+		own.RequestHeaders.Remove = []string{} // a route's own edits replace its site's
+	}
+	if from.RequestHeaders.Fixes("Authorization") {
+		own.RequestHeaders.Remove = []string{"Authorization"}
+	}
+	return own
 }
 
 // maxUpstream bounds the connections to ingresses, for each site.

@@ -57,10 +57,10 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, q *sealed.Query,
 }
 
 func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Request, err error, fallback []byte) {
-	if ctx.Err() == nil {
-		e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg("the origin failed")
-	}
 	f := message.AsFailure(err)
+	if ctx.Err() == nil {
+		e.noisy.Warn().Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg(failureLine(f))
+	}
 	_ = t.Reply(
 		&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
 	)
@@ -81,4 +81,11 @@ func stream(ctx context.Context, t *sealed.Tunnel, head *sealed.Reply, resp *mes
 		}()
 	}
 	_ = t.Pour(resp.Body) // without its sealed end, the ingress knows that the body broke
+}
+
+func failureLine(f *message.Failure) string {
+	if f.Status < 500 || f.Type == message.InternalResponse || f.Type == message.ConnectionLimit {
+		return "refused a request without asking an origin"
+	}
+	return "the origin failed"
 }

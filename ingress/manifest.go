@@ -309,7 +309,8 @@ func (g *Ingress) storedHead(reply *sealed.Reply) (message.Answer, error) {
 		Collapsed:    reply.Collapsed,
 		OriginStatus: reply.OriginStatus,
 	}
-	_, answer.Personal = httpcache.SplitPersonal(reply.Header)
+	stored := len(m.Header.With("Age", "")) // the personal ones follow those
+	answer.Personal = reply.Header[min(stored, len(reply.Header)):]
 	if reply.Cached {
 		answer.Source = transport.FromEgress
 	}

@@ -4,6 +4,7 @@ package env
 
 import (
 	"context"
+	"net"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -17,10 +18,12 @@ import (
 
 // Node is the surroundings of one node.
 type Node struct {
-	Name    transport.NodeName
-	Log     zerolog.Logger
-	Buffers *buffer.Pool
-	Traffic *traffic.Book
+	// Resolver looks up the names of origins. Nil is the system's.
+	Resolver *net.Resolver
+	Name     transport.NodeName
+	Log      zerolog.Logger
+	Buffers  *buffer.Pool
+	Traffic  *traffic.Book
 	// Lifetime ends as the node begins to close. Work that outlives its request ends with it.
 	Lifetime context.Context //nolint:containedctx // the node's lifetime
 	metrics  promauto.Factory

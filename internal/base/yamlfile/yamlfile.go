@@ -177,7 +177,11 @@ func join(key, part string) string { return strings.TrimPrefix(key+"."+part, "."
 
 func (d *File) sequence(node ast.Node, items []ast.Node, into reflect.Value, key string) error {
 	if into.Kind() != reflect.Slice {
-		return d.errorf(node, "%s takes no list; an IPv6 address needs quotes", key)
+		hint := ""
+		if len(items) == 1 && strings.Count(items[0].String(), ":") > 1 {
+			hint = "; an IPv6 address needs quotes"
+		}
+		return d.errorf(node, "%s takes one value, not a list%s", key, hint)
 	}
 	into.Set(reflect.MakeSlice(into.Type(), len(items), len(items)))
 	for i, item := range items {

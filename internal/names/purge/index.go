@@ -3,7 +3,6 @@ package purge
 import (
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -98,6 +97,9 @@ func (x *Index) Apply(b Batch) {
 func (e *epoch) add(entry Entry) {
 	e.position.Seq++
 	k := key{entry.Kind, entry.Value}
+	if k.kind == Tag {
+		k.value = digestOf(k.value)
+	}
 	m, known := e.marks[k]
 	if entry.Mode == Soft {
 		m.soft = e.position.Seq
@@ -163,12 +165,8 @@ func (e *epoch) check(m *manifest.Manifest, since uint64) Effect {
 		}
 		match(Prefix, url[:length])
 	}
-	for _, f := range m.Header {
-		if f.Is("Surrogate-Key") || f.Is("Cache-Tag") {
-			for tag := range strings.FieldsFuncSeq(f.Value, IsTagSeparator) {
-				match(Tag, tag)
-			}
-		}
+	for digest := range TagDigests(m.Header) {
+		match(Tag, digest)
 	}
 	switch {
 	case latest.hard > since:
@@ -178,6 +176,3 @@ func (e *epoch) check(m *manifest.Manifest, since uint64) Effect {
 	}
 	return None
 }
-
-// IsTagSeparator reports whether r separates the tags in a header.
-func IsTagSeparator(r rune) bool { return r == ' ' || r == ',' || r == '\t' }

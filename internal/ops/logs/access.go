@@ -33,7 +33,7 @@ func (l *Log) Access(node string, edge bool) func(*message.Request, *front.Outco
 			return
 		}
 		var client [48]byte
-		e := l.Info().Str("node", node).Hex("request", req.ID[:]).Bytes("client", req.Peer.AppendTo(client[:0])).
+		e := l.Info().Str("node", node).Hex("request", req.ID[:]).Bytes("client", cmp.Or(o.Client, req.Peer).AppendTo(client[:0])).
 			Str("method", req.Method).Str("host", req.Host).Str("path", path)
 		if hasQuery {
 			e.Str("query", query)
@@ -61,7 +61,7 @@ func combined(req *message.Request, target string, o *front.Outcome) []byte {
 		referer = ""
 	}
 	b := o.Began.UTC().
-		AppendFormat(append(req.Peer.AppendTo(make([]byte, 0, 256)), " - - ["...), "02/Jan/2006:15:04:05 -0700] ")
+		AppendFormat(append(cmp.Or(o.Client, req.Peer).AppendTo(make([]byte, 0, 256)), " - - ["...), "02/Jan/2006:15:04:05 -0700] ")
 	b = fmt.Appendf(appendQuoted(b, req.Method+" "+target+" HTTP/"+req.Version), " %d %d ", o.Status, o.Bytes)
 	return append(appendQuoted(append(appendQuoted(b, referer), ' '), req.Header.Get("User-Agent")), '\n')
 }

@@ -25,6 +25,8 @@ const (
 	rememberedURLs = 100_000
 	// soloFor is how long a URL is remembered as not worth collapsing.
 	soloFor = 10 * time.Second
+	// growthEvery is how often a range past an object's end may ask the origin whether that has grown.
+	growthEvery = time.Second
 )
 
 // ManifestBytes returns the room for manifests beside a cache of the given size.
@@ -45,6 +47,7 @@ type Catalog struct {
 	changed   *recent.Map[uint64, time.Time]
 	condemned *recent.Map[manifest.Version, struct{}]
 	solo      *recent.Map[manifest.ID, time.Time]
+	ends      *recent.Map[manifest.Version, time.Time]
 }
 
 // New returns a catalog with size bytes of memory for bodies. It owns disk,
@@ -66,6 +69,7 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
 			rememberedURLs,
 		),
 		solo:      recent.New[manifest.ID, time.Time](rememberedURLs),
+		ends:      recent.New[manifest.Version, time.Time](rememberedURLs),
 		condemned: recent.New[manifest.Version, struct{}](rememberedURLs),
 	}
 	if disk != nil {
@@ -223,8 +227,24 @@ func (c *Catalog) Judge(o *Object, request manifest.Header, d *httpcache.Directi
 	case checked != *since:
 		o.checked.Store(new(checked))
 	}
-	return o.Policy.Judge(o.Age(now), d)
+	verdict := o.Policy.Judge(o.Age(now), d)
+	if verdict > httpcache.Demanded && c.mayHaveGrown(o, request, now) {
+		return httpcache.Demanded
+	}
+	return verdict
 }
+
+// mayHaveGrown reports whether a request is for bytes that the origin may have by now, as the reader of a log asks.
+func (c *Catalog) mayHaveGrown(o *Object, request manifest.Header, now time.Time) bool {
+	if !httpcache.StartsPastEnd(request, o.Length) || o.Status != 200 || o.Policy.Immutable {
+		return false
+	}
+	refused, _ := c.ends.Get(o.Version)
+	return min(now.Sub(o.ResponseTime), now.Sub(refused)) > growthEvery
+}
+
+// NoteEnd remembers that the origin has just refused a range past the end of a version.
+func (c *Catalog) NoteEnd(version manifest.Version) { c.ends.Set(version, time.Now()) }
 
 // Invalidate makes this node's copies of a URL unusable, those in flight too.
 // The URL has no scheme.

@@ -13,7 +13,7 @@ import (
 type Object struct {
 	*manifest.Manifest
 	Policy httpcache.Policy
-	// Served are the headers to send: all but Age.
+	// Served are the headers to send: all but Age and the notes.
 	Served manifest.Header
 
 	// Saving is the delay that a hit saves, if that is known.
@@ -26,9 +26,9 @@ type Object struct {
 
 // NewObject reads the policy of m.
 func NewObject(m *manifest.Manifest) *Object {
-	o := &Object{Manifest: m, Policy: httpcache.PolicyOf(m), Served: m.Header}
+	o := &Object{Manifest: m, Policy: httpcache.PolicyOf(m), Served: httpcache.WithoutNotes(m.Header)}
 	if m.Header.Has("Age") {
-		o.Served = m.Header.Without("Age")
+		o.Served = o.Served.Without("Age")
 	}
 	o.checked.Store(&m.Purge)
 	return o
@@ -38,6 +38,9 @@ func NewObject(m *manifest.Manifest) *Object {
 func (o *Object) Age(now time.Time) time.Duration {
 	return o.Policy.InitialAge + max(0, now.Sub(o.ResponseTime))
 }
+
+// AlwaysAsks reports whether each use of the object needs the origin.
+func (o *Object) AlwaysAsks() bool { return o.Policy.NoCache || o.Policy.Lifetime == 0 }
 
 // Provisional reports whether the object is good only while its first response
 // is still open, because nothing yet could vouch for a refill.

@@ -2,13 +2,11 @@ package front
 
 import (
 	"context"
-	"encoding/hex"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 
-	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -18,13 +16,12 @@ import (
 // PurgeHeader tells an ingress how far an edge has applied the purge log.
 const PurgeHeader = "Iecdn-Purge-Position"
 
+// WantsNotes follows the position in PurgeHeader, if the edge reads the notes of a response.
+const WantsNotes = ";notes"
+
 // admit refuses what must not go on, and names the object.
 func (x *call) admit(ctx context.Context) error {
 	req := x.req
-	x.trusted = among(x.settings.Trusted, req.Peer)
-	if x.trusted {
-		believeEdge(req)
-	}
 	loops, _ := req.Header.Joined("CDN-Loop")
 	for member := range httpcache.Members(loops) {
 		if id, _, _ := strings.Cut(member, ";"); strings.EqualFold(strings.TrimSpace(id), x.settings.LoopID) {
@@ -54,54 +51,13 @@ func (x *call) admit(ctx context.Context) error {
 	var seen manifest.Position
 	if text := req.Header.Get(PurgeHeader); text != "" {
 		_, _ = fmt.Sscanf(text, "%x:%d", &seen.Epoch, &seen.Seq) // anything else asks for nothing
+		x.wantsNotes = strings.HasSuffix(text, WantsNotes) && !x.gateway.Edge
 	}
 	// An edge that has applied a purge must not get the old object from here.
 	if !x.gateway.Catalog.Feed.Reach(ctx, seen, x.Began) && httpcache.Safe(req.Method) {
 		x.directives.NoStore = true
 	}
 	return nil
-}
-
-func among(networks []units.Network, address netip.Addr) bool {
-	return slices.ContainsFunc(networks, func(n units.Network) bool { return n.Contains(address) })
-}
-
-// client returns the address that a trusted edge names, or else the peer's.
-func (x *call) client() netip.Addr {
-	list, found := x.req.Header.Joined("X-Forwarded-For")
-	if !x.trusted || !found {
-		return x.req.Peer
-	}
-	named, _ := netip.ParseAddr(strings.TrimSpace(list[strings.LastIndexByte(list, ',')+1:]))
-	return named.Unmap() // one that can't be read is in no network
-}
-
-// believeEdge takes the scheme and host that the client used, and the request ID.
-func believeEdge(req *message.Request) {
-	last := func(name string) string {
-		list, _ := req.Header.Joined(name)
-		return strings.TrimSpace(list[strings.LastIndexByte(list, ',')+1:])
-	}
-	scheme := last("X-Forwarded-Proto")
-	host := last("X-Forwarded-Host")
-	for pair := range strings.SplitSeq(last("Forwarded"), ";") {
-		switch key, value, _ := strings.Cut(strings.TrimSpace(pair), "="); {
-		case strings.EqualFold(key, "proto") && scheme == "":
-			scheme = strings.Trim(value, `"`)
-		case strings.EqualFold(key, "host") && host == "":
-			host = strings.Trim(value, `"`)
-		}
-	}
-	scheme = strings.ToLower(scheme)
-	if scheme == "http" || scheme == "https" {
-		req.Scheme = scheme
-	}
-	if id, err := hex.DecodeString(req.Header.Get(RequestIDHeader)); err == nil && len(id) == len(req.ID) {
-		copy(req.ID[:], id)
-	}
-	if host, ok := message.NormalHost(req.Scheme, host); ok {
-		req.Host = host
-	}
 }
 
 // forwarded returns the request as it goes on. Whatever tells an origin the
@@ -128,6 +84,9 @@ func (x *call) forwarded() *message.Request {
 		default:
 			h = append(h, f)
 		}
+	}
+	if clients == "" && x.Client.IsValid() && x.Client != req.Peer { // the edge has named it in another header
+		clients = x.Client.String() + ", "
 	}
 	x.onward = req.WithHeader(append(
 		h,

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 )
 
@@ -58,16 +59,7 @@ func (g *Gateway) follow(f found, req *message.Request) (leave func()) {
 
 // detached returns a request for use after its client has been answered.
 func detached(req *message.Request) *message.Request {
-	out := req.WithHeader(
-		req.Header.Without(
-			"Range",
-			"If-Range",
-			"If-Match",
-			"If-None-Match",
-			"If-Modified-Since",
-			"If-Unmodified-Since",
-		),
-	)
+	out := req.WithHeader(httpcache.ForWhole(req.Header))
 	out.Method, out.Interim = "GET", nil
 	out.Caller = message.Caller{}
 	return out

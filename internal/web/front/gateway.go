@@ -175,6 +175,7 @@ func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) 
 func (g *Gateway) Refuse(req *message.Request, w Responder, why *message.Failure) {
 	x := &call{gateway: g, req: req, responder: w}
 	x.Began, x.Err = time.Now(), why
+	x.Client = req.Peer
 	x.fail(context.Background())
 	g.record(req, &x.Outcome)
 }

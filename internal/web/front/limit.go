@@ -25,7 +25,7 @@ func (x *call) limitRate() error {
 	if limit.PerSecond == 0 {
 		return nil
 	}
-	address := x.client()
+	address := cmp.Or(x.Client, x.req.Peer)
 	client, _ := address.Prefix(min(address.BitLen(), 64)) // one subscriber has a whole /64
 	var limiter *rate.Limiter
 	x.gateway.limits.Update(limited{x.Site, client}, func(known *rate.Limiter) *rate.Limiter {

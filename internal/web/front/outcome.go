@@ -2,6 +2,7 @@ package front
 
 import (
 	"errors"
+	"net/netip"
 	"strconv"
 	"time"
 
@@ -39,6 +40,8 @@ const (
 // Outcome is what became of a request. It feeds Cache-Status, the log and the metrics.
 type Outcome struct {
 	Began time.Time
+	// Client is the peer, or whom trusted edges name. It is the zero value if they name nobody that can be read.
+	Client netip.Addr
 	// Site is the site or route, unless the request was refused before that was known.
 	Site    *site.Site
 	Status  int

@@ -66,6 +66,9 @@ func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 		x.beginLogin()
 	}
 	header := x.withoutOwn(resp.Header)
+	if !x.wantsNotes {
+		header = httpcache.WithoutNotes(header)
+	}
 	own := x.ownHeader(nil)
 	if !header.Has("Date") {
 		own = append(own, dateField())

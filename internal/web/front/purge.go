@@ -4,24 +4,23 @@ import (
 	"context"
 	"encoding/json"
 	"slices"
-	"strings"
 
-	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/purgeform"
 	"github.com/iecdn/iecdn/manifest"
 )
 
-// purge answers a PURGE as content systems send it to Varnish.
+// purge answers a purge as content systems send it to Varnish.
 func (x *call) purge(ctx context.Context) error {
 	// A proxy would lend its address to anyone, unless it is known to name its client.
 	relayed := slices.ContainsFunc(x.req.Header, showsProxy)
-	named := x.trusted && x.req.Header.Has("X-Forwarded-For")
-	if relayed && !named || !among(x.settings.PurgeFrom, x.client()) {
+	named := x.trusted && len(namedHops(x.req.Header)) > 0
+	if relayed && !named || !among(x.settings.PurgeFrom, x.Client) {
 		return message.Fail(403, message.RequestDenied, "this address is not in purge_from")
 	}
-	entries := x.purgeEntries()
-	if slices.ContainsFunc(entries, func(e purge.Entry) bool { return len(e.Value) > purge.MaxValue }) {
-		return message.Fail(400, message.RequestError, "a URL or tag is longer than %d bytes", purge.MaxValue)
+	entries, err := purgeform.Read(x.req, x.settings.table)
+	if err != nil {
+		return err
 	}
 	result, err := x.gateway.Purge(ctx, entries)
 	if err != nil {
@@ -38,18 +37,4 @@ func (x *call) purge(ctx context.Context) error {
 	header := manifest.Header{{Name: "Content-Type", Value: "application/json"}, dateField()}
 	x.responder.Head(x.Status, int64(len(body)), header, x.ownHeader(nil))
 	return x.write(body)
-}
-
-func (x *call) purgeEntries() (entries []purge.Entry) {
-	tags, _ := x.req.Header.Joined("Surrogate-Key")
-	for tag := range strings.FieldsFuncSeq(tags, purge.IsTagSeparator) {
-		entries = append(entries, purge.Entry{Mode: purge.Hard, Kind: purge.Tag, Value: tag})
-	}
-	if len(entries) > 0 {
-		return entries
-	}
-	if prefix, found := strings.CutSuffix(x.req.Target, "*"); found {
-		return []purge.Entry{{Mode: purge.Hard, Kind: purge.Prefix, Value: x.req.Host + prefix}}
-	}
-	return []purge.Entry{{Mode: purge.Hard, Kind: purge.URL, Value: purge.WithoutScheme(x.url)}}
 }

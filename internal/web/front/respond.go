@@ -31,6 +31,9 @@ func (x *call) respond(ctx context.Context, f found) error {
 	}
 	plan := httpcache.Plan(x.req.Method, x.req.Header, f.Status, f.Length, &f.Policy)
 	header := x.withoutOwn(f.Served)
+	if x.wantsNotes {
+		header = x.withoutOwn(f.Header).Without("Age")
+	}
 	length := f.Length
 	parts := []part{{Range: httpcache.Range{End: f.Length}}}
 	switch {

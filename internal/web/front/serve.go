@@ -9,6 +9,7 @@ import (
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/purgeform"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -35,6 +36,8 @@ type call struct {
 	// onward is req as it is passed on, made when first needed.
 	onward  *message.Request
 	trusted bool
+	// wantsNotes says that the client is an edge of ours, which keeps them to itself.
+	wantsNotes bool
 	// broken is a version whose chunks could not be had.
 	broken manifest.Version
 }
@@ -53,12 +56,13 @@ type flightKey struct {
 }
 
 func (x *call) serve(ctx context.Context) error {
+	req := x.req
+	x.believeProxies()
+	if purgeform.IsMethod(req.Method) && len(x.settings.PurgeFrom) > 0 {
+		return x.purge(ctx)
+	}
 	if err := x.admit(ctx); err != nil {
 		return err
-	}
-	req := x.req
-	if req.Method == "PURGE" && len(x.settings.PurgeFrom) > 0 {
-		return x.purge(ctx)
 	}
 	x.identify()
 	if x.Site.Compress == site.On {
@@ -129,7 +133,7 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 	q.NotBefore = x.gateway.Catalog.ChangedAt(x.url)
 	q.Refresh = f.Object != nil || x.directives.NoCache || x.broken != manifest.Version{}
 	// These seldom end in a shared response, so nobody should wait for them.
-	personal := x.req.Header.Has("Authorization") && f.Object == nil
+	personal := x.req.Header.Has("Authorization") && f.Object == nil && !x.Site.HidesCredentials()
 	fetchesNoBody := x.req.Method == "HEAD" || x.directives.OnlyIfCached
 	q.Alone = x.gateway.Catalog.Solo(f.id) || fetchesNoBody || personal
 	x.hint(q, f.Object)
@@ -231,7 +235,7 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 		if better := x.revalidate(q, f, verdict); better.Object != nil {
 			stale = better
 		}
-		q.Alone = q.Alone || answer.Collapsed && (f.Policy.NoCache || f.Policy.Lifetime == 0)
+		q.Alone = q.Alone || answer.Collapsed && f.AlwaysAsks()
 		q.Refresh = true
 	}
 	return found{}, nil, message.Fail(502, message.ResponseIncomplete, "the network gave no usable manifest")
@@ -306,7 +310,7 @@ func (g *Gateway) keep(id manifest.ID, answer message.Answer) {
 	switch o := answer.Object; {
 	case g.Edge: // its source keeps things in the same catalog
 	case o != nil:
-		g.Catalog.SetSolo(id, o.Policy.NoCache || o.Policy.Lifetime == 0)
+		g.Catalog.SetSolo(id, o.AlwaysAsks())
 		if !o.Provisional() {
 			g.Catalog.Put(id, o)
 		}

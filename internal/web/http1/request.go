@@ -15,6 +15,8 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/iecdn/iecdn/internal/base/glob"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -99,10 +101,7 @@ func (c *conn) read(req *message.Request) (b *body, keepAlive bool, err error) {
 		return nil, false, err
 	}
 	if h.IsHTTP11() && b == nil && message.HasToken(header, "Connection", "upgrade") {
-		// After h2c, requests would reach the origin without passing any check here.
-		if upgrade, _ := header.Joined("Upgrade"); !strings.Contains(strings.ToLower(upgrade), "h2") {
-			req.Upgrade = upgrade
-		}
+		req.Upgrade = wantedUpgrades(header)
 	}
 	if header.Has("Expect") {
 		if b != nil && h.IsHTTP11() && message.HasToken(header, "Expect", "100-continue") {
@@ -113,6 +112,16 @@ func (c *conn) read(req *message.Request) (b *body, keepAlive bool, err error) {
 	keepAlive = !h.ConnectionClose() && !message.HasToken(header, "Connection", "close")
 	req.Header = message.EndToEnd(header)
 	return b, keepAlive, err
+}
+
+// wantedUpgrades leaves out the protocols that would only carry more HTTP. Clients offer those with any
+// request, and after the switch, requests would reach the origin without passing a check here.
+func wantedUpgrades(header manifest.Header) string {
+	list, _ := header.Joined("Upgrade")
+	wanted := slices.DeleteFunc(slices.Collect(httpcache.Members(list)), func(protocol string) bool {
+		return glob.AnyFold([]string{"h2*", "h3*", "http", "http/*", "tls", "tls/*"}, protocol)
+	})
+	return strings.Join(wanted, ", ")
 }
 
 func method(b []byte) string {

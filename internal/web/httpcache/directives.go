@@ -164,14 +164,36 @@ func RequestDirectives(h manifest.Header) Directives {
 }
 
 // ResponseDirectives reads CDN-Cache-Control (RFC 9213) if it is present and
-// valid, and else Cache-Control.
+// valid, and else Cache-Control, under what was said to surrogates.
 func ResponseDirectives(h manifest.Header) Directives {
 	if list, _ := h.Joined("CDN-Cache-Control"); list != "" {
 		if d, ok := parseTargeted(list); ok {
 			return d
 		}
 	}
-	return parseDirectives(h)
+	d := parseDirectives(h)
+	if list := h.Get(NoteControl); list != "" {
+		d.overrideWith(ParseDirectives(list))
+	}
+	return d
+}
+
+// ParseDirectives reads the value of one Cache-Control.
+func ParseDirectives(list string) Directives {
+	return parseDirectives(manifest.Header{{Name: "Cache-Control", Value: list}})
+}
+
+// overrideWith takes the lifetimes that were given to surrogates. Those say for how
+// long a response may be kept, and not for whom, so private and public stay.
+func (d *Directives) overrideWith(surrogate Directives) {
+	d.Public = d.Public || d.SMaxAge.Set
+	d.MaxAge, d.SMaxAge = surrogate.MaxAge, Seconds{}
+	d.NoCache, d.NoStore = false, surrogate.NoStore
+	d.MustUnderstand = false
+	if surrogate.StaleWhileRevalidate.Set || surrogate.StaleIfError.Set {
+		d.StaleWhileRevalidate, d.StaleIfError = surrogate.StaleWhileRevalidate, surrogate.StaleIfError
+		d.MustRevalidate, d.ProxyRevalidate = false, false
+	}
 }
 
 // parseTargeted reads a structured-field dictionary (RFC 9651), in which the

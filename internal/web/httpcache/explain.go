@@ -23,6 +23,8 @@ func (r Reason) Explain() string {
 		ByEventStream: "the response is an event stream",
 		ByNoLifetime: "the response has neither a lifetime nor a validator; send Cache-Control: max-age, or " +
 			"give the site lifetimes",
+		ByRedirect:     "a redirect on the way was for this client alone",
+		ByUnkeyed:      "the response depends on a parameter that the cache key leaves out",
 		ByPartial:      "the response is a part that nothing vouches for",
 		ByCoding:       "the response has a coding that other clients might not accept",
 		ByOriginFailed: "the origin failed, and a stale copy is kept",
@@ -38,7 +40,7 @@ func (p *Policy) Explain(bySite bool) string {
 	case p.NoCache || p.Lifetime == 0:
 		return "stored, but revalidated on each use"
 	case bySite:
-		return fmt.Sprintf("fresh for %s, by the site's lifetimes", p.Lifetime)
+		return fmt.Sprintf("fresh for %s, by the site's lifetimes", p.Lifetime-p.InitialAge)
 	case p.Explicit:
 		return fmt.Sprintf("fresh for %s, as the origin says", p.Lifetime)
 	}

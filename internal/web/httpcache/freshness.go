@@ -34,7 +34,9 @@ type Policy struct {
 	Guarded        bool
 	IgnoresNoCache bool
 
-	ETag               string
+	ETag string
+	// Target is the response's NoteTarget.
+	Target             string
 	Date, LastModified time.Time
 }
 
@@ -50,6 +52,7 @@ func PolicyOf(m *manifest.Manifest) Policy {
 		NoCache:           d.NoCache,
 		Immutable:         d.Immutable,
 		ETag:              h.Get("ETag"),
+		Target:            h.Get(NoteTarget),
 		NoStale:           d.MustRevalidate || d.ProxyRevalidate || d.NoCache,
 		Shared:            d.Public || d.MustRevalidate || d.SMaxAge.Set,
 		WhileRevalidating: d.StaleWhileRevalidate.Value,
@@ -72,8 +75,10 @@ func PolicyOf(m *manifest.Manifest) Policy {
 	p.InitialAge = min(forever, max(received.Sub(p.Date), age+max(0, m.ResponseTime.Sub(m.RequestTime))))
 
 	switch expires, hasExpires := h.Joined("Expires"); {
-	case m.HasLifetime:
-		p.Lifetime, p.NoCache = m.Lifetime, false
+	case m.HasLifetime && m.Lifetime == 0:
+		p.NoCache = false
+	case m.HasLifetime: // a site's lifetime counts from the moment when the response came
+		p.Lifetime, p.NoCache = m.Lifetime+p.InitialAge, false
 	case d.SMaxAge.Set:
 		p.Lifetime = d.SMaxAge.Value
 	case d.MaxAge.Set:
@@ -117,6 +122,9 @@ func (p *Policy) StrongValidator() string {
 // SameBytes reports whether another response's validators vouch that it is
 // the same representation.
 func (p *Policy) SameBytes(other manifest.Header) bool {
+	if p.Target != "" && p.Target != other.Get(NoteTarget) {
+		return false
+	}
 	modified, _ := ParseDate(other.Get("Last-Modified"))
 	if p.ETag == "" {
 		return p.StrongValidator() != "" && modified.Equal(p.LastModified)
@@ -222,5 +230,6 @@ func Validators(stored manifest.Header) (h manifest.Header) {
 // Confirms reports whether a 304 with these headers is about the stored response.
 func (p *Policy) Confirms(notModified manifest.Header) bool {
 	tag := cmp.Or(notModified.Get("ETag"), p.ETag)
-	return p.ETag == "" || weakMatch(tag, p.ETag)
+	sameTag := p.ETag == "" || weakMatch(tag, p.ETag)
+	return sameTag && p.Target == notModified.Get(NoteTarget)
 }

@@ -83,3 +83,8 @@ func weakMatch(a, b string) bool { return strings.TrimPrefix(a, "W/") == strings
 func NotModifiedHeader(h manifest.Header) manifest.Header {
 	return ForOtherBytes(h).Without("Content-Type", "Content-Encoding", "Content-Language", "Content-Range")
 }
+
+// ForWhole returns a request's headers without its range and conditions.
+func ForWhole(request manifest.Header) manifest.Header {
+	return request.Without("Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since")
+}

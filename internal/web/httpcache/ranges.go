@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/iecdn/iecdn/manifest"
 )
 
 // maxRevisits bounds how often the parts of one response go back to an earlier
@@ -118,4 +120,14 @@ func ParseContentRange(value string) (r Range, total int64, ok bool) {
 	total, ok3 := parseDigits(of)
 	ok = strings.EqualFold(unit, "bytes") && ok1 && ok2 && ok3 && first <= last && last < total && total < 1<<58
 	return Range{first, last + 1}, total, ok
+}
+
+// StartsPastEnd reports whether a request asks only for bytes that an object of that length lacks.
+func StartsPastEnd(request manifest.Header, length int64) bool {
+	value := request.Get("Range")
+	if value == "" || length < 0 {
+		return false
+	}
+	specs := ParseRange(value)
+	return len(specs) > 0 && !slices.ContainsFunc(specs, func(s Spec) bool { return s.First < length })
 }

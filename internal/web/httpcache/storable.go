@@ -33,6 +33,8 @@ const (
 	ByOriginFailed Reason = "origin-error"
 	ByFallback     Reason = "fallback"
 	BySite         Reason = "site-rule"
+	ByRedirect     Reason = "redirect"
+	ByUnkeyed      Reason = "ignored-query"
 )
 
 // OfResponse reports whether the reason will likely hold for other requests too.
@@ -83,7 +85,23 @@ func MayBeStored(status int) bool { return !requestStatus(status) && status < 60
 
 // ForOneClient returns headers that keep every shared cache below from storing the response.
 func ForOneClient(h manifest.Header) manifest.Header {
-	return h.Without("CDN-Cache-Control", "Surrogate-Control", "Expires").With("Cache-Control", "private, no-cache")
+	control := "private, no-cache"
+	if ResponseDirectives(h).NoStore {
+		control = "private, no-store"
+	}
+	return WithoutFreshness(h).With("Cache-Control", control)
+}
+
+// StatesFreshness reports whether a header tells some cache whether, or for how long, to keep a response.
+func StatesFreshness(f manifest.Field) bool {
+	return slices.ContainsFunc([]string{
+		"Cache-Control", "CDN-Cache-Control", "Expires", "Surrogate-Control", "X-Accel-Expires", NoteControl,
+	}, f.Is)
+}
+
+// WithoutFreshness returns a copy that lacks those headers.
+func WithoutFreshness(h manifest.Header) manifest.Header {
+	return slices.DeleteFunc(slices.Clone(h), StatesFreshness)
 }
 
 // Storable says why a shared cache must not keep a response, if it must not.
@@ -142,15 +160,19 @@ func SplitPersonal(h manifest.Header) (shared, personal manifest.Header) {
 }
 
 func governsCaching(f manifest.Field) bool {
-	return slices.ContainsFunc([]string{"Cache-Control", "CDN-Cache-Control", "Vary", "Content-Encoding"}, f.Is)
+	return slices.ContainsFunc([]string{"Cache-Control", "CDN-Cache-Control", "Vary", "Content-Encoding"}, f.Is) || IsNote(f)
 }
 
 // Freshen applies the headers of a 304 to stored ones (RFC 9111 §3.2). Those
 // that describe the stored bytes stay, and an Age that is not repeated goes.
+// Vary only grows, since the stored bytes were chosen by all that it named.
 func Freshen(stored, update manifest.Header) manifest.Header {
 	update = update.Without("Content-Length", "Content-Encoding", "Content-Range")
 	// On a 304, Content-MD5 is that of the stored response (RFC 2616 §14.15). Content-Digest is that of no bytes.
 	update = slices.DeleteFunc(update, func(f manifest.Field) bool { return ofMessageBytes(f) && !f.Is("Content-MD5") })
+	if update.Has("Vary") {
+		update = AlsoVarying(update, stored)
+	}
 	var out manifest.Header
 	for _, f := range stored {
 		switch {

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/iecdn/iecdn/internal/base/glob"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -20,11 +21,28 @@ const (
 
 // VaryNames returns the names in Vary, in lower case, and whether one is "*".
 func VaryNames(h manifest.Header) (names []string, star bool) {
-	list, _ := h.Joined("Vary")
-	for name := range Members(strings.ToLower(list)) {
-		names = append(names, name)
+	for _, header := range []string{"Vary", NoteVary} {
+		list, _ := h.Joined(header)
+		names = slices.AppendSeq(names, Members(strings.ToLower(list)))
 	}
 	return names, slices.Contains(names, "*")
+}
+
+// AlsoVarying returns h with a Vary that has the names of another response's too.
+func AlsoVarying(h, other manifest.Header) manifest.Header {
+	list, _ := h.Joined("Vary")
+	names := slices.Collect(Members(list))
+	own := len(names)
+	others, _ := other.Joined("Vary")
+	for name := range Members(others) {
+		if !slices.ContainsFunc(names, manifest.Field{Name: name}.Is) {
+			names = append(names, name)
+		}
+	}
+	if len(names) == own {
+		return h
+	}
+	return h.With("Vary", strings.Join(names, ", "))
 }
 
 // Select returns the request's token for each header that selects among the
@@ -86,6 +104,8 @@ func token(name string, request manifest.Header) string {
 	value, found := request.Joined(name)
 	if cookie, ok := strings.CutPrefix(name, CookiePrefix); ok {
 		value, found = cookieValues(request, cookie)
+	} else if glob.IsPattern(name) {
+		value, found = headerValues(request, name)
 	}
 	if !found {
 		return ""
@@ -100,12 +120,27 @@ func token(name string, request manifest.Header) string {
 	case "accept-language":
 		value = strings.ToLower(strings.NewReplacer(" ", "", "\t", "").Replace(value))
 	default:
-		if !strings.HasPrefix(name, "cookie") && name != "authorization" {
+		if !strings.HasPrefix(name, "cookie") && name != "authorization" && !glob.IsPattern(name) {
 			value = strings.Join(slices.Collect(Members(value)), ",")
 		}
 	}
 	digest := sha256.Sum256([]byte(value))
 	return "#" + string(digest[:])
+}
+
+// headerValues returns the client's own headers that match a pattern, in the order of their names.
+func headerValues(request manifest.Header, pattern string) (values string, found bool) {
+	var matching manifest.Header
+	for _, f := range request {
+		if glob.MatchFold(pattern, f.Name) && !SetOnTheWay(f) {
+			matching = append(matching, manifest.Field{Name: strings.ToLower(f.Name), Value: f.Value})
+		}
+	}
+	slices.SortStableFunc(matching, func(a, b manifest.Field) int { return strings.Compare(a.Name, b.Name) })
+	for _, f := range matching {
+		values += f.Name + ":" + f.Value + "\n"
+	}
+	return values, len(matching) > 0
 }
 
 func cookieValues(request manifest.Header, name string) (values string, found bool) {
@@ -114,7 +149,7 @@ func cookieValues(request manifest.Header, name string) (values string, found bo
 			continue
 		}
 		for pair := range strings.SplitSeq(f.Value, ";") {
-			if key, _, _ := strings.Cut(pair, "="); strings.EqualFold(strings.TrimSpace(key), name) {
+			if key, _, _ := strings.Cut(pair, "="); glob.MatchFold(name, strings.TrimSpace(key)) {
 				values += strings.TrimSpace(pair) + ";"
 				found = true
 			}
@@ -174,7 +209,7 @@ func SharableCoding(sent, response manifest.Header) bool {
 		slices.Contains(strings.Split(normal, ", "), strings.ToLower(coding))
 }
 
-// HasCookie reports whether a request carries a cookie of that name.
+// HasCookie reports whether a request carries a cookie of that name or pattern.
 func HasCookie(request manifest.Header, name string) bool {
 	_, found := cookieValues(request, name)
 	return found

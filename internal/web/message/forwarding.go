@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iecdn/iecdn/internal/base/glob"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -39,7 +41,7 @@ func ForSharing(h manifest.Header, keyed []string) manifest.Header {
 	out := make(manifest.Header, 0, len(h)+2)
 	for _, f := range h {
 		switch {
-		case slices.ContainsFunc(keyed, f.Is):
+		case glob.AnyFold(keyed, f.Name) && !httpcache.SetOnTheWay(f):
 		case steersOrigin(f):
 			continue
 		case f.Is("Forwarded"):

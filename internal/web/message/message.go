@@ -55,6 +55,8 @@ type Request struct {
 	LoggedIn bool
 	// Interim, if not nil, is given each 1xx response before the final one.
 	Interim func(status int, header manifest.Header)
+	// Shortcut, if not empty, is where an earlier request for the object was redirected to. It is asked directly.
+	Shortcut string
 	// Tracer may be nil.
 	Tracer Tracer
 }
@@ -82,9 +84,20 @@ type Response struct {
 	Opening []byte
 	// Arrived says that all of Body came with the head, so reading it never waits.
 	Arrived bool
+	// Redirects are those that were followed to get here, the origin's first.
+	Redirects []Redirect
 	// Upgrade and Upload are set on a 101. Closing Upload ends that direction.
 	Upgrade string
 	Upload  io.WriteCloser
+}
+
+// Redirect is a response that was followed.
+type Redirect struct {
+	Status int
+	Header manifest.Header
+	// To is the absolute URL that it led to. Away says that this is not at the site's origin.
+	To   string
+	Away bool
 }
 
 // WatchedBody lets a copy that failed tell whether its source was at fault.

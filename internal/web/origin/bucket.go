@@ -1,17 +1,16 @@
 package origin
 
 import (
-	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
-	"github.com/aws/aws-sdk-go-v2/config"
 	"github.com/aws/smithy-go/encoding/httpbinding"
 
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -25,26 +24,20 @@ const emptyBody = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b
 type signer struct {
 	v4          *v4.Signer
 	region      string
-	credentials aws.CredentialsProvider
+	credentials *keys
 }
 
-// newSigner finds credentials as the AWS SDK does, when they are first needed. Without a bucket it returns nil.
+// newSigner returns nil without a bucket.
 func newSigner(bucket site.Bucket) (*signer, error) {
 	if bucket.Region == "" {
 		return nil, nil //nolint:nilnil // see above
 	}
-	options := []func(*config.LoadOptions) error{config.WithRegion(bucket.Region)}
-	if bucket.CredentialsFile != "" {
-		options = append(options, config.WithSharedCredentialsFiles([]string{string(bucket.CredentialsFile)}))
-		bucket.Profile = cmp.Or(bucket.Profile, "default") // a named profile goes before the environment
-	}
-	options = append(options, config.WithSharedConfigProfile(bucket.Profile))
-	loaded, err := config.LoadDefaultConfig(context.Background(), options...)
-	if err != nil {
+	found := &keys{bucket: bucket}
+	if err := found.load(); err != nil {
 		return nil, fmt.Errorf("the bucket's credentials: %w", err)
 	}
 	escapesOnce := func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true }
-	return &signer{v4.NewSigner(escapesOnce), bucket.Region, loaded.Credentials}, nil
+	return &signer{v4.NewSigner(escapesOnce), bucket.Region, found}, nil
 }
 
 // confine turns a client's request into the reading of one object, or refuses it. Other origins get it as it is.
@@ -68,11 +61,12 @@ func (p *Pool) confine(req *message.Request) (*message.Request, error) {
 
 // sign adds a signature over the host, the target, the range and the x-amz- headers.
 func (s *signer) sign(ctx context.Context, host string, req *message.Request, now time.Time) error {
-	credentials, err := s.credentials.Retrieve(ctx)
+	credentials, err := s.credentials.current().Retrieve(ctx)
 	if err != nil {
 		return message.Fail(502, message.ConfigurationError, "the egress has no credentials for the bucket").
 			Because(err)
 	}
+	req.Target = escapedForS3(req.Target)
 	signed := &http.Request{
 		Method: req.Method, Host: host, URL: &url.URL{Host: host, Opaque: "//" + host + req.Target},
 		Header: http.Header{"X-Amz-Content-Sha256": {emptyBody}},
@@ -93,6 +87,75 @@ func (s *signer) sign(ctx context.Context, host string, req *message.Request, no
 	return nil
 }
 
+// escapedForS3 returns a target as the bucket will write it when it checks the signature.
+func escapedForS3(target string) string {
+	path, _, _ := strings.Cut(target, "?")
+	key, err := url.PathUnescape(path)
+	if err != nil {
+		return target
+	}
+	return httpbinding.EscapePath(key, false) + target[len(path):]
+}
+
+// askBucket fails where the bucket refuses the egress itself, which is no answer for a client.
+func (p *Pool) askBucket(ctx context.Context, s *server, req *message.Request) (*body, error) {
+	for reloaded := false; ; reloaded = true {
+		b, _, err := p.ask(ctx, s, req)
+		if err != nil {
+			return nil, err
+		}
+		fault := p.ownFault(ctx, s, req, b)
+		if fault == nil {
+			return b, nil
+		}
+		_ = b.Close()
+		if reloaded || !p.signer.credentials.reload() {
+			return nil, message.Fail(502, message.ConfigurationError, "the bucket refuses the egress's request").Because(fault)
+		}
+	}
+}
+
+// ownFault returns what is wrong with the egress's credentials or config, by the bucket's answer.
+func (p *Pool) ownFault(ctx context.Context, s *server, req *message.Request, b *body) error {
+	status := b.response.Status
+	if _, _, followed := p.nextHop(b, p.Site.HostFor(s.origin, req.Host)); !followed && (status == 301 || status == 307) {
+		region := b.response.Header.Get("X-Amz-Bucket-Region")
+		return fmt.Errorf("status %d: the bucket is at another endpoint, in the region %.40q", status, region)
+	}
+	unclear := status == 400 || status == 403
+	if !unclear && status != 404 {
+		return nil
+	}
+	if req.Method == "HEAD" && unclear { // only the body of a GET names the cause
+		get := req.WithHeader(req.Header.With("Range", "bytes=0-0"))
+		get.Method = "GET"
+		var err error
+		if b, _, err = p.ask(ctx, s, get); err != nil {
+			return err
+		}
+	}
+	code := errorCode(b)
+	if slices.Contains([]string{
+		"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId", "InvalidSecurity",
+		"SignatureDoesNotMatch", "RequestTimeTooSkewed", "AuthorizationHeaderMalformed", "NoSuchBucket",
+		"InvalidBucketName", "IllegalLocationConstraintException", "AccountProblem", "AllAccessDisabled", "NotSignedUp",
+	}, code) {
+		return fmt.Errorf("status %d: %s", status, code)
+	}
+	return nil
+}
+
+// errorCode reads the code of an error, and ends its body.
+func errorCode(b *body) string {
+	const maxError, errorWait = 16 << 10, 2 * time.Second
+	defer b.Close()
+	defer time.AfterFunc(errorWait, func() { _ = b.Close() }).Stop()
+	text, _ := io.ReadAll(io.LimitReader(b, maxError)) // what has come may be enough
+	_, rest, _ := strings.Cut(string(text), "<Code>")
+	code, _, _ := strings.Cut(rest, "</Code>")
+	return strings.TrimSpace(code)
+}
+
 // withoutBucketsError drops the body of an error, which names the bucket and may quote the credentials.
 func withoutBucketsError(b *body) {
 	if b.response.Status < 300 || b.response.Status == 304 {
@@ -100,5 +163,7 @@ func withoutBucketsError(b *body) {
 	}
 	discard(b)
 	header := b.response.Header.Without("Content-Type", "Location")
-	b.response = message.Response{Status: b.response.Status, Header: header, Body: http.NoBody}
+	b.response = message.Response{
+		Status: b.response.Status, Header: header, Body: http.NoBody, Redirects: b.response.Redirects,
+	}
 }

@@ -17,7 +17,7 @@ import (
 func TestSignatureMatchesTheExampleOfAWS(t *testing.T) {
 	s, err := newSigner(site.Bucket{Region: "us-east-1"})
 	must(t, err)
-	s.credentials = credentials.NewStaticCredentialsProvider(
+	s.credentials.provider = credentials.NewStaticCredentialsProvider(
 		"AKIAIOSFODNN7EXAMPLE",
 		"wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY",
 		"",

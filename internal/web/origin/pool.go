@@ -11,13 +11,12 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
+	"net"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/recent"
-	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -46,26 +45,12 @@ type Pool struct {
 	servers        []*server
 	slots          chan struct{}
 	logins         logins
-	roots          *x509.CertPool
-	signer         *signer // nil unless the origins are a bucket
-	elsewhere      elsewhere
-	tasks          *env.Tasks
-}
-
-// LoadCA reads the certificates to trust. Without a path it returns nil, which stands for the system's.
-func LoadCA(path units.Path) (*x509.CertPool, error) {
-	if path == "" {
-		return nil, nil //nolint:nilnil // see above
-	}
-	pem, err := os.ReadFile(string(path))
-	if err != nil {
-		return nil, err
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return roots, nil
+	// publicRoots are for the hosts that redirects lead to. Nil stands for the system's alone.
+	publicRoots *x509.CertPool
+	resolver    *net.Resolver
+	signer      *signer // nil unless the origins are a bucket
+	elsewhere   elsewhere
+	tasks       *env.Tasks
 }
 
 // NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its
@@ -75,12 +60,16 @@ func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
+	public, err := publicRoots(s)
+	if err != nil {
+		return nil, err
+	}
 	signer, err := newSigner(s.Bucket)
 	if err != nil {
 		return nil, err
 	}
 	p := &Pool{
-		Site: s, node: node, tasks: env.NewTasks(), roots: roots, signer: signer,
+		Site: s, node: node, tasks: env.NewTasks(), publicRoots: public, signer: signer, resolver: node.Resolver,
 		connectTimeout:  cmp.Or(s.ConnectTimeout, defaultConnectTimeout),
 		ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
@@ -113,7 +102,7 @@ func connectionLimit(s *site.Site) int {
 }
 
 func (p *Pool) newServer(o site.Origin, roots *x509.CertPool) *server {
-	s := &server{origin: o, logins: &p.logins}
+	s := &server{origin: o, logins: &p.logins, addresses: newAddresses(o.Address(), p.resolver, p.tasks)}
 	if o.Scheme == "https" {
 		sessions := tls.NewLRUClientSessionCache(64)
 		s.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}
@@ -145,13 +134,11 @@ func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*messag
 	edited := req.WithHeader(p.Site.RequestHeaders.Apply(req.Header))
 	if req.Interim != nil {
 		edited.Interim = func(status int, header manifest.Header) {
+			header = slices.DeleteFunc(slices.Clone(header), p.Site.ResponseHeaders.Removes)
 			req.Interim(status, p.Site.Rewrite(header, public))
 		}
 	}
-	b, err := p.askAny(ctx, edited, turn)
-	if err == nil {
-		b, err = p.follow(ctx, edited, b)
-	}
+	b, err := p.reach(ctx, edited, turn)
 	if err != nil {
 		<-p.slots
 		return nil, err
@@ -160,8 +147,23 @@ func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*messag
 	if p.signer != nil {
 		withoutBucketsError(b)
 	}
-	b.response.Header = p.Site.ResponseHeaders.Apply(p.Site.Rewrite(b.response.Header, public))
+	b.response.Header = p.Site.Rewrite(b.response.Header, public)
+	for i, followed := range b.response.Redirects {
+		b.response.Redirects[i].Header = p.Site.Rewrite(followed.Header, public)
+	}
 	return &b.response, nil
+}
+
+// reach returns the response at the end of the redirects that the site follows.
+func (p *Pool) reach(ctx context.Context, req *message.Request, turn Turn) (*body, error) {
+	if req.Shortcut != "" {
+		return p.askShortcut(ctx, *req)
+	}
+	b, err := p.askAny(ctx, req, turn)
+	if err != nil {
+		return nil, err
+	}
+	return p.follow(ctx, req, b)
 }
 
 func (p *Pool) takeSlot(ctx context.Context) error {
@@ -191,7 +193,7 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 	servers := p.order(req)
 	for i := range servers {
 		s := servers[(i+int(turn))%len(servers)]
-		b, sent, err := p.ask(ctx, s, req, p.certifiedNames(s, req.Host))
+		b, sent, err := p.askOrigin(ctx, s, req)
 		if err != nil {
 			if ctx.Err() != nil || sent && !req.Replayable() || message.AsFailure(err).Status < 500 {
 				return nil, err
@@ -254,19 +256,22 @@ func (p *Pool) order(req *message.Request) []*server {
 	return append(up, down...)
 }
 
-// ask tries one origin, and reports whether the request may have reached it.
-func (p *Pool) ask(
-	ctx context.Context,
-	s *server,
-	req *message.Request,
-	names []string,
-) (b *body, sent bool, err error) {
+// askOrigin tries one origin, and reports whether the request may have reached it.
+func (p *Pool) askOrigin(ctx context.Context, s *server, req *message.Request) (b *body, sent bool, err error) {
+	if p.signer != nil {
+		b, err = p.askBucket(ctx, s, req)
+		return b, true, err
+	}
+	return p.ask(ctx, s, req)
+}
+
+func (p *Pool) ask(ctx context.Context, s *server, req *message.Request) (b *body, sent bool, err error) {
 	host := p.Site.HostFor(s.origin, req.Host)
-	req, err = p.address(ctx, s, host, req)
+	addressed, err := p.address(ctx, s, host, req)
 	if err != nil {
 		return nil, false, err
 	}
-	return p.send(ctx, s, host, req, names)
+	return p.send(ctx, s, host, addressed, p.certifiedNames(s, req.Host))
 }
 
 // address gives a request the target that an origin knows it by, and a bucket's signature.
@@ -286,7 +291,8 @@ func (p *Pool) address(ctx context.Context, s *server, host string, req *message
 func (p *Pool) send(
 	ctx context.Context, s *server, host string, req *message.Request, names []string,
 ) (b *body, sent bool, err error) {
-	if c := s.takeIdle(s.likeliest(names)[0]); c != nil {
+	s.addresses.refresh(ctx)
+	if c := s.takeIdle(s.likeliest(names)[0], idleLimitFor(req)); c != nil {
 		b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
 		if !errors.Is(err, errNoAnswer) || !req.Replayable() || ctx.Err() != nil {
 			return b, true, err
@@ -298,6 +304,15 @@ func (p *Pool) send(
 	}
 	b, err = c.roundTrip(ctx, host, req, p.ResponseTimeout)
 	return b, true, err
+}
+
+// idleLimitFor returns for how long a connection may have been idle. The origin may be
+// closing it at this moment, which only a request that can be repeated would survive.
+func idleLimitFor(req *message.Request) time.Duration {
+	if req.Replayable() {
+		return maxIdleTime
+	}
+	return surelyOpenFor
 }
 
 // tend checks an origin's health, and closes connections that were idle for long.

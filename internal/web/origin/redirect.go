@@ -3,12 +3,12 @@ package origin
 import (
 	"context"
 	"io"
+	"net/http"
 	"net/url"
 	"slices"
 	"sync"
 
 	"github.com/iecdn/iecdn/internal/env"
-	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
@@ -36,7 +36,7 @@ func (p *Pool) serverAt(o site.Origin) *server {
 	if s := e.servers[o]; s != nil {
 		return s
 	}
-	s := p.newServer(o, p.roots)
+	s := p.newServer(o, p.publicRoots)
 	s.closed = e.closed || len(e.servers) == maxElsewhere
 	if e.servers == nil {
 		e.servers = make(map[site.Origin]*server)
@@ -96,43 +96,78 @@ func (p *Pool) follow(ctx context.Context, req *message.Request, b *body) (*body
 	if len(p.Site.FollowRedirects) == 0 || req.Body != nil || req.Method != "GET" && req.Method != "HEAD" {
 		return b, nil
 	}
-	first, origin := b.response.Header, b.conn.server
+	origin := b.conn.server
 	ownHost := p.Site.HostFor(origin.origin, req.Host)
 	next, host := *req, ownHost
-	for hops := 0; ; hops++ {
+	var followed []message.Redirect
+	for {
 		to, target, ok := p.nextHop(b, host)
-		if !ok && hops > 0 {
-			b.response.Header = behindRedirect(req.Header, first, b.response.Header)
-		}
 		if !ok {
+			b.response.Redirects = followed
 			return b, nil
 		}
+		away := to.Scheme != origin.origin.Scheme || to.Host != ownHost
+		followed = append(followed, message.Redirect{
+			Status: b.response.Status, Header: b.response.Header, To: to.String() + target, Away: away,
+		})
 		discard(b)
-		if hops == maxRedirects {
-			return nil, message.Fail(
-				502,
-				message.LoopDetected,
-				"the origin redirected more than %d times",
-				maxRedirects,
-			)
-		}
-		server := origin
-		names := p.certifiedNames(origin, req.Host)
-		if to.Scheme != origin.origin.Scheme || to.Host != ownHost {
-			server, names = p.serverAt(to), []string{""}
-			next.Header = readsOnly(next.Header)
-			next.LoggedIn = false
-			if server.tls != nil {
-				names[0] = site.BareName(to.Host)
-			}
+		if len(followed) > maxRedirects {
+			return nil, message.Fail(502, message.LoopDetected, "the origin redirected more than %d times", maxRedirects)
 		}
 		host, next.Target = to.Host, target
 		var err error
-		b, _, err = p.send(ctx, server, host, &next, names)
+		if away {
+			next.Header = readsOnly(next.Header)
+			next.LoggedIn = false
+			b, err = p.askElsewhere(ctx, to, next)
+		} else {
+			b, _, err = p.send(ctx, origin, host, &next, p.certifiedNames(origin, req.Host))
+		}
 		if err != nil {
 			return nil, err
 		}
 	}
+}
+
+// askElsewhere asks a host that is not the origin. A URL that is signed
+// for GET refuses a HEAD, whose answer is then that of a GET, less its body.
+func (p *Pool) askElsewhere(ctx context.Context, to site.Origin, req message.Request) (*body, error) {
+	server, names := p.serverAt(to), []string{""}
+	if server.tls != nil {
+		names[0] = site.BareName(to.Host)
+	}
+	b, _, err := p.send(ctx, server, to.Host, &req, names)
+	if err != nil || req.Method != "HEAD" || b.response.Status != 403 && b.response.Status != 405 {
+		return b, err
+	}
+	req.Method = "GET"
+	b, _, err = p.send(ctx, server, to.Host, &req, names)
+	if err == nil {
+		dropBody(b)
+	}
+	return b, err
+}
+
+// askShortcut asks where the origin has sent an earlier request for the same object.
+func (p *Pool) askShortcut(ctx context.Context, req message.Request) (*body, error) {
+	url := req.Shortcut
+	scheme, host, target, ok := message.SplitURL(url)
+	if !ok || !p.Site.Follows(host) {
+		return nil, message.Fail(502, message.ConfigurationError, "the site no longer follows redirects to that host")
+	}
+	req.Target, req.Header = target, readsOnly(req.Header)
+	b, err := p.askElsewhere(ctx, site.Origin{Scheme: scheme, Host: host}, req)
+	if err == nil {
+		b.response.Redirects = []message.Redirect{{Status: 302, To: url, Away: true}}
+	}
+	return b, err
+}
+
+// dropBody leaves a response its head.
+func dropBody(b *body) {
+	discard(b)
+	b.response.Body, b.response.Opening = http.NoBody, nil
+	b.response.Arrived = false
 }
 
 // discard reads a short body that has arrived, so that its connection can be used again.
@@ -141,18 +176,4 @@ func discard(b *body) {
 		_, _ = io.CopyN(io.Discard, b, maxRedirectBody)
 	}
 	_ = b.Close()
-}
-
-// behindRedirect returns the headers of a response that a redirect led to. The other
-// host knows nothing of who may see it, so the origin's word on that counts.
-func behindRedirect(request, redirect, final manifest.Header) manifest.Header {
-	final = final.Without("Set-Cookie", "Set-Cookie2")
-	if vary, found := redirect.Joined("Vary"); found {
-		final = append(final, manifest.Field{Name: "Vary", Value: vary})
-	}
-	said := httpcache.ResponseDirectives(redirect)
-	if said.Private || request.Has("Authorization") && !said.Public {
-		return httpcache.ForOneClient(final)
-	}
-	return final
 }

@@ -150,6 +150,7 @@ func (b *body) readHead(req *message.Request) error {
 				message.MaxHeader>>10,
 			)
 		case isTimeout(err):
+			b.conn.noteFailure(err)
 			return message.Fail(504, message.ResponseTimeout, "the origin did not answer in time")
 		case err != nil:
 			if block == "" && interim == 0 {
@@ -170,7 +171,8 @@ func (b *body) readHead(req *message.Request) error {
 		}
 		b.private = b.private || httpcache.OffersLogin(header)
 		if status >= 200 || status == 101 {
-			b.keepAlive = version == "HTTP/1.1" && !message.HasToken(header, "Connection", "close")
+			more := b.conn.readKeepAlive(header)
+			b.keepAlive = (more || b.private) && version == "HTTP/1.1" && !message.HasToken(header, "Connection", "close")
 			return b.frame(req, status, header)
 		}
 		if status != 100 && req.Interim != nil {

@@ -6,7 +6,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"net/netip"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -14,13 +17,17 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/base/socket"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/manifest"
 )
 
 const (
-	maxIdle         = 256
-	maxIdleTime     = 30 * time.Second
+	maxIdle     = 256
+	maxIdleTime = 30 * time.Second
+	// surelyOpenFor is shorter than the time for which servers keep an idle connection.
+	surelyOpenFor   = 500 * time.Millisecond
 	rememberedNames = 4096
 )
 
@@ -31,6 +38,7 @@ type server struct {
 	// proved holds, for a name that the origin has no certificate for, the one that it has.
 	proved    *recent.Map[string, string]
 	logins    *logins
+	addresses *addresses
 	sick      atomic.Bool
 	shunUntil atomic.Int64
 
@@ -44,7 +52,11 @@ type conn struct {
 	server    *server
 	socket    *socket.Conn // under TLS
 	reader    *bufio.Reader
+	address   netip.Addr
 	idleSince time.Time
+	// uses counts the responses so far, and idleLimit is how long the origin has last said that it waits.
+	uses      int
+	idleLimit time.Duration
 	// certified is the name that the origin has proved on it, or "" without TLS.
 	certified string
 }
@@ -78,17 +90,18 @@ func (s *server) dial(ctx context.Context, names []string, timeout time.Duration
 }
 
 func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
-	plain, err := socket.Dial(ctx, s.origin.Address())
+	plain, address, err := s.addresses.dial(ctx)
 	if err != nil {
 		return nil, dialFailure(err, message.DestinationDown, "the origin can't be reached")
 	}
-	c := &conn{Conn: plain, server: s, socket: plain, certified: name}
+	c := &conn{Conn: plain, server: s, socket: plain, address: address, idleLimit: maxIdleTime, certified: name}
 	if s.tls != nil {
 		config := s.tls.Clone()
 		config.ServerName = name
 		secure := tls.Client(plain, config)
 		if err := secure.HandshakeContext(ctx); err != nil {
 			_ = plain.Close()
+			c.noteFailure(err)
 			return nil, dialFailure(err, message.TLSProtocolError, "the TLS handshake with the origin failed")
 		}
 		c.Conn = secure
@@ -120,26 +133,58 @@ func isTimeout(err error) bool {
 }
 
 // takeIdle returns a sound connection on which the origin has proved a name, or nil.
-func (s *server) takeIdle(certified string) *conn {
+func (s *server) takeIdle(certified string, idleLimit time.Duration) *conn {
 	for {
-		c := s.takeLatest(certified)
-		if c == nil || c.quiet() {
+		c := s.takeLatest(certified, idleLimit)
+		if c == nil || c.current() && c.quiet() {
 			return c
 		}
 		_ = c.socket.Close()
 	}
 }
 
-func (s *server) takeLatest(certified string) *conn {
+func (s *server) takeLatest(certified string, idleLimit time.Duration) *conn {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for i, c := range slices.Backward(s.idle) {
-		if c.certified == certified {
+		if c.certified == certified && time.Since(c.idleSince) < idleLimit {
 			s.idle = slices.Delete(s.idle, i, i+1)
 			return c
 		}
 	}
 	return nil
+}
+
+// current reports whether the origin still expects requests on an idle connection.
+func (c *conn) current() bool {
+	return time.Since(c.idleSince) < c.idleLimit && c.server.addresses.inUse(c.address)
+}
+
+// noteFailure has an address that is silent tried last.
+func (c *conn) noteFailure(err error) {
+	if isTimeout(err) {
+		c.server.addresses.setSilent(c.address, true)
+	}
+}
+
+// readKeepAlive takes the limits that a response announces, and reports whether they allow another request.
+func (c *conn) readKeepAlive(h manifest.Header) (more bool) {
+	c.uses++
+	more = true
+	list, _ := h.Joined("Keep-Alive")
+	for parameter := range httpcache.Members(strings.ToLower(strings.ReplaceAll(list, ";", ","))) {
+		name, value, _ := strings.Cut(parameter, "=")
+		number, err := strconv.ParseUint(strings.Trim(value, ` "`), 10, 24)
+		switch name = strings.TrimSpace(name); {
+		case err != nil:
+		case name == "timeout": // its clock has started before ours
+			announced := time.Duration(number) * time.Second
+			c.idleLimit = announced - min(time.Second, announced/2)
+		case name == "max": // some servers count it down, and some repeat the total
+			more = c.uses < int(number)
+		}
+	}
+	return more
 }
 
 // quiet reports whether the origin has neither closed an idle connection nor

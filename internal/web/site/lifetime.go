@@ -1,7 +1,6 @@
 package site
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,10 +10,9 @@ import (
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 )
 
-// Lifetime sets the freshness lifetime of the paths that it matches: those
-// that start with Path or, for "*.ext", end with ".ext".
+// Lifetime sets the freshness lifetime of the paths that it matches.
 type Lifetime struct {
-	Path string `yaml:"path"`
+	Path Paths `yaml:"path"`
 	// Statuses are those that the rule is for. Without any, it is for successful responses.
 	Statuses []int          `yaml:"statuses"`
 	Default  *time.Duration `yaml:"default"`
@@ -27,46 +25,55 @@ func (l *Lifetime) Validate() error {
 		if !httpcache.MayBeStored(status) {
 			return fmt.Errorf("status %d answers one request, or is none, so it is never stored", status)
 		}
-		l.Path = cmp.Or(l.Path, "/")
 	}
-	if !strings.HasPrefix(l.Path, "/") && !strings.HasPrefix(l.Path, "*.") || strings.LastIndex(l.Path, "*") > 0 {
-		return fmt.Errorf(`path %q must be a prefix such as "/img/", or an ending such as "*.css"`, l.Path)
+	if len(l.Statuses) > 0 && strings.Join(l.Path, "") == "" {
+		l.Path = Paths{"/"}
 	}
 	if (l.Default == nil) == (l.Force == nil) {
 		return errors.New(`give either "default" or "force"`)
 	}
-	return nil
+	return l.Path.validate()
 }
 
 // Lifetime returns the lifetime that the first matching rule gives a
 // response. Explicit says whether the origin stated one.
 func (s *Site) Lifetime(target string, status int, explicit bool) (time.Duration, bool) {
-	name, _, _ := strings.Cut(target, "?")
-	// The origin may read "/static/../account" as another path than we do.
-	lower := strings.ToLower(name)
-	if strings.Contains(lower, "/..") || strings.Contains(lower, "%2e") || strings.Contains(lower, "%2f") {
+	path, _, _ := strings.Cut(target, "?")
+	if len(s.Lifetimes) == 0 || ambiguous(path) {
 		return 0, false
 	}
-	for _, rule := range s.Lifetimes {
-		switch {
-		case !rule.matches(name, status):
-			continue
-		case rule.Force != nil:
-			return *rule.Force, true
-		case !explicit:
-			return *rule.Default, true
-		}
-		break
+	first := slices.IndexFunc(s.Lifetimes, func(rule Lifetime) bool { return rule.matches(path, status) })
+	switch {
+	case first < 0:
+		return 0, false
+	case s.Lifetimes[first].Force != nil:
+		return *s.Lifetimes[first].Force, true
+	case explicit:
+		return 0, false
 	}
-	return 0, false
+	return *s.Lifetimes[first].Default, true
+}
+
+// ambiguous reports whether an origin may read a path, such as "/static/../account", as another than we do.
+func ambiguous(path string) bool {
+	lower := strings.ToLower(path)
+	return hasDotSegment(path) || slices.ContainsFunc([]string{"/..", "%2e", "%2f"}, func(sign string) bool {
+		return strings.Contains(lower, sign)
+	})
+}
+
+// Successful reports whether rules that name no status are for this one.
+func Successful(status int) bool { return slices.Contains(successes(), status) }
+
+func successes() []int { return []int{200, 203, 204, 206, 301, 308} }
+
+func (l *Lifetime) statuses() []int {
+	if len(l.Statuses) == 0 {
+		return successes()
+	}
+	return l.Statuses
 }
 
 func (l *Lifetime) matches(path string, status int) bool {
-	statuses := l.Statuses
-	if len(statuses) == 0 {
-		statuses = []int{200, 203, 204, 206, 301, 308}
-	}
-	ending, byEnding := strings.CutPrefix(l.Path, "*")
-	covers := strings.HasPrefix(path, l.Path) || byEnding && strings.HasSuffix(path, ending)
-	return covers && slices.Contains(statuses, status)
+	return slices.Contains(l.statuses(), status) && (l.Path.cover(path) || l.Path.cover(decodedPath(path)))
 }

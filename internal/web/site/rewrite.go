@@ -34,6 +34,8 @@ func (s *Site) Rewrite(h manifest.Header, public Public) manifest.Header {
 			out[i].Value = r.refresh(f.Value)
 		case f.Is("Link"):
 			out[i].Value = r.links(f.Value)
+		case f.Is("WWW-Authenticate"):
+			out[i].Value = r.realms(f.Value)
 		case f.Is("Set-Cookie"):
 			out[i].Value = r.cookie(f.Value)
 		}
@@ -132,6 +134,18 @@ func (r rewriter) links(value string) string {
 		}
 	}
 	return strings.Join(parts, "<")
+}
+
+// realms rewrites each realm that is a URL, as that of a registry's token service is.
+func (r rewriter) realms(value string) string {
+	parts := strings.Split(value, `"`)
+	for i := 1; i < len(parts); i += 2 {
+		name := strings.ToLower(strings.TrimRight(parts[i-1], "= \t"))
+		if strings.HasSuffix(name, "realm") && strings.Contains(parts[i], "://") {
+			parts[i] = r.url(parts[i])
+		}
+	}
+	return strings.Join(parts, `"`)
 }
 
 // cookie rewrites a Domain that names an origin, unless it covers the public name too.

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/url"
+	"math"
 	"reflect"
 	"slices"
 	"strings"
@@ -12,9 +12,9 @@ import (
 	"github.com/iecdn/iecdn/internal/web/message"
 )
 
-// Route gives the paths under a prefix rules of their own. What it leaves unset is the site's.
+// Route gives some paths rules of their own. What it leaves unset is the site's.
 type Route struct {
-	Path string `yaml:"path"`
+	Path Paths `yaml:"path"`
 	// ReplacePath takes the place of Path on the way to the origin.
 	ReplacePath string `yaml:"replace_path"`
 	Site
@@ -22,23 +22,41 @@ type Route struct {
 
 // Validate checks the paths, and refuses the keys that only a whole site has.
 func (r *Route) Validate() error {
-	for _, path := range []string{r.Path, cmp.Or(r.ReplacePath, "/")} {
-		plain := message.ValidTarget(path) && !strings.ContainsAny(path, "?*%") && !hasDotSegment(path)
-		if !strings.HasPrefix(path, "/") || !plain {
-			return fmt.Errorf(`a route's path %q must be a plain prefix such as "/img/"`, path)
-		}
+	if err := r.Path.validate(); err != nil {
+		return err
 	}
-	if r.ReplacePath != "" && strings.HasSuffix(r.Path, "/") != strings.HasSuffix(r.ReplacePath, "/") {
-		return errors.New(`"path" and "replace_path" must both end in a slash, or neither`)
+	for _, path := range r.Path {
+		if !isPlainPath(path) {
+			return fmt.Errorf(`a route's path %q must have no space, escape, query or dot segment`, path)
+		}
 	}
 	if len(r.Hosts)+len(r.Routes) > 0 || r.Share != (Share{}) || r.MaxConnections > 0 {
 		return errors.New(`"hosts", "routes", "share" and "max_connections" are for the whole site, not for a route`)
 	}
-	return r.validateRules()
+	return cmp.Or(r.validateReplacement(), r.validateRules())
 }
 
-// resolve returns the site that a route of s amounts to.
-func (s *Site) resolve(route *Route) *Site {
+func isPlainPath(path string) bool {
+	return message.ValidTarget(path) && !strings.ContainsAny(path, "?%") && !hasDotSegment(path)
+}
+
+func (r *Route) validateReplacement() error {
+	if r.ReplacePath == "" {
+		return nil
+	}
+	for _, path := range append(Paths{r.ReplacePath}, r.Path...) {
+		if !strings.HasPrefix(path, "/") || !isPrefix(path) || !isPlainPath(path) {
+			return fmt.Errorf(`with "replace_path", the path %q must be a plain prefix such as "/img/"`, path)
+		}
+		if strings.HasSuffix(path, "/") != strings.HasSuffix(r.ReplacePath, "/") {
+			return errors.New(`"path" and "replace_path" must both end in a slash, or neither`)
+		}
+	}
+	return nil
+}
+
+// resolve returns the site that a route of s amounts to, for one of its paths.
+func (s *Site) resolve(route *Route, path string) *Site {
 	routed := route.Site
 	own := reflect.ValueOf(&routed).Elem()
 	inherited := reflect.ValueOf(s).Elem()
@@ -51,7 +69,7 @@ func (s *Site) resolve(route *Route) *Site {
 			value.Set(inherited.FieldByIndex(field.Index))
 		}
 	}
-	routed.parent, routed.path = s, route.Path
+	routed.parent, routed.path = s, path
 	routed.replacement = route.ReplacePath
 	return &routed
 }
@@ -60,10 +78,28 @@ func (s *Site) resolve(route *Route) *Site {
 func (s Site) withRoutes() *Site {
 	s.routed = nil
 	for i := range s.Routes {
-		s.routed = append(s.routed, s.resolve(&s.Routes[i]))
+		for _, path := range s.Routes[i].Path {
+			s.routed = append(s.routed, s.resolve(&s.Routes[i], path))
+		}
 	}
-	slices.SortStableFunc(s.routed, func(a, b *Site) int { return cmp.Compare(len(b.path), len(a.path)) })
+	slices.SortStableFunc(s.routed, func(a, b *Site) int { return cmp.Compare(b.precedence(), a.precedence()) })
 	return &s
+}
+
+// precedence puts patterns before prefixes, and longer prefixes before shorter ones, as nginx does.
+func (s *Site) precedence() int {
+	if !isPrefix(s.path) {
+		return math.MaxInt
+	}
+	return len(s.path)
+}
+
+// routes reports whether a route is for a decoded path. One that replaces its prefix must know where that ends.
+func (s *Site) routes(path string) bool {
+	if s.replacement != "" {
+		return strings.HasPrefix(path, s.path)
+	}
+	return covers(s.path, path)
 }
 
 // Parts returns the site and its routes.
@@ -71,30 +107,6 @@ func (s *Site) Parts() []*Site { return append([]*Site{s}, s.routed...) }
 
 // Whole returns the site of a route, or else s.
 func (s *Site) Whole() *Site { return cmp.Or(s.parent, s) }
-
-// decodedPath returns a target's path as an origin reads it, or as it is if it can't be decoded.
-func decodedPath(target string) string {
-	path, _, _ := strings.Cut(target, "?")
-	if decoded, err := url.PathUnescape(path); err == nil {
-		return decoded
-	}
-	return path
-}
-
-// hasDotSegment reports whether some server might read a path as one that leaves its prefix.
-func hasDotSegment(target string) bool {
-	path, _, _ := strings.Cut(strings.ToLower(target), "?")
-	for strings.Contains(path, "%25") { // some decode twice
-		path = strings.ReplaceAll(path, "%25", "%")
-	}
-	path = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", `\`, "/", "%3b", ";").Replace(path)
-	for segment := range strings.SplitSeq(path, "/") {
-		if name, _, _ := strings.Cut(segment, ";"); name == "." || name == ".." {
-			return true
-		}
-	}
-	return false
-}
 
 func (s *Site) confinesPaths() bool {
 	hasPath := func(o Origin) bool { return o.Path != "" }
@@ -116,7 +128,7 @@ func (t Table) Route(host, target string) (*Site, error) {
 		)
 	}
 	for _, route := range s.routed {
-		if strings.HasPrefix(path, route.path) {
+		if route.routes(path) {
 			return route, nil
 		}
 	}

@@ -89,7 +89,7 @@ type Share struct {
 // Rules returns what the site adds to each of its manifests.
 func (s *Site) Rules() manifest.Rules {
 	rules := manifest.Rules{
-		Guarded: s.Authorize == On, Shared: s.Bucket.Region != "", IgnoresNoCache: s.IgnoreNoCache == On,
+		Guarded: s.Authorize == On, Shared: s.HidesCredentials(), IgnoresNoCache: s.IgnoreNoCache == On,
 		WhileRevalidating: s.StaleWhileRevalidate, IfError: s.StaleIfError,
 	}
 	if s.Share.Storage > 0 {
@@ -97,6 +97,11 @@ func (s *Site) Rules() manifest.Rules {
 		rules.Quota = manifest.Quota{Tag: tag, Percent: uint8(s.Share.Storage)}
 	}
 	return rules
+}
+
+// HidesCredentials reports whether the origin never sees a client's Authorization.
+func (s *Site) HidesCredentials() bool {
+	return s.Bucket.Region != "" || s.RequestHeaders.Fixes("Authorization")
 }
 
 // Label names the site in metrics and quotas.

@@ -6,18 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"path"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"golang.org/x/net/http/httpguts"
-
 	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
-	"github.com/iecdn/iecdn/manifest"
 )
 
 // KeepHost, as a site's HostHeader, sends the client's Host to the origin.
@@ -48,12 +43,13 @@ type Site struct {
 	Bucket          Bucket    `yaml:"bucket"`
 	FollowRedirects []Pattern `yaml:"follow_redirects"`
 
-	Authorize            Switch        `yaml:"authorize"`
-	Bypass               Switch        `yaml:"bypass"`
-	BypassCookies        []string      `yaml:"bypass_cookies"`
-	IgnoreNoCache        Switch        `yaml:"ignore_no_cache"`
-	StaleWhileRevalidate time.Duration `yaml:"stale_while_revalidate"`
-	StaleIfError         time.Duration `yaml:"stale_if_error"`
+	Authorize              Switch        `yaml:"authorize"`
+	Bypass                 Switch        `yaml:"bypass"`
+	BypassCookies          []string      `yaml:"bypass_cookies"`
+	IgnoreNoCache          Switch        `yaml:"ignore_no_cache"`
+	IgnoreSurrogateHeaders Switch        `yaml:"ignore_surrogate_headers"`
+	StaleWhileRevalidate   time.Duration `yaml:"stale_while_revalidate"`
+	StaleIfError           time.Duration `yaml:"stale_if_error"`
 
 	Compress  Switch    `yaml:"compress"`
 	RateLimit RateLimit `yaml:"rate_limit"`
@@ -63,7 +59,7 @@ type Site struct {
 	// A route becomes a site of its own, with these set.
 	parent            *Site
 	path, replacement string
-	// routed are the sites made of Routes, the longest path first.
+	// routed are the sites made of Routes, in the order in which they are tried.
 	routed []*Site
 }
 
@@ -82,7 +78,7 @@ func (s *Site) validateRules() error {
 	if slices.Contains(s.FollowRedirects, "*") {
 		return errors.New(`follow_redirects needs host names; "*" would let an origin send the egress anywhere`)
 	}
-	if err := (&CacheKey{Cookies: s.BypassCookies}).Validate(); err != nil {
+	if err := validateNames(s.BypassCookies); err != nil {
 		return err
 	}
 	if _, ok := message.NormalHost("", s.HostHeader); !ok && s.HostHeader != "" {
@@ -166,90 +162,4 @@ func (h *Health) Validate() error {
 		return fmt.Errorf("health path %q must start with / and hold no space", h.Path)
 	}
 	return nil
-}
-
-// Edits are headers to set and to remove.
-type Edits struct {
-	Set    manifest.Header `yaml:"set"`
-	Remove []string        `yaml:"remove"`
-}
-
-// Validate refuses what would break a message.
-func (e *Edits) Validate() error {
-	for _, f := range e.Set {
-		if !httpguts.ValidHeaderFieldName(f.Name) || !httpguts.ValidHeaderFieldValue(f.Value) ||
-			message.OfConnection(f) {
-			return fmt.Errorf("header %q can't be set, or has an invalid value", f.Name)
-		}
-	}
-	return nil
-}
-
-// Apply returns h with the edits made.
-func (e *Edits) Apply(h manifest.Header) manifest.Header {
-	if len(e.Remove) > 0 {
-		h = h.Without(e.Remove...)
-	}
-	for _, f := range e.Set {
-		h = h.With(f.Name, f.Value)
-	}
-	return h
-}
-
-// CacheKey says what, besides the URL and Vary, tells objects apart.
-type CacheKey struct {
-	// IgnoreQuery are parameter names, in which * matches anything.
-	IgnoreQuery  []string `yaml:"ignore_query"`
-	Headers      []string `yaml:"headers"`
-	Cookies      []string `yaml:"cookies"`
-	IgnoreOrigin bool     `yaml:"ignore_origin"`
-}
-
-// Validate checks the names.
-func (k *CacheKey) Validate() error {
-	for _, name := range slices.Concat(k.Headers, k.Cookies) {
-		if !httpguts.ValidHeaderFieldName(name) {
-			return fmt.Errorf("%q is not a header or cookie name", name)
-		}
-	}
-	for _, pattern := range k.IgnoreQuery {
-		if _, err := path.Match(pattern, ""); err != nil {
-			return fmt.Errorf("%q is not a parameter name or pattern", pattern)
-		}
-	}
-	return nil
-}
-
-// Target returns the target without the ignored query parameters.
-func (k *CacheKey) Target(target string) string {
-	name, query, found := strings.Cut(target, "?")
-	if !found || len(k.IgnoreQuery) == 0 {
-		return target
-	}
-	kept := slices.DeleteFunc(strings.Split(query, "&"), func(parameter string) bool {
-		key, _, _ := strings.Cut(parameter, "=")
-		return slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool {
-			matched, _ := path.Match(pattern, key)
-			return matched
-		})
-	})
-	if len(kept) == 0 {
-		return name
-	}
-	return name + "?" + strings.Join(kept, "&")
-}
-
-// Selecting returns the names that select a variant whatever Vary says. Origin
-// is one, because some origins send Vary: Origin only to requests that have it.
-func (k *CacheKey) Selecting() (names []string) {
-	if !k.IgnoreOrigin {
-		names = append(names, "origin")
-	}
-	for _, name := range k.Headers {
-		names = append(names, strings.ToLower(name))
-	}
-	for _, name := range k.Cookies {
-		names = append(names, httpcache.CookiePrefix+name)
-	}
-	return names
 }

@@ -107,6 +107,8 @@ type cursor struct {
 	// first is the response that the manifest was made from. An own one serves
 	// a single chunk, and is not listed.
 	first, own bool
+	// An irreplaceable response stays open when it is outrun, since the origin may not allow another.
+	irreplaceable bool
 
 	// These always belong to the object's lock.
 	next   int64 // index of the chunk that is next, or being cut
@@ -115,6 +117,9 @@ type cursor struct {
 	slow   int  // chunks in a row for which the origin was the bottleneck
 	outrun bool // parallel ranges have taken over
 }
+
+// inReserve reports whether the response is read on only if ranges are refused.
+func (c *cursor) inReserve() bool { return c.outrun && c.irreplaceable && !c.busy }
 
 var errStalled = errors.New("the origin stalled in the body")
 

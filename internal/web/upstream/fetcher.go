@@ -26,6 +26,7 @@ import (
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/origin"
+	"github.com/iecdn/iecdn/internal/web/sharing"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -51,6 +52,8 @@ type Options struct {
 	ChunkSize int64
 	// Sequential never leaves a slow response for parallel ranges.
 	Sequential bool
+	// Relays says that the upstream is an ingress, whose notes count and whose headers are shaped already.
+	Relays bool
 	// Stamp, if not nil, returns headers to add to each request as it is sent.
 	Stamp func(*message.Request) manifest.Header
 	// Answered, if not nil, is told the upstream's usual round trip after each cacheable request.
@@ -72,6 +75,10 @@ type Fetcher struct {
 	made *recent.Map[manifest.ID, variants]
 	// twins lists, by URL, the large objects whose chunks a new variant may share.
 	twins *recent.Map[manifest.ID, []*twin]
+	// shortcuts holds, by version, the URL elsewhere to which the origin has last redirected.
+	shortcuts *recent.Map[manifest.Version, string]
+	// guardsHead says, by URL, when the origin has last refused a HEAD without credentials.
+	guardsHead *recent.Map[manifest.ID, time.Time]
 	// unwanted counts the chunks that are being cut for clients who have left.
 	unwanted atomic.Int64
 	// roundTrip is the smoothed time to a response's head.
@@ -114,6 +121,8 @@ func New(node env.Node, options Options) *Fetcher {
 	f.firstCutter.Eager = true
 	f.flights.Lifetime = node.Lifetime
 	f.twins = recent.New[manifest.ID, []*twin](knownTwins)
+	f.shortcuts = recent.New[manifest.Version, string](knownShortcuts)
+	f.guardsHead = recent.New[manifest.ID, time.Time](knownTwins)
 	f.sites.Store(new(sites))
 	return f
 }
@@ -178,7 +187,25 @@ func (f *Fetcher) askShared(
 	return resp, err
 }
 
-// ask sends one request, and counts it.
+// pass sends a request whose response is for one client.
+func (f *Fetcher) pass(ctx context.Context, pool *origin.Pool, req *message.Request) (*message.Response, error) {
+	resp, err := f.ask(ctx, pool, req, 0)
+	if err == nil {
+		resp.Header = sharing.Header(f.exchangeOf(pool, req, resp))
+	}
+	return resp, err
+}
+
+// exchangeOf describes a response that has just come.
+func (f *Fetcher) exchangeOf(pool *origin.Pool, req *message.Request, resp *message.Response) sharing.Exchange {
+	now := time.Now()
+	return sharing.Exchange{
+		Site: pool.Site, Request: req, Redirects: resp.Redirects, Status: resp.Status, Header: resp.Header,
+		RequestTime: now, ResponseTime: now, Relayed: f.Relays,
+	}
+}
+
+// ask sends one request, and counts it. The response's headers are still the origin's.
 func (f *Fetcher) ask(
 	ctx context.Context,
 	pool *origin.Pool,
@@ -190,7 +217,9 @@ func (f *Fetcher) ask(
 	}
 	resp, err := pool.Do(ctx, req, turn)
 	if err != nil {
-		f.requests.WithLabelValues("failed").Inc()
+		if message.AsFailure(err).Status >= 500 { // else it was refused here
+			f.requests.WithLabelValues("failed").Inc()
+		}
 		return nil, err
 	}
 	f.node.Log.Debug().
@@ -199,8 +228,8 @@ func (f *Fetcher) ask(
 		Int("status", resp.Status).
 		Msg("asked upstream")
 	f.requests.WithLabelValues(strconv.Itoa(resp.Status/100) + "xx").Inc()
-	if pool.Site.Authorize == site.On && !httpcache.ResponseDirectives(resp.Header).NoStore {
-		resp.Header = httpcache.ForOneClient(resp.Header)
+	if !f.Relays {
+		noteTarget(resp)
 	}
 	resp.Body = countedBody{resp.Body, f.received, f.node.Traffic.Of(req.Host)}
 	return resp, nil
@@ -213,7 +242,7 @@ func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.
 	if err != nil {
 		return nil, err
 	}
-	resp, err := f.ask(ctx, pool, req, 0)
+	resp, err := f.pass(ctx, pool, req)
 	if err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
@@ -42,10 +43,11 @@ var errAbandoned = errors.New("the fill was abandoned")
 type fill struct {
 	fetcher *Fetcher
 	// object is whole if slot is set. Else it is the short manifest of a ticket.
-	object  *catalog.Object
-	slot    *manifest.ID
-	changed env.Event
-	timer   *time.Timer
+	object         *catalog.Object
+	slot           *manifest.ID
+	changed        env.Event
+	timer          *time.Timer
+	spentShortcuts atomic.Int32
 
 	mu       sync.Mutex
 	length   int64
@@ -97,6 +99,7 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 		body = a.offerAsTwin(o, body)
 	}
 	c := &cursor{body: body, at: part.Start, end: part.End, vouched: true, first: true, stall: a.pool.ResponseTimeout}
+	c.irreplaceable = mayExpire(a.pool, a.Request, resp)
 	c.next = (c.at + m.ChunkSize - 1) / m.ChunkSize
 	if m.Length == manifest.UnknownLength {
 		c.end = math.MaxInt64
@@ -180,7 +183,7 @@ func (v *fill) leave() {
 func (v *fill) finishWindow() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	open := slices.IndexFunc(v.cursors, func(c *cursor) bool { return c.first && c.next < v.windowEnd })
+	open := slices.IndexFunc(v.cursors, func(c *cursor) bool { return c.first && !c.outrun && c.next < v.windowEnd })
 	if v.users > 0 || open < 0 {
 		return false
 	}
@@ -309,8 +312,19 @@ func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
 		m.Digests = append(m.Digests, v.digests[i])
 	}
 	v.finished = &m
+	v.closeReserves()
 	v.fetcher.Catalog.Put(*v.slot, catalog.NewObject(&m))
 	v.changed.Fire()
+}
+
+// closeReserves needs the lock.
+func (v *fill) closeReserves() {
+	v.cursors = slices.DeleteFunc(v.cursors, func(c *cursor) bool {
+		if c.inReserve() {
+			_ = c.body.Close()
+		}
+		return c.inReserve()
+	})
 }
 
 // digest returns the digest of a chunk, if one is known.

@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"context"
-	"net/http"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/catalog"
@@ -37,7 +36,7 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		return message.Answer{}, err
 	}
 	if pool.Site.Bypasses(q.Request.Header) {
-		resp, err := f.ask(ctx, pool, q.Request, 0)
+		resp, err := f.pass(ctx, pool, q.Request)
 		return message.Answer{Response: resp, Reason: httpcache.BySite, Own: true}, err
 	}
 	a := &asking{Fetcher: f, Query: q, pool: pool, directives: httpcache.RequestDirectives(q.Request.Header)}
@@ -90,12 +89,12 @@ func (a *asking) goesAlone() bool {
 func (f *Fetcher) head(ctx context.Context, pool *origin.Pool, q *message.Query) (message.Answer, error) {
 	header := q.Request.Header
 	if header.Has("Range") && !httpcache.RequestDirectives(header).OnlyIfCached {
-		resp, err := f.ask(ctx, pool, q.Request, 0)
+		resp, err := f.pass(ctx, pool, q.Request)
 		return message.Answer{Response: resp, Own: true}, err
 	}
 	own := *q
 	own.URL = catalog.HeadURL(q.URL)
-	own.Alone = header.Has("Authorization")
+	own.Alone = header.Has("Authorization") && !pool.Site.HidesCredentials()
 	return f.Manifest(ctx, &own)
 }
 
@@ -145,6 +144,9 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 		result, _, err := a.attempt(ctx, a.Request.Header, changes{})
 		return result, err
 	}
+	if result, ok := a.authorizeByHead(ctx); ok {
+		return result, nil
+	}
 	if twins := a.candidates(); len(twins) > 0 {
 		if result, ok, err := a.probe(ctx, twins); ok || err != nil {
 			return result, err
@@ -155,6 +157,9 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 	if again {
 		result, _, err = a.attempt(ctx, a.Request.Header, changes{})
 	}
+	if a.stale != nil && result.OriginStatus == 416 {
+		a.Catalog.NoteEnd(a.stale.Version)
+	}
 	return result, err
 }
 
@@ -163,7 +168,7 @@ func (a *asking) attempt(
 	header manifest.Header,
 	changed changes,
 ) (result message.Answer, again bool, err error) {
-	m, resp, err := a.request(ctx, header)
+	m, resp, err := a.request(ctx, a.Request.WithHeader(header))
 	if err != nil {
 		return message.Answer{}, false, err
 	}
@@ -172,7 +177,7 @@ func (a *asking) attempt(
 }
 
 // request asks the origin, and begins a manifest with the times of that.
-func (a *asking) request(ctx context.Context, header manifest.Header) (*manifest.Manifest, *message.Response, error) {
+func (a *asking) request(ctx context.Context, req *message.Request) (*manifest.Manifest, *message.Response, error) {
 	m := &manifest.Manifest{
 		URL:         a.URL,
 		Maker:       string(a.node.Name),
@@ -182,7 +187,7 @@ func (a *asking) request(ctx context.Context, header manifest.Header) (*manifest
 	if !a.current {
 		m.Purge = a.Purge
 	}
-	resp, err := a.askShared(ctx, a.pool, a.Request.WithHeader(header), 0)
+	resp, err := a.askShared(ctx, a.pool, req, 0)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -191,123 +196,4 @@ func (a *asking) request(ctx context.Context, header manifest.Header) (*manifest
 		resp.Header = resp.Header.With("Date", m.ResponseTime.UTC().Format(httpcache.TimeFormat))
 	}
 	return m, resp, nil
-}
-
-// interpret stores or passes on a response, or reports that the client's own request must be sent.
-func (a *asking) interpret(
-	m *manifest.Manifest, resp *message.Response, header manifest.Header, changed changes,
-) (result message.Answer, again bool) {
-	validated := resp.Status == 304 && changed.validators
-	if changed.validators && a.allowsSameBytes(resp) {
-		_ = resp.Body.Close()
-		validated = true
-		resp = &message.Response{Status: 304, Header: httpcache.NotModifiedHeader(resp.Header), Body: http.NoBody}
-	}
-	if changed.refusedWith(resp.Status) || validated && !a.stale.Policy.Confirms(resp.Header) {
-		_ = resp.Body.Close()
-		return message.Answer{}, true
-	}
-	var part httpcache.Range
-	var reason httpcache.Reason
-	if validated {
-		m = freshened(a.stale.Manifest, m, resp.Header)
-	} else {
-		part, reason = a.describe(m, resp)
-	}
-	if reason == httpcache.None {
-		reason = a.admit(m, header, part, validated)
-	}
-	if reason != httpcache.None {
-		if reason.OfResponse() && resp.Status < 500 {
-			a.Catalog.SetSolo(a.slot, true)
-		}
-		if validated || !changed.undo(a.Request, resp, a.ChunkSize) {
-			_ = resp.Body.Close()
-			return message.Answer{}, true
-		}
-		return message.Answer{Response: resp, Reason: reason, Own: true, OriginStatus: resp.Status}, false
-	}
-	result = message.Answer{Own: true, OriginStatus: resp.Status}
-	m.Header, result.Personal = httpcache.SplitPersonal(m.Header)
-	if validated || a.Request.Method == "HEAD" {
-		result.Object = catalog.NewObject(m)
-		a.Catalog.Put(a.slot, result.Object)
-	} else {
-		result.Object = a.begin(m, resp, part)
-		if part.Start == 0 {
-			result.Opening = resp.Opening
-		}
-	}
-	a.Catalog.SetSolo(a.slot, result.Object.Policy.NoCache || result.Object.Policy.Lifetime == 0)
-	return result, false
-}
-
-// allowsSameBytes reports whether an origin that ignores conditions has authorised the stale object.
-func (a *asking) allowsSameBytes(resp *message.Response) bool {
-	allowed := a.pool.Site.Authorize == site.On && resp.Status == 200
-	return allowed && resp.Length == a.stale.Length && a.stale.Policy.SameBytes(resp.Header)
-}
-
-// freshened returns the stale manifest with the times of fresh and the headers of a 304.
-func freshened(stale, fresh *manifest.Manifest, update manifest.Header) *manifest.Manifest {
-	m := *stale
-	m.Maker = fresh.Maker
-	m.Purge = fresh.Purge
-	m.RequestTime = fresh.RequestTime
-	m.ResponseTime = fresh.ResponseTime
-	m.Header = httpcache.Freshen(stale.Header, update)
-	m.HasLifetime = false
-	return &m
-}
-
-// describe fills in m from a response, and returns the part of the object in its body.
-func (a *asking) describe(m *manifest.Manifest, resp *message.Response) (httpcache.Range, httpcache.Reason) {
-	m.Status = resp.Status
-	m.Header = resp.Header
-	m.Length = resp.Length
-	m.Version = manifest.NewVersion()
-	m.ChunkSize = a.ChunkSize
-	part := httpcache.Range{End: resp.Length}
-	switch {
-	case resp.Status >= 500 && a.stale != nil:
-		return part, httpcache.ByOriginFailed // the stale copy may still be of use
-	case resp.Status == 204:
-		m.Length, part.End = 0, 0
-	case resp.Status == 206 || resp.Status == 200 && resp.Header.Has("Content-Range") && a.Request.Header.Has("Range"):
-		var ok bool
-		part, m.Length, ok = httpcache.ParseContentRange(resp.Header.Get("Content-Range"))
-		if !ok || resp.Length >= 0 && resp.Length != part.Length() {
-			return part, httpcache.ByPartial
-		}
-		m.Status = 200
-		m.Header = httpcache.ForOtherBytes(resp.Header).Without("Content-Range")
-	case resp.Status == 200 && mayBePart(a.Request.Header, resp.Length, a.ChunkSize):
-		return part, httpcache.ByPartial
-	}
-	return part, httpcache.None
-}
-
-// admit applies the site's rules to m, and says why it can't be stored, if it can't.
-func (a *asking) admit(
-	m *manifest.Manifest,
-	sent manifest.Header,
-	part httpcache.Range,
-	validated bool,
-) httpcache.Reason {
-	m.Rules = a.pool.Site.Rules()
-	policy := httpcache.PolicyOf(m)
-	m.Lifetime, m.HasLifetime = a.pool.Site.Lifetime(a.Request.Target, m.Status, policy.Explicit)
-	if reason := httpcache.Storable(a.Request.Header, m); reason != httpcache.None {
-		return reason
-	}
-	m.Selecting = httpcache.Select(a.Request.Header, m.Header, a.pool.Site.Selecting())
-	switch partial := !validated && part.Length() != m.Length; {
-	case partial && (policy.StrongValidator() == "" || !coversChunks(a.Request.Header, part, m)):
-		return httpcache.ByPartial
-	case !httpcache.SharableCoding(sent, m.Header):
-		return httpcache.ByCoding
-	case !a.admitVariant(m, a.slot):
-		return httpcache.ByVariants
-	}
-	return httpcache.None
 }

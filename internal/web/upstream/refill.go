@@ -121,6 +121,10 @@ func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
 		return stepOpen, nil, nil
 	case c == nil:
 		return stepWait, nil, nil
+	case c.inReserve() && v.ranges == rangesWork && room:
+		return stepProbe, nil, nil
+	case c.inReserve() && v.ranges == rangesWork:
+		return stepWait, nil, nil
 	case c.next == index && !c.busy:
 		return stepTake, c, nil
 	case vouchable && room && v.worthARange(c, index, parallel):
@@ -168,6 +172,9 @@ func (v *fill) start(
 	switch {
 	case err != nil && probe && ctx.Err() == nil:
 		v.ranges = rangesRefused
+		for _, other := range v.cursors {
+			other.outrun = false
+		}
 		return nil, nil //nolint:nilnil // the open response will get there
 	case err != nil:
 		return nil, err
@@ -227,7 +234,7 @@ func (v *fill) release(c *cursor, index int64, took time.Duration, err error) {
 	if c.waited < slowChunk || c.waited < took*4/5 {
 		c.slow = 0
 	}
-	over := c.own || c.outrun || broken || c.at >= c.end
+	over := c.own || c.outrun && !c.irreplaceable || broken || c.at >= c.end
 	c.busy, c.next = false, index+1
 	if over {
 		v.cursors = slices.DeleteFunc(v.cursors, func(other *cursor) bool { return other == c })
@@ -256,8 +263,7 @@ func (v *fill) open(
 	length, tryRange := v.length, v.ranges != rangesRefused && v.object.Status == 200
 	patient := !onlyRange || v.ranges == rangesWork // else the open response will get there
 	v.mu.Unlock()
-	plain := normalCoding(req.Header).Without(
-		"Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since")
+	plain := httpcache.ForWhole(normalCoding(req.Header))
 	for tries := 1; ; tries++ {
 		request := *req
 		request.Method, request.Header = "GET", plain
@@ -275,7 +281,7 @@ func (v *fill) open(
 		if patient {
 			resp, err = v.askPatiently(ctx, pool, &request)
 		} else {
-			resp, err = v.fetcher.askShared(ctx, pool, &request, 0)
+			resp, err = v.ask(ctx, pool, &request, 0)
 		}
 		if err != nil {
 			return nil, false, err

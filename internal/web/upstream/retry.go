@@ -33,7 +33,7 @@ func (v *fill) askPatiently(ctx context.Context, pool *origin.Pool, req *message
 	backoff := firstBackoff
 	var demanded time.Time
 	for tries := 1; ; tries++ {
-		resp, err := v.fetcher.askShared(ctx, pool, req, origin.Turn(tries-1))
+		resp, err := v.ask(ctx, pool, req, origin.Turn(tries-1))
 		if err != nil || !v.worthRetrying(req, resp.Status, tries) {
 			return resp, err
 		}

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"hash"
@@ -116,7 +117,7 @@ func (a *asking) probe(ctx context.Context, twins []*twin) (answer message.Answe
 	header, changed := ownRequest(a.Request.Header, nil, a.ChunkSize)
 	header = header.Without("If-Range").With("Range", httpcache.Range{End: sampleSize}.Header())
 	changed.ranges = true
-	m, resp, err := a.request(ctx, header)
+	m, resp, err := a.request(ctx, a.Request.WithHeader(header))
 	if err != nil {
 		return answer, false, err
 	}
@@ -128,11 +129,13 @@ func (a *asking) probe(ctx context.Context, twins []*twin) (answer message.Answe
 	if resp.Status != 206 {
 		return answer, false, nil
 	}
+	terms := a.decide(m, resp, nil)
+	terms.ApplyTo(m)
 	part, reason := a.describe(m, resp)
-	if reason != httpcache.None || part != (httpcache.Range{End: sampleSize}) {
+	if cmp.Or(reason, terms.Reason) != httpcache.None || part != (httpcache.Range{End: sampleSize}) {
 		return answer, false, nil
 	}
-	if a.admit(m, header, httpcache.Range{End: m.Length}, false) != httpcache.None {
+	if a.admit(m, header, httpcache.Range{End: m.Length}) != httpcache.None {
 		return answer, false, nil
 	}
 	equal := a.equalTwin(ctx, twins, catalog.NewObject(m), resp.Body)
@@ -143,11 +146,7 @@ func (a *asking) probe(ctx context.Context, twins []*twin) (answer message.Answe
 	m.Version, m.ChunkSize = equal.Version, equal.ChunkSize
 	m.Digests, m.Finished = equal.Digests, true
 	m.ListChunks()
-	answer = message.Answer{Own: true, OriginStatus: resp.Status}
-	m.Header, answer.Personal = httpcache.SplitPersonal(m.Header)
-	answer.Object = catalog.NewObject(m)
-	a.Catalog.Put(a.slot, answer.Object)
-	return answer, true, nil
+	return message.Answer{Object: a.put(m), Own: true, OriginStatus: resp.Status, Personal: terms.Personal}, true, nil
 }
 
 // equalTwin returns the object whose validator, length, coding and first bytes are those of probed, or nil.

@@ -1,0 +1,96 @@
+package site
+
+import (
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/iecdn/iecdn/internal/base/glob"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+)
+
+// CacheKey says what, besides the URL and Vary, tells objects apart.
+type CacheKey struct {
+	// Each name may be a pattern.
+	IgnoreQuery  []string `yaml:"ignore_query"`
+	Headers      []string `yaml:"headers"`
+	Cookies      []string `yaml:"cookies"`
+	IgnoreOrigin bool     `yaml:"ignore_origin"`
+}
+
+// Validate checks the names.
+func (k *CacheKey) Validate() error {
+	for _, pattern := range k.IgnoreQuery {
+		if _, err := path.Match(pattern, ""); err != nil {
+			return fmt.Errorf("%q is not a parameter name or pattern", pattern)
+		}
+	}
+	return validateNames(slices.Concat(k.Headers, k.Cookies))
+}
+
+func validateNames(names []string) error {
+	for _, name := range names {
+		if !isNamePattern(name) {
+			return fmt.Errorf(`%q is not a header or cookie name, or a pattern such as "sess*" or "{a,b}"`, name)
+		}
+	}
+	return nil
+}
+
+func isNamePattern(name string) bool {
+	letters := strings.NewReplacer("?", "x", "[", "", "]", "", "{", "", "}", "").Replace(name)
+	if strings.Contains(name, "{") {
+		letters = strings.ReplaceAll(letters, ",", "")
+	}
+	return httpguts.ValidHeaderFieldName(letters) && glob.Valid(name)
+}
+
+// Target returns the target without the ignored query parameters.
+func (k *CacheKey) Target(target string) string {
+	name, query, found := strings.Cut(target, "?")
+	if !found || len(k.IgnoreQuery) == 0 {
+		return target
+	}
+	kept := slices.DeleteFunc(strings.Split(query, "&"), k.ignores)
+	if len(kept) == 0 {
+		return name
+	}
+	return name + "?" + strings.Join(kept, "&")
+}
+
+// LeftOut returns the parameters of a target that are not in the key, each as name=value.
+func (k *CacheKey) LeftOut(target string) (parameters []string) {
+	_, query, found := strings.Cut(target, "?")
+	if !found || len(k.IgnoreQuery) == 0 {
+		return nil
+	}
+	for parameter := range strings.SplitSeq(query, "&") {
+		if parameter != "" && k.ignores(parameter) {
+			parameters = append(parameters, parameter)
+		}
+	}
+	return parameters
+}
+
+func (k *CacheKey) ignores(parameter string) bool {
+	name, _, _ := strings.Cut(parameter, "=")
+	return slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool { return glob.Match(pattern, name) })
+}
+
+// Selecting returns the names that select a variant whatever Vary says. Origin
+// is one, because some origins send Vary: Origin only to requests that have it.
+func (k *CacheKey) Selecting() (names []string) {
+	if !k.IgnoreOrigin {
+		names = append(names, "origin")
+	}
+	for _, name := range k.Headers {
+		names = append(names, strings.ToLower(name))
+	}
+	for _, name := range k.Cookies {
+		names = append(names, httpcache.CookiePrefix+name)
+	}
+	return names
+}
