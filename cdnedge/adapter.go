@@ -23,7 +23,7 @@ type adapter struct {
 }
 
 func (a adapter) ServeHTTP(rw http.ResponseWriter, r *http.Request) {
-	w := &responder{ResponseWriter: rw, control: http.NewResponseController(rw), options: a.options}
+	w := &responder{ResponseWriter: rw, control: http.NewResponseController(rw), options: a.options, host: r.Host}
 	peer, _ := netip.ParseAddrPort(r.RemoteAddr)
 	req := &message.Request{
 		Method: r.Method, Scheme: "https", Version: strconv.Itoa(r.ProtoMajor), ID: transport.NewRequestID(),
@@ -43,6 +43,8 @@ type responder struct {
 	http.ResponseWriter
 	control *http.ResponseController
 	options http1.Options
+	// host is the request's, as the client has sent it.
+	host    string
 	aborted bool
 	// left is what is still to come of a body with a length.
 	left int64
@@ -100,7 +102,7 @@ func (w *responder) Head(status int, length int64, headers ...manifest.Header) {
 	for _, f := range slices.Concat(headers...) {
 		h.Add(f.Name, f.Value)
 	}
-	h.Add("Alt-Svc", w.options.AltSvc)
+	h.Add("Alt-Svc", message.AltSvc(w.host))
 	if length >= 0 && status != 204 {
 		h.Set("Content-Length", strconv.FormatInt(length, 10))
 	}

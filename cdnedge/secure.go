@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -44,9 +43,8 @@ func ListenSecure(
 	}
 	s := &Secure{udp: udp}
 	s.SetCertificates(certificates)
-	_, port, _ := net.SplitHostPort(tcp.Addr().String())
 	options.Timeouts = options.Timeouts.OrDefaults()
-	options.AltSvc = fmt.Sprintf(`h3=":%s"; ma=86400`, port)
+	options.OffersH3 = true
 	options.TLS = &tls.Config{
 		MinVersion:     tls.VersionTLS12,
 		GetCertificate: s.certificate,
@@ -54,7 +52,7 @@ func ListenSecure(
 	}
 	handler := adapter{gateway, options}
 
-	options.H2 = http2.NewServer(gateway, options.Timeouts, options.AltSvc).Serve
+	options.H2 = http2.NewServer(gateway, options.Timeouts).Serve
 	var open atomic.Int64
 	s.h3 = &http3.Server{
 		Handler:        handler,
@@ -87,14 +85,19 @@ type Issuer interface {
 // SetIssuer has an issuer answer for the names that it covers.
 func (s *Secure) SetIssuer(issuer Issuer) { s.issuer.Store(&issuer) }
 
-// certificate picks by SNI. The first certificate is for all other names.
+// certificate picks by SNI: the issuer's if it has one, and else a configured one. The first of those is for all other names.
 func (s *Secure) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	missing := errors.New("no certificate")
 	if issuer := s.issuer.Load(); issuer != nil && (*issuer).Covers(hello.ServerName) {
-		return (*issuer).GetCertificate(hello)
+		issued, err := (*issuer).GetCertificate(hello)
+		if err == nil {
+			return issued, nil
+		}
+		missing = err
 	}
 	certificates := *s.certificates.Load()
 	if len(certificates) == 0 {
-		return nil, errors.New("no certificate")
+		return nil, missing
 	}
 	for i := range certificates {
 		if hello.SupportsCertificate(&certificates[i]) == nil {

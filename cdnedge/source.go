@@ -39,7 +39,9 @@ func NewSource(node env.Node, c *catalog.Catalog) *Source {
 		},
 		Stamp: func(req *message.Request) manifest.Header {
 			at := c.Feed.Position()
-			stamp := manifest.Header{{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d%s", at.Epoch, at.Seq, front.WantsNotes)}}
+			stamp := manifest.Header{
+				{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d%s", at.Epoch, at.Seq, front.WantsNotes)},
+			}
 			if req.Caller.Known() {
 				stamp = stamp.With(message.ConnectionHeader, hex.EncodeToString(req.Caller[:]))
 			}

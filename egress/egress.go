@@ -57,7 +57,7 @@ func New(node env.Node, o Options) (*Egress, error) {
 		codec:      o.Codec,
 		strategies: o.Strategies,
 		once:       newOnceOnly(time.Now(), maxNonces),
-		tunnels:    &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
+		tunnels:    sealed.NewTunnels(node, o.Codec),
 	}
 	e.fetcher = upstream.New(node, upstream.Options{
 		Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize, Answered: o.Mesh.SetBeyond,

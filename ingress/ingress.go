@@ -77,7 +77,7 @@ func New(node env.Node, o Options) *Ingress {
 		tasks:    env.NewTasks(),
 		poolName: o.Pool,
 		vigil:    newVigil(o.Mesh, o.Mesh.DeadAfter()),
-		tunnels:  &sealed.Tunnels{Codec: o.Codec, Buffers: node.Buffers},
+		tunnels:  sealed.NewTunnels(node, o.Codec),
 		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
 		pulled:   node.Counter("pulled_bytes_total", "Chunk bytes pulled from the network, by source.", "source"),
 		retries: node.Counter(

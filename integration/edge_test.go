@@ -58,7 +58,7 @@ func TestEdgeSpeaksEveryHTTPVersion(t *testing.T) {
 		scene.Equal(
 			t,
 			"version",
-			client.Get(path).IsFile(3*C).Says("Alt-Svc", "h3=").Has("Content-Type:").ProtoMajor,
+			client.Get(path).IsFile(3*C).Says("Alt-Svc", `h3=":443"`).Has("Content-Type:").ProtoMajor,
 			version,
 		)
 		scene.Equal(t, "scheme", origin.Last().Header.Get("X-Forwarded-Proto"), "https")
@@ -67,6 +67,7 @@ func TestEdgeSpeaksEveryHTTPVersion(t *testing.T) {
 		client.Open("POST", "/in", bytes.NewReader(body)).
 			Rest().
 			HasText(fmt.Sprintf("%d %x <nil>", len(body), sha256.Sum256(body)))
+		client.Get("/", "Host: site.test:8443").Says("Alt-Svc", `h3=":8443"`)
 		client.Get("/broken").Broke(body)
 	}
 }

@@ -118,8 +118,8 @@ func TestMetricsAreDocumentedAndTheDashboardAndAlertsUseThem(t *testing.T) {
 			"deploy/monitoring/alerts.yaml",
 			scene.Write(t, dir, "rules", rules),
 		),
-		"9 rules found",
-		"12 rules found",
+		"alerts.yaml\n  SUCCESS: 12 rules found",
+		"rules\n  SUCCESS: 12 rules found",
 	)
 	scene.Run(t, dir, "sh", "-c", "promtool check metrics <"+scene.Write(t, dir, "metrics", metrics))
 }

@@ -12,8 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/iecdn/iecdn/internal/base/keyfile"
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/lab/shaper"
@@ -49,24 +47,43 @@ func trustOrigin(t *testing.T, origin *scene.Origin) scene.Adjust {
 	return scene.Site(func(s *site.Site) { s.CA = units.Path(path) })
 }
 
+// holding is a connection that joins what is written while it holds to the next write.
+type holding struct {
+	net.Conn
+	holds bool
+	held  []byte
+}
+
+func (c *holding) Write(p []byte) (n int, err error) {
+	c.held = append(c.held, p...)
+	if !c.holds {
+		_, err = c.Conn.Write(c.held)
+		c.held = nil
+	}
+	return len(p), err
+}
+
+type holdingListener struct{ net.Listener }
+
+func (l holdingListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	return &holding{Conn: conn}, err
+}
+
 func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewSecureOrigin(t).File("/next", 10)
+	origin := scene.NewUnstartedOrigin(t).File("/next", 10)
+	origin.Listener = holdingListener{origin.Listener}
+	origin.StartTLS()
 	origin.Handle("/head", func(w http.ResponseWriter, _ *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		t.Cleanup(func() { _ = conn.Close() })
 		secure, _ := conn.(*tls.Conn)
-		raw, _ := secure.NetConn().(*net.TCPConn)
-		control, _ := raw.SyscallConn()
-		cork := func(on int) {
-			_ = control.Control(
-				func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_CORK, on) },
-			)
-		}
-		cork(1) // two records in one packet: the second waits inside the reader's TLS
+		held, _ := secure.NetConn().(*holding)
+		held.holds = true // two records in one packet: the second waits inside the reader's TLS
 		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 70\r\n\r\n")
+		held.holds = false
 		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 5\r\n\r\nwrong")
-		cork(0)
 	})
 	client := scene.Simple(t, origin.URL, trustOrigin(t, origin))
 	client.Do("HEAD", "/head").Is(200)
@@ -146,12 +163,16 @@ func TestEgressThatCannotReachTheOriginIsPassedOver(t *testing.T) {
 func TestReadOnlyDataDirectoryNamesTheDropIn(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	if exec.Command(scene.Need(t, "unshare"), "--mount", "true").Run() != nil {
-		scene.Lacks(t, "the right to make a mount namespace")
-	}
+	needMounts(t)
 	dir := t.TempDir()
 	script := "mount -t tmpfs -o ro none $0 && exec iecdn up --data-dir $0/cache --listen $1 --admin $2"
 	up := scene.Spawn(t, "", "unshare", "--mount", "sh", "-c", script, dir, scene.FreeAddr(t), scene.FreeAddr(t))
 	up.Log.Says(t, "ReadWritePaths="+dir)
 	scene.Contains(t, up.Log.String(), "read-only file system", "ProtectSystem=strict")
+}
+
+func needMounts(t *testing.T) {
+	if exec.Command(scene.Need(t, "unshare"), "--mount", "true").Run() != nil {
+		scene.Lacks(t, "the right to make a mount namespace")
+	}
 }

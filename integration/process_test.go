@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -20,9 +21,17 @@ type running struct {
 func startUp(t *testing.T, flags ...string) running {
 	t.Helper()
 	slow(t)
-	listen, admin := scene.FreeAddr(t), scene.FreeAddr(t)
-	p := scene.Spawn(t, "", "iecdn", append([]string{"up", "--listen", listen, "--admin", admin}, flags...)...)
+	// Further ingresses would take the ports after a fixed one, which may be another test's.
+	p := scene.Spawn(
+		t,
+		"",
+		"iecdn",
+		append([]string{"up", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"}, flags...)...)
 	p.Log.Says(t, "watch Cache-Status")
+	announced := func(what string) string {
+		return regexp.MustCompile(`  ` + what + ` +http://(\S+)`).FindStringSubmatch(p.Log.String())[1]
+	}
+	listen, admin := announced("ingress"), announced("admin")
 	return running{p, scene.NewClient(t, listen), admin}
 }
 

@@ -8,19 +8,16 @@ import (
 	"github.com/iecdn/iecdn/internal/scene"
 )
 
-// firstRelease is the commit whose formats are version 1.
-const firstRelease = "87c8fcf"
-
-// buildRelease builds the first release from the repository's history.
-func buildRelease(t *testing.T) string {
+// buildRelease builds a release from the repository's history.
+func buildRelease(t *testing.T, commit string) string {
 	t.Helper()
 	slow(t)
 	scene.Need(t, "git")
 	dir := t.TempDir()
-	export := exec.Command("git", "archive", "--output", filepath.Join(dir, "source.tar"), firstRelease)
+	export := exec.Command("git", "archive", "--output", filepath.Join(dir, "source.tar"), commit)
 	export.Dir = scene.Root(t)
 	if out, err := export.CombinedOutput(); err != nil {
-		t.Skipf("this copy has no commit %s: %s", firstRelease, out)
+		t.Skipf("this copy has no commit %s: %s", commit, out)
 	}
 	scene.Run(t, dir, "tar", "xf", "source.tar")
 	// With -trimpath, Go's cache serves every later build of this commit.
@@ -32,8 +29,11 @@ func buildRelease(t *testing.T) string {
 	return filepath.Join(dir, "release")
 }
 
-func TestFirstRelease(t *testing.T) {
-	release := buildRelease(t)
+func TestFirstRelease(t *testing.T) { worksWith(t, buildRelease(t, "87c8fcf")) }
+
+func TestSecondRelease(t *testing.T) { worksWith(t, buildRelease(t, "85d2e83")) }
+
+func worksWith(t *testing.T, release string) {
 	t.Run("a network is upgraded one node at a time", func(t *testing.T) {
 		upgrade(t, release, "router1", "egress1", "nrs", "router3", "egress2", "router2")
 	})

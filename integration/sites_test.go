@@ -35,6 +35,7 @@ const (
 	videoRecipe
 	debianRecipe
 	registryRecipe
+	huggingFaceRecipe
 )
 
 const exampleOrigin = "https://origin.example.com"
@@ -238,6 +239,7 @@ func TestRedirectsAreFollowedWithoutCredentialsAndWithinBounds(t *testing.T) {
 	origin, net := simple(t, scene.Site(func(s *site.Site) { s.FollowRedirects = []site.Pattern{"127.0.0.1"} }))
 	var signature atomic.Int64
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
+		scene.Set(w, "Cache-Control: max-age=600")
 		http.Redirect(w, r, fmt.Sprint(storage.URL, "/b?sig=", signature.Add(1)), http.StatusTemporaryRedirect)
 	})
 	origin.Handle("/loop", scene.Text(302, "", "Location: loop"))
@@ -252,7 +254,7 @@ func TestRedirectsAreFollowedWithoutCredentialsAndWithinBounds(t *testing.T) {
 	)
 	net.Evict(net.Finished("/f").ChunkID(1))
 	net.Get("/f").HasBody(want)
-	scene.Equal(t, "the refill", storage.Last().RequestURI, "/b?sig=2")
+	scene.Equal(t, "the refill", storage.Last().RequestURI, "/b?sig=1")
 	net.Get("/gated", "Authorization: good").HasBody(want).Says("Cache-Status", "authorization")
 	net.Get("/loop").Is(502)
 	net.Get("/away").Is(302)

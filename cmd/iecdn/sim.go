@@ -41,6 +41,7 @@ func newScenario(f *pflag.FlagSet) *scenario {
 	f.Var(&s.setup.EgressCache, "egress-cache", "cache at each egress")
 	f.StringArrayVar(&s.logs.Paths, "log", nil, "replay this `file`, and any that follow, instead of generating "+
 		"requests: combined, Squid, W3C, JSON lines or CSV; plain, gzip, zstd or bzip2; - is standard input")
+	f.StringVar(&s.logs.Format, "log-format", "", "the nginx log_format `string` that wrote the log")
 	f.StringToStringVar(
 		&s.logs.Fields,
 		"log-field",

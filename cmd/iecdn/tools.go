@@ -28,9 +28,17 @@ func checkCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
+				verdict := "ok"
+				if len(c.Warnings) > 0 {
+					verdict = fmt.Sprintf("starts, with %d warning(s)", len(c.Warnings))
+				}
+				for _, warning := range c.Warnings {
+					fmt.Fprintln(os.Stderr, "warning:", warning)
+				}
 				fmt.Printf(
-					"%s: ok: %s on %s, cache %s, %d neighbour(s), %d site(s)\n",
+					"%s: %s: %s on %s, cache %s, %d neighbour(s), %d site(s)\n",
 					source.Path,
+					verdict,
 					c.Role,
 					c.Listen,
 					c.Cache,

@@ -128,7 +128,7 @@ func (u *up) start(host node.Host, c *config.Config, adminAddr string) (_ servic
 		u.demo = demoServer()
 		go func() { _ = u.demo.Serve(listener) }() // ends with Close
 	}
-	if c.Edge != "" {
+	if c.Edge != "" || c.ListenTLS != "" && len(c.ACMEHosts) == 0 {
 		certificate, err := demo.Certificate("localhost")
 		if err != nil {
 			return nil, err
@@ -183,10 +183,13 @@ func (u *up) announce(c *config.Config, adminAddr string) {
 			fmt.Sprintf(
 				"  ingress  http://%s  %s",
 				node.Reachable(n.Addr),
-				strings.TrimPrefix(string(n.Name())[len("ingress"):], "."),
+				strings.TrimPrefix(strings.TrimPrefix(string(n.Name()), "ingress"), "."),
 			),
 			" ",
 		) + "\n"
+	}
+	if u.SecureAddr != "" {
+		text += fmt.Sprintf("  ingress  https://%s\n", node.Reachable(u.SecureAddr))
 	}
 	text += fmt.Sprintf("  admin    http://%s\n", node.Reachable(adminAddr))
 	if u.Edge != nil {

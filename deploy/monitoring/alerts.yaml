@@ -1,6 +1,21 @@
 groups:
   - name: iecdn
     rules:
+      - alert: IECDNNodeDown
+        expr: up{job=~".*iecdn.*"} == 0 or (up == 0 and on (job, instance) last_over_time(iecdn_node_up[1d]))
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The node at {{ $labels.instance }} does not answer."}
+      - alert: IECDNCertificateExpiring
+        expr: iecdn_certificate_expiring == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.node }} has a certificate or an identity that is about to expire."}
+      - alert: IECDNCertificateMissing
+        expr: iecdn_certificates_missing > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.node }} has no certificate for {{ $value }} of its names. Its log says why."}
       - alert: IECDNNodeIsolated
         expr: iecdn_neighbours == 0
         for: 1m

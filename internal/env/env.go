@@ -4,7 +4,6 @@ package env
 
 import (
 	"context"
-	"net"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -18,12 +17,10 @@ import (
 
 // Node is the surroundings of one node.
 type Node struct {
-	// Resolver looks up the names of origins. Nil is the system's.
-	Resolver *net.Resolver
-	Name     transport.NodeName
-	Log      zerolog.Logger
-	Buffers  *buffer.Pool
-	Traffic  *traffic.Book
+	Name    transport.NodeName
+	Log     zerolog.Logger
+	Buffers *buffer.Pool
+	Traffic *traffic.Book
 	// Lifetime ends as the node begins to close. Work that outlives its request ends with it.
 	Lifetime context.Context //nolint:containedctx // the node's lifetime
 	metrics  promauto.Factory

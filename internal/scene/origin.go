@@ -37,19 +37,20 @@ type Origin struct {
 
 // NewOrigin starts an origin without paths.
 func NewOrigin(t testing.TB) *Origin {
-	o := unstarted(t)
+	o := NewUnstartedOrigin(t)
 	o.Start()
 	return o
 }
 
 // NewSecureOrigin starts an origin with a certificate of its own.
 func NewSecureOrigin(t testing.TB) *Origin {
-	o := unstarted(t)
+	o := NewUnstartedOrigin(t)
 	o.StartTLS()
 	return o
 }
 
-func unstarted(t testing.TB) *Origin {
+// NewUnstartedOrigin returns an origin that the test starts.
+func NewUnstartedOrigin(t testing.TB) *Origin {
 	o := &Origin{t: t, handlers: make(map[string]http.HandlerFunc)}
 	o.Server = httptest.NewUnstartedServer(http.HandlerFunc(o.serve))
 	o.Config.ErrorLog = log.New(io.Discard, "", 0)

@@ -136,6 +136,9 @@ func Spawn(t testing.TB, dir, program string, args ...string) *Process {
 	return p
 }
 
+// PID returns the process's ID.
+func (p *Process) PID() int { return p.pid }
+
 // Signal signals the process, and its children.
 func (p *Process) Signal(signal syscall.Signal) {
 	select {

@@ -36,7 +36,7 @@ func knownNames() [fieldCount]string {
 		fieldDate:   "date",
 		fieldClient: "client ip clientip client_ip c-ip request.client_ip request.remote_ip remote_addr remote_ip",
 		fieldMethod: "method cs-method request_method request.method clientrequestmethod",
-		fieldHost: "host x-host-header cs-host cs(host) http_host request.host clientrequesthost server_name " +
+		fieldHost: "host cacheidentifier x-host-header cs-host cs(host) http_host request.host clientrequesthost server_name " +
 			"s-sitename",
 		fieldURL: "url request_uri request.uri clientrequesturi cs-uri cs-uri-stem uri path object " +
 			"clientrequestpath",
@@ -104,6 +104,8 @@ type row struct {
 	text [fieldCount]string
 	// rank is zero for a field that the line lacks.
 	rank [fieldCount]int
+	// guessed says that the line's layout is not a standard one.
+	guessed bool
 }
 
 func (r *row) has(f field) bool { return r.rank[f] != 0 }

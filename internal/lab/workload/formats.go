@@ -4,6 +4,7 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -20,6 +21,9 @@ var errRemark = errors.New("not a request")
 func (v vocabulary) detect(line string) (f format, header bool) {
 	if line[0] == '{' {
 		return v.json(), false
+	}
+	if lanCache, _ := v.nginx(lanCacheFormat); line[0] == '[' && lanCache(line, new(row)) == nil {
+		return guessed(lanCache), false
 	}
 	for _, f := range []format{parseCombined, parseSquid} {
 		if f(line, new(row)) == nil {
@@ -58,12 +62,30 @@ func parseCombined(line string, into *row) error {
 		return errors.New("not a line of the combined log format")
 	}
 	into.put(fieldTime, stamp)
-	into.put(fieldHost, strings.Join(who[:len(who)-3], ""))
-	into.put(fieldClient, who[len(who)-3])
+	readWho(who, into)
 	into.put(fieldRequest, rest[:end])
 	into.put(fieldStatus, result[0])
 	into.put(fieldBytes, result[1])
 	return nil
+}
+
+// readWho reads the words before the time. Unless they are the usual ones, the first
+// address is taken for the client, and only a word before that for the host.
+func readWho(who []string, into *row) {
+	isAddress := func(word string) bool {
+		_, err := netip.ParseAddr(strings.Trim(word, `",`))
+		return err == nil
+	}
+	client := len(who) - 3
+	usual := client == 0 || client == 1 && !isAddress(who[0]) && who[1] != "-"
+	if !usual {
+		client = max(0, slices.IndexFunc(who, isAddress))
+		into.guessed = true
+	}
+	into.put(fieldClient, strings.Trim(who[client], `",`))
+	if client > 0 {
+		into.put(fieldHost, strings.Trim(who[0], "[]"))
+	}
 }
 
 // parseSquid reads `time elapsed client action/status bytes method URL …`, as Traffic Server writes it too.

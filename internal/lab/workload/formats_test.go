@@ -164,3 +164,15 @@ func BenchmarkRead(b *testing.B) {
 		})
 	}
 }
+
+func FuzzLogFormat(f *testing.F) {
+	f.Add(lanCacheFormat, `[steam] 192.0.2.1 / - - - [14/Mar/2025:10:00:00 +0000] "GET /a HTTP/1.1" 200 1000`)
+	f.Add(`'$msec $host$uri$is_args$args ' "${bytes_sent}"`, "1 a.test/a?b 2")
+	words, _ := newVocabulary(nil)
+	f.Fuzz(func(t *testing.T, layout, line string) {
+		var r row
+		if read, err := words.nginx(layout); err == nil && read(line, &r) == nil && r.lacks() != "" {
+			t.Errorf("a line without a %s was taken", r.lacks())
+		}
+	})
+}

@@ -32,6 +32,8 @@ type Logs struct {
 	// Fields gives the logs' names for ours.
 	Fields map[string]string
 	Time   TimeForm
+	// Format, if not empty, is the nginx log_format of all lines.
+	Format string
 }
 
 // logReader gathers the requests of one or more logs.
@@ -45,6 +47,9 @@ type logReader struct {
 	firstBroken, firstLacking error
 	// complete says that some line had all the fields of a request.
 	complete bool
+	// given is the user's format, if any, and guess says how the first line of a guessed one was read.
+	given format
+	guess error
 }
 
 // numbers numbers texts by their hashes.
@@ -76,6 +81,9 @@ func (logs Logs) reader() (*logReader, error) {
 	l := &logReader{vocabulary: words, replay: new(Replay), clock: clock{form: logs.Time}}
 	if logs.Time == DayFirst || logs.Time == MonthFirst {
 		l.clock.order = logs.Time
+	}
+	if err == nil && logs.Format != "" {
+		l.given, err = words.nginx(logs.Format)
 	}
 	return l, err
 }
@@ -128,7 +136,7 @@ func (l *logReader) read(name string, raw io.Reader) error {
 	}
 	defer text.Close()
 	lines := textfile.Lines(bufio.NewReaderSize(text, 64<<10), maxLine)
-	f := &logFile{name: name}
+	f := &logFile{name: name, format: l.given}
 	for lines.Scan() {
 		f.number++
 		if err := l.readLine(f, strings.Trim(lines.Text(), " \ufeff\x1a\x00")); err != nil {
@@ -152,7 +160,7 @@ func (l *logReader) read(name string, raw io.Reader) error {
 
 func errNoFormat(name string) error {
 	return fmt.Errorf("%s:1: expected the combined, Squid or W3C log format, JSON lines, or CSV with the columns "+
-		"time, url and bytes, for which --log-field takes other names", name)
+		"time, url and bytes, for which --log-field takes other names; --log-format takes nginx's log_format", name)
 }
 
 // readLine returns an error only if reading can't go on.
@@ -233,6 +241,9 @@ func (l *logReader) take(f *logFile, line string) error {
 	if err != nil {
 		return err
 	}
+	if f.row.guessed && l.guess == nil {
+		l.guess = f.here(errors.New(understood(&f.row, e)))
+	}
 	l.add(e, record{at: at, open: open})
 	return nil
 }
@@ -280,6 +291,9 @@ func (l *logReader) finish(names string) (*Replay, string, error) {
 		"%d requests for %d objects read; %d other lines left out", p.length, len(p.sizes), l.skipped+read-p.length)
 	if l.broken > 0 {
 		note += fmt.Sprintf("; %d broken line(s) skipped, the first at %v", l.broken, l.firstBroken)
+	}
+	if l.guess != nil {
+		note += "; " + l.guess.Error()
 	}
 	if assumed != "" {
 		note += "; " + assumed

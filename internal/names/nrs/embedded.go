@@ -30,6 +30,7 @@ type lease struct {
 
 // Embedded keeps the records in this process's memory.
 type Embedded struct {
+	board
 	mu     sync.RWMutex
 	leases map[nrswire.Session]*lease
 	// Shards keep each step of a sweep short.

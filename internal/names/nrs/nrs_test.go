@@ -246,3 +246,25 @@ func open(b *testing.B, backEnd string) (_ nrs.Names, memory func() int64) {
 		return total
 	}
 }
+
+func TestNoticeStaysUnlessItIsReplaced(t *testing.T) {
+	everyBackEnd(t, func(t *testing.T, names nrs.Names, _ func() nrs.Log) {
+		post := func(content string, replaces bool) string {
+			notice := nrswire.Notice{
+				Topic:    manifest.URLID("a"),
+				Content:  []byte(content),
+				Keep:     time.Minute,
+				Replaces: replaces,
+			}
+			got, err := names.Post(t.Context(), notice)
+			scene.Must(t, err)
+			return string(got) + ";"
+		}
+		scene.Equal(
+			t,
+			"the board",
+			post("", false)+post("a", false)+post("b", false)+post("c", true)+post("", true),
+			";a;a;c;c;",
+		)
+	})
+}

@@ -54,6 +54,8 @@ func permitted(who identity.Identity, call *nrswire.Message) error {
 		return who.May("register", identity.Router)
 	case nrswire.OpAppend, nrswire.OpFollow, nrswire.OpConfirm:
 		return who.May("purge, or read the purge log", identity.Ingress, identity.Egress, identity.Edge)
+	case nrswire.OpPost:
+		return who.May("share certificates", identity.Ingress, identity.Edge)
 	default:
 		return nil
 	}

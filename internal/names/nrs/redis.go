@@ -20,9 +20,11 @@ import (
 //
 //	iecdn1:l:<session>  the node's name, expiring with the lease
 //	iecdn1:r:<ID>       the set of sessions that hold the ID, which is 20 raw bytes
+//	iecdn1:n:<topic>    a notice, expiring with it
 const (
 	leasePrefix  = "iecdn1:l:"
 	recordPrefix = "iecdn1:r:"
+	noticePrefix = "iecdn1:n:"
 	sweepBatch   = 1000
 )
 

@@ -38,6 +38,8 @@ type Names interface {
 	Register(ctx context.Context, session nrswire.Session, ids []manifest.ID) error
 	Withdraw(ctx context.Context, session nrswire.Session, ids []manifest.ID) error
 	Resolve(ctx context.Context, ids []manifest.ID) ([][]transport.NodeName, error)
+	// Post puts a notice on the board, if it may go there, and returns the content that is there afterwards.
+	Post(ctx context.Context, notice nrswire.Notice) ([]byte, error)
 	// Sweep frees some of the records whose lease has ended.
 	Sweep(ctx context.Context) error
 }
@@ -215,6 +217,9 @@ func (s *Server) execute(ctx context.Context, call, reply *nrswire.Message) (err
 		reply.Batch, err = s.purges.follow(ctx, call)
 	case nrswire.OpConfirm:
 		err = s.purges.confirm(ctx, call.Place(), reply)
+	case nrswire.OpPost:
+		call.Notice.Keep = min(max(call.Notice.Keep, time.Millisecond), maxKeep)
+		reply.Notice.Content, err = s.names.Post(ctx, call.Notice)
 	case nrswire.OpReports:
 		reply.Reports, reply.Node = s.reports.page(call.Node)
 	default:

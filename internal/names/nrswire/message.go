@@ -24,6 +24,8 @@ const (
 	MaxFollowers = 4096
 	// MaxReport bounds what a node tells the NRS of itself.
 	MaxReport = 64 << 10
+	// MaxNotice bounds the content of a notice.
+	MaxNotice = 32 << 10
 	// Version 2 knows identities and reports.
 	Version = 2
 )
@@ -33,15 +35,16 @@ type Op byte
 
 // The operations of the NRS.
 const (
-	OpRenew    Op = 1 // Node, Session → Known
-	OpRelease  Op = 2 // Session
-	OpRegister Op = 3 // Session, IDs
-	OpWithdraw Op = 4 // Session, IDs
-	OpResolve  Op = 5 // IDs → Holders
-	OpAppend   Op = 6 // Entries → Position
-	OpFollow   Op = 7 // Node, Position, Wait → Batch
-	OpConfirm  Op = 8 // Position → Applied, Behind
-	OpReports  Op = 9 // Node → Reports of the nodes after it by name, and the Node to go on after
+	OpRenew    Op = 1  // Node, Session → Known
+	OpRelease  Op = 2  // Session
+	OpRegister Op = 3  // Session, IDs
+	OpWithdraw Op = 4  // Session, IDs
+	OpResolve  Op = 5  // IDs → Holders
+	OpAppend   Op = 6  // Entries → Position
+	OpFollow   Op = 7  // Node, Position, Wait → Batch
+	OpConfirm  Op = 8  // Position → Applied, Behind
+	OpReports  Op = 9  // Node → Reports of the nodes after it by name, and the Node to go on after
+	OpPost     Op = 10 // Notice → the Notice that is on the board afterwards
 )
 
 // Session is one run of one node. Its records end with its lease.
@@ -70,6 +73,17 @@ type Message struct {
 	RevocationNumber uint64
 	Revocations      []byte
 	Reports          []Report
+	Notice           Notice
+}
+
+// Notice is something that gateways and edges tell each other. The NRS does not look inside.
+type Notice struct {
+	Topic manifest.ID
+	// Without Content, a call only reads.
+	Content []byte
+	Keep    time.Duration
+	// Replaces says that it takes the place of an earlier notice. Else that stays.
+	Replaces bool
 }
 
 // Report is what a node has last said of itself. The NRS does not look inside.
@@ -110,6 +124,10 @@ const (
 	typeRevocations      tlv.Type = 14
 	typeReport           tlv.Type = 16
 	typeReportAge        tlv.Type = 18 // of the report before it
+	typeTopic            tlv.Type = 20
+	typeNotice           tlv.Type = 22
+	typeKeep             tlv.Type = 24
+	typeReplaces         tlv.Type = 26
 )
 
 // At returns a call that names a place in the log.
@@ -164,6 +182,12 @@ func (m *Message) Encode() []byte {
 		w.Pair(typeReport, string(report.Node), string(report.Content))
 		w.Int(typeReportAge, int64(report.Age))
 	}
+	if m.Notice.Topic != (manifest.ID{}) {
+		w.Bytes(typeTopic, m.Notice.Topic[:])
+	}
+	w.Bytes(typeNotice, m.Notice.Content)
+	w.Int(typeKeep, int64(m.Notice.Keep))
+	w.Bool(typeReplaces, m.Notice.Replaces)
 	return w.B
 }
 
@@ -256,6 +280,21 @@ func (m *Message) decodeVersion2(r *tlv.Reader) {
 		m.Reports = append(m.Reports, Report{Node: transport.NodeName(node), Content: []byte(content)})
 	case r.Type == typeReportAge && len(m.Reports) > 0:
 		m.Reports[len(m.Reports)-1].Age = r.Duration()
+	default:
+		m.Notice.decode(r)
+	}
+}
+
+func (n *Notice) decode(r *tlv.Reader) {
+	switch r.Type {
+	case typeTopic:
+		r.Fixed(n.Topic[:])
+	case typeNotice:
+		n.Content = slices.Clone(r.Value[:r.Count(1, MaxNotice)])
+	case typeKeep:
+		n.Keep = r.Duration()
+	case typeReplaces:
+		n.Replaces = true
 	default:
 		r.Unknown()
 	}

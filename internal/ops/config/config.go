@@ -69,7 +69,7 @@ func (*Transport) Type() string { return "auto|quic|tls" }
 // roles that take a key, and "restart" marks what a reload can't change.
 type Config struct {
 	Role   Role          `yaml:"role"`
-	Name   string        `yaml:"name" for:"ingress egress router nrs edge" restart:""`
+	Name   string        `yaml:"name" restart:""`
 	Listen units.Address `yaml:"listen" restart:""`
 
 	Admin          units.Address `yaml:"admin" restart:""`
@@ -82,7 +82,7 @@ type Config struct {
 	IdentityFile   units.Path      `yaml:"identity_file" for:"ingress egress router nrs edge"`
 	AuthorityFile  units.Path      `yaml:"authority_file" for:"ingress egress router nrs edge"`
 	AllowAnonymous bool            `yaml:"allow_anonymous" for:"ingress egress router nrs edge"`
-	ContentKeyFile units.Path      `yaml:"content_key_file" for:"ingress egress"`
+	ContentKeyFile units.Path      `yaml:"content_key_file" for:"ingress egress edge"`
 	Transport      Transport       `yaml:"transport" for:"ingress egress router edge up" restart:""`
 	Neighbours     []Neighbour     `yaml:"neighbours" for:"ingress egress router"`
 	DeadAfter      time.Duration   `yaml:"dead_after" for:"ingress egress router" restart:""`
@@ -112,10 +112,10 @@ type Config struct {
 	ClientTimeouts http1.Timeouts  `yaml:"client_timeouts" for:"ingress edge up" restart:""`
 
 	Ingresses    []site.Origin  `yaml:"ingresses" for:"edge"`
-	ListenTLS    units.Address  `yaml:"listen_tls" for:"ingress edge" restart:""`
+	ListenTLS    units.Address  `yaml:"listen_tls" for:"ingress edge up" restart:""`
 	Certificates []Certificate  `yaml:"certificates" for:"ingress edge up"`
-	ACMEHosts    []site.Pattern `yaml:"acme_hosts" for:"ingress edge"`
-	ACME         ACME           `yaml:"acme" for:"ingress edge" restart:""`
+	ACMEHosts    []site.Pattern `yaml:"acme_hosts" for:"ingress edge up"`
+	ACME         ACME           `yaml:"acme" for:"ingress edge up" restart:""`
 
 	Redis Redis `yaml:"redis" for:"nrs" restart:""`
 
@@ -128,6 +128,8 @@ type Config struct {
 
 	// Secrets are what the files named above hold.
 	Secrets Secrets
+	// Warnings name, with their lines, the settings that don't do what they seem to.
+	Warnings []string
 }
 
 // Secrets are read from files by Load.

@@ -71,7 +71,7 @@ func Load(from Source) (*Config, error) {
 	if from.Flags != nil {
 		from.Flags(c)
 	}
-	if c.Name == "" {
+	if c.Name == "" && c.Role != Up {
 		host, _ := os.Hostname()
 		host, _, _ = strings.Cut(host, ".")
 		c.Name = fmt.Sprintf("%s-%.50s", c.Role, host)
@@ -89,6 +89,7 @@ func Load(from Source) (*Config, error) {
 		}
 		return nil, err
 	}
+	c.Warnings = c.lint(file)
 	return c, nil
 }
 
@@ -108,7 +109,7 @@ func (c *Config) check() (string, error) {
 			`egresses to dial`},
 		{len(c.Sites) == 0 && c.Role == Egress, "sites", `an egress needs "sites"`},
 		{len(c.Ingresses) == 0 && c.Role == Edge, "ingresses", `an edge needs "ingresses"`},
-		{c.ListenTLS != "" && len(c.Certificates)+len(c.ACMEHosts) == 0, "listen_tls", `"listen_tls" needs ` +
+		{c.ListenTLS != "" && c.Role != Up && len(c.Certificates)+len(c.ACMEHosts) == 0, "listen_tls", `"listen_tls" needs ` +
 			`"certificates" or "acme_hosts"`},
 		{!c.Admin.Loopback() && c.AdminTokenFile == "", "admin", fmt.Sprintf("admin address %s is not loopback, "+
 			"so it needs a token: set admin_token_file", c.Admin)},

@@ -132,14 +132,7 @@ func (n *Node) serveHTTPS(c *config.Config) error {
 	n.Addr = cmp.Or(n.Addr, n.SecureAddr)
 	n.closes = append(n.closes, secure.Close)
 	n.drains = []func(context.Context){together(append(plain, secure.Drain))}
-	n.reloads = append(n.reloads, func(c *config.Config) error {
-		secure.SetCertificates(c.Secrets.Certificates)
-		return nil
-	})
-	if c.DataDir == "" {
-		return nil
-	}
-	return n.startACME(c, secure)
+	return n.startCertificates(c, secure)
 }
 
 func together(drains []func(context.Context)) func(context.Context) {

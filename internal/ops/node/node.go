@@ -63,21 +63,22 @@ type Node struct {
 	Strategies *strategy.Node
 	Catalog    *catalog.Catalog
 
-	env      env.Node
-	expire   context.CancelFunc
-	host     Host
-	keys     *transport.Keyring
-	sites    atomic.Pointer[site.Table]
-	volumes  []store.Volume
-	disks    store.Disks
-	draining atomic.Bool
-	ready    func() error
-	tracer   trace.Ingress
-	began    time.Time
-	guard    *identity.Guard
-	profile  atomic.Pointer[profile]
-	codec    *chunker.Codec // at a gateway
-	server   *nrs.Server    // at an NRS
+	env          env.Node
+	expire       context.CancelFunc
+	host         Host
+	keys         *transport.Keyring
+	sites        atomic.Pointer[site.Table]
+	volumes      []store.Volume
+	disks        store.Disks
+	draining     atomic.Bool
+	ready        func() error
+	tracer       trace.Ingress
+	began        time.Time
+	guard        *identity.Guard
+	profile      atomic.Pointer[profile]
+	codec        *chunker.Codec // at a gateway
+	certificates *certificates  // where HTTPS is served
+	server       *nrs.Server    // at an NRS
 
 	// Each part adds its own steps as it starts. Drains and closes run in reverse.
 	reloads []func(*config.Config) error
@@ -104,6 +105,7 @@ func Start(host Host, c *config.Config) (*Node, error) {
 		return nil, err
 	}
 	n.startReporting()
+	n.publishHealth()
 	if c.Role == config.Ingress {
 		tasks := env.NewTasks()
 		tasks.Go(n.learnSites)
@@ -199,7 +201,7 @@ func (n *Node) Ready() error {
 	if n.draining.Load() {
 		return errors.New("shutting down")
 	}
-	return n.ready()
+	return cmp.Or(n.ready(), n.certificates.ready())
 }
 
 // Name returns the node's name.

@@ -112,9 +112,10 @@ func (n *Node) problems() (problems []string) {
 	for _, dir := range n.disks.Failing() {
 		problems = append(problems, fmt.Sprintf("can't write to the disk at %.200s", dir))
 	}
-	if own := n.guard.Own(); !own.Anonymous() && time.Until(own.Expires) < expiryNotice {
-		problems = append(problems, "has an identity that expires at "+own.Expires.Format(time.RFC3339))
+	if n.identityExpiring() {
+		problems = append(problems, "has an identity that expires at "+n.guard.Own().Expires.Format(time.RFC3339))
 	}
+	problems = append(problems, n.certificates.problems()...)
 	if n.server != nil {
 		if waiting := n.server.Anonymous(); waiting > 0 && !n.guard.Own().Anonymous() {
 			problems = append(problems, fmt.Sprintf("has %d peer(s) that show no identity", waiting))

@@ -173,7 +173,11 @@ func (w *Network) Drain(ctx context.Context) {
 	if w.Edge != nil {
 		w.Edge.Drain(ctx)
 	}
-	w.Node.Drain(ctx)
+	var drains []func(context.Context)
+	for _, ingress := range w.Ingresses {
+		drains = append(drains, ingress.Drain)
+	}
+	together(drains)(ctx)
 }
 
 // Close stops every node, from the clients' side inward.

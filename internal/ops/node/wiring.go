@@ -29,7 +29,9 @@ type wiring struct {
 	writable bool
 	nrs      []units.Address
 	links    int
-	err      error
+	// firstIngress takes the name and the HTTPS address of the config.
+	firstIngress string
+	err          error
 }
 
 func (w *wiring) add(
@@ -48,6 +50,7 @@ func (w *wiring) add(
 		own.Cache = cache
 		own.NRS = nrs
 		own.Neighbours = neighbours
+		own.ListenTLS, own.ACMEHosts = "", nil
 		own.DeadAfter = localDeadAfter
 		own.Secrets.NetworkKeys = w.secrets.NetworkKeys
 		if role == config.Ingress || role == config.Egress {
@@ -60,12 +63,22 @@ func (w *wiring) add(
 		if role == config.NRS {
 			own.NRS = nil
 		}
+		if name == w.firstIngress {
+			own.Name = cmp.Or(up.Name, name)
+			own.ListenTLS, own.ACMEHosts = up.ListenTLS, up.ACMEHosts
+		}
+		if own.ListenTLS != "" && up.DataDir != "" && cache == 0 { // for its certificates
+			own.DataDir, own.Disk = units.Path(filepath.Join(string(up.DataDir), name)), 0
+		}
 		if adjust != nil {
 			adjust(&own)
 		}
 		return &own
 	}
 	var n *Node
+	if name == w.config.Name && name != w.firstIngress {
+		w.err = fmt.Errorf("name: %q is that of another node of this network", name)
+	}
 	if w.err == nil {
 		n, w.err = Start(w.host, derive(w.config))
 	}
@@ -83,6 +96,7 @@ func direct(to *Node) []config.Neighbour {
 
 func (w *wiring) addIngress(name string, router *Node, domains []domain.Layer) {
 	c, listen := w.config, w.config.Listen
+	w.firstIngress = cmp.Or(w.firstIngress, name)
 	if host, port, _ := net.SplitHostPort(string(listen)); port != "0" {
 		number, _ := strconv.Atoi(port)
 		listen = units.Address(net.JoinHostPort(host, strconv.Itoa(number+len(w.Ingresses))))

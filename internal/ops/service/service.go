@@ -57,6 +57,7 @@ func Start(options Options, start Starter) (*Service, error) {
 	}
 	s := &Service{source: options.Source, config: c, log: logs.Open(options.Log, c.Log)}
 	s.closes = append(s.closes, s.log.Close)
+	s.logWarnings()
 	if options.OwnsProcess {
 		s.closes = append(s.closes, tuneRuntime(c))
 	}
@@ -65,6 +66,12 @@ func Start(options Options, start Starter) (*Service, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+func (s *Service) logWarnings() {
+	for _, warning := range s.config.Warnings {
+		s.log.Warn().Str("setting", warning).Msg("a setting does not do what it seems to")
+	}
 }
 
 func (s *Service) serve(start Starter) (err error) {
@@ -100,6 +107,7 @@ func (s *Service) Reload() error {
 	}
 	s.log.Configure(s.config.Log)
 	s.admin.SetToken(s.config.Secrets.AdminToken)
+	s.logWarnings()
 	s.log.Info().Msg("reloaded")
 	return nil
 }

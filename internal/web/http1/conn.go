@@ -73,8 +73,8 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 		return
 	}
 	if c.secure != nil && c.secure.ConnectionState().NegotiatedProtocol == "h2" {
-		c.server.options.H2(ctx, Handover{Conn: c.secure, Peer: c.peer, Draining: c.server.draining, Crowded: refuse})
-		c.linger(true)
+		handed := Handover{Conn: c.secure, Peer: c.peer, Draining: c.server.draining, Crowded: refuse}
+		c.linger(max(lingerFor, c.server.options.H2(ctx, handed)))
 		return
 	}
 	c.out.attach(c)
@@ -105,7 +105,9 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 		again := c.out.finish()
 		c.stopWatch()
 		if whole := b.close(); !again || !whole {
-			c.linger(!whole || err != nil || len(c.unread) > 0)
+			if unreadInput := !whole || err != nil || len(c.unread) > 0; unreadInput {
+				c.linger(lingerFor)
+			}
 			return
 		}
 	}
@@ -163,9 +165,9 @@ func (c *conn) readBy(p []byte, deadline func() time.Time) (int, error) {
 	return c.stream.Read(p)
 }
 
-func (c *conn) linger(unreadInput bool) {
-	if half, ok := c.stream.(interface{ CloseWrite() error }); ok && unreadInput && half.CloseWrite() == nil {
-		_ = c.socket.SetReadDeadline(time.Now().Add(lingerFor))
+func (c *conn) linger(limit time.Duration) {
+	if half, ok := c.stream.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+		_ = c.socket.SetReadDeadline(time.Now().Add(limit))
 		_, _ = io.Copy(io.Discard, c.socket)
 	}
 }

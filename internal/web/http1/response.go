@@ -62,8 +62,8 @@ func (w *response) Head(status int, length int64, headers ...manifest.Header) {
 	for _, h := range headers {
 		b = message.AppendFields(b, h)
 	}
-	if alt := w.conn.server.options.AltSvc; alt != "" && w.conn.scheme == "https" {
-		b = append(append(append(b, "Alt-Svc: "...), alt...), "\r\n"...)
+	if w.conn.server.options.OffersH3 && w.conn.scheme == "https" && w.req.Host != "" {
+		b = append(append(append(b, "Alt-Svc: "...), message.AltSvc(w.req.Host)...), "\r\n"...)
 	}
 	bodiless := message.Bodiless(w.req.Method, status)
 	switch {

@@ -48,10 +48,10 @@ type Options struct {
 	TLS *tls.Config
 	// AlsoPlain serves connections that do not start with a TLS handshake, too.
 	AlsoPlain bool
-	// H2 takes over a connection that chose HTTP/2, and returns when it is done.
-	H2 func(context.Context, Handover)
-	// AltSvc, if not empty, is sent with every response.
-	AltSvc string
+	// H2 takes over a connection that chose HTTP/2, and returns how long the client may still be reading.
+	H2 func(context.Context, Handover) time.Duration
+	// OffersH3 has each response over TLS say that HTTP/3 is served on the same port.
+	OffersH3 bool
 }
 
 // Handover is a connection that has chosen HTTP/2.

@@ -150,7 +150,10 @@ func TestTLSDeliversEverythingThatWasGathered(t *testing.T) {
 			NextProtos:   []string{"h2", "http/1.1"},
 		},
 		AlsoPlain: true,
-		H2:        func(_ context.Context, h Handover) { _ = h.Conn.Send(make([]byte, large), []byte("end")) },
+		H2: func(_ context.Context, h Handover) time.Duration {
+			_ = h.Conn.Send(make([]byte, large), []byte("end"))
+			return 0
+		},
 	})
 	for protocol, end := range map[string]string{"http/1.1": "\r\n0\r\n\r\n", "h2": "end"} {
 		conn := tls.Client(dial(t, server, ""), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{protocol}})

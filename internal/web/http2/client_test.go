@@ -106,7 +106,7 @@ func serve(t testing.TB, options http1.Options) stage {
 	certificate, err := demo.Certificate("site.test")
 	must(t, err)
 	options.TLS = &tls.Config{Certificates: []tls.Certificate{certificate}, NextProtos: []string{"h2"}}
-	options.H2 = NewServer(gateway, options.Timeouts, "h3").Serve
+	options.H2 = NewServer(gateway, options.Timeouts).Serve
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	server := http1.Serve(listener, gateway, options)

@@ -61,7 +61,9 @@ func (c *conn) take(frame wire.Frame) error {
 			s.close()
 		}
 	case *wire.PingFrame:
-		if !f.IsAck() {
+		if f.IsAck() {
+			c.leaveAsWarned()
+		} else {
 			c.out.add(func(w *wire.Framer) error { return w.WritePing(true, f.Data) })
 		}
 	case *wire.PriorityFrame:
@@ -130,8 +132,7 @@ func (c *conn) takeData(id streamID, f *wire.DataFrame) error {
 		return errFlowControl
 	}
 	if s := c.streams[id]; s != nil {
-		s.takeData(f)
-		return nil
+		return s.takeData(f)
 	}
 	c.noteRead(size)
 	if !slices.Contains(c.abandoned, id) {

@@ -85,7 +85,7 @@ func (s *stream) request(h head) (*message.Request, error) {
 	if h.truncated || message.Oversized(h.header) {
 		return req, message.TooLarge(len(h.path) > message.MaxTarget)
 	}
-	if err := req.SetTarget(cmp.Or(h.authority, h.header.Get("Host")), h.path); err != nil {
+	if err := req.SetTarget(s.authority, h.path); err != nil {
 		return req, err
 	}
 	if h.header.Has("Expect") {

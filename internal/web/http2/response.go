@@ -28,10 +28,7 @@ func (s *stream) interim(status int, header manifest.Header) {
 
 // Head implements front.Responder. The outbox joins it with what follows.
 func (s *stream) Head(status int, length int64, headers ...manifest.Header) {
-	own := make(manifest.Header, 0, 2)
-	if alt := s.conn.server.altSvc; alt != "" {
-		own = append(own, manifest.Field{Name: "Alt-Svc", Value: alt})
-	}
+	own := append(make(manifest.Header, 0, 2), manifest.Field{Name: "Alt-Svc", Value: message.AltSvc(s.authority)})
 	if length >= 0 && status != 204 {
 		own = append(own, manifest.Field{Name: "Content-Length", Value: strconv.FormatInt(length, 10)})
 	}

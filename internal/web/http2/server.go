@@ -6,7 +6,9 @@ package http2
 
 import (
 	"context"
+	"errors"
 	"io"
+	"os"
 	"sync"
 	"time"
 
@@ -14,6 +16,7 @@ import (
 	"golang.org/x/net/http2/hpack"
 
 	"github.com/iecdn/iecdn/internal/base/socket"
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/web/front"
 	"github.com/iecdn/iecdn/internal/web/http1"
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -24,27 +27,32 @@ const (
 	// reset may still be running, and maxRunning bounds them all together.
 	maxStreams = 250
 	maxRunning = 2 * maxStreams
-	// uploadWindow bounds the unread request bodies of one connection.
-	uploadWindow = 1 << 20
+	// An upload's window starts as firstWindow, and grows to lastWindow while its origin keeps up. Those of one
+	// connection grow by windowGrowth together. Its own window has room for all, so that none holds up another.
+	lastWindow   = 1 << 20
+	windowGrowth = 2 << 20
+	uploadWindow = maxStreams*firstWindow + windowGrowth + frameSize
+	// warningWait is how long a client has to confirm that it has been warned of the connection's end.
+	warningWait = 2 * time.Second
 
 	// The protocol fixes these.
 	frameSize   = 16 << 10
 	tableSize   = 4096
 	firstWindow = 65535
 	maxWindow   = 1<<31 - 1
+	lastStream  = 1<<31 - 1
 )
 
 // Server answers the connections that are handed to it.
 type Server struct {
 	gateway  *front.Gateway
 	timeouts http1.Timeouts
-	altSvc   string
 	scratch  socket.Scratch
 }
 
-// NewServer returns a server that sends altSvc, if that is not empty, with every response.
-func NewServer(gateway *front.Gateway, timeouts http1.Timeouts, altSvc string) *Server {
-	return &Server{gateway: gateway, timeouts: timeouts.OrDefaults(), altSvc: altSvc}
+// NewServer returns a server whose responses offer HTTP/3 on the same port.
+func NewServer(gateway *front.Gateway, timeouts http1.Timeouts) *Server {
+	return &Server{gateway: gateway, timeouts: timeouts.OrDefaults()}
 }
 
 // conn is one client's connection. One goroutine reads it, one writes, and each request has its own.
@@ -70,13 +78,18 @@ type conn struct {
 	sendWindow, streamWindow int64
 	// unread is the part of uploadWindow in use, and owed what has been read but not granted again.
 	unread, owed int
-	idleSince    time.Time
-	leaving      bool
-	ended        bool
+	// grown is the part of windowGrowth in use.
+	grown     int
+	idleSince time.Time
+	// warned says that the client has been told to begin no more streams, and leaving that none is taken.
+	warned  bool
+	leaving bool
+	ended   bool
 }
 
-// Serve returns when the connection has ended. The caller closes it.
-func (s *Server) Serve(ctx context.Context, handed http1.Handover) {
+// Serve returns when the connection has ended. The caller closes it, when the client has done so or after the
+// time returned. A client that is still reading sends frames, to which a closed socket would answer with a reset.
+func (s *Server) Serve(ctx context.Context, handed http1.Handover) (linger time.Duration) {
 	c := &conn{
 		Handover: handed, server: s, reader: wire.NewFramer(nil, handed.Conn), turn: make(chan struct{}, 1),
 		streams: make(map[streamID]*stream), sendWindow: firstWindow, streamWindow: firstWindow, idleSince: time.Now(),
@@ -100,13 +113,16 @@ func (s *Server) Serve(ctx context.Context, handed http1.Handover) {
 	writing.Wait()
 	_ = c.Conn.CloseWrite() // a request that outlives its client must not keep that waiting
 	c.workers.Wait()
+	if c.last == 0 || c.Crowded || !errors.Is(err, os.ErrDeadlineExceeded) {
+		return 0
+	}
+	return s.timeouts.Stall - c.idleFor()
 }
 
 func (c *conn) greet() {
 	c.out.add(func(w *wire.Framer) error {
 		return w.WriteSettings(
 			wire.Setting{ID: wire.SettingMaxConcurrentStreams, Val: maxStreams},
-			wire.Setting{ID: wire.SettingInitialWindowSize, Val: uploadWindow},
 			wire.Setting{ID: wire.SettingMaxHeaderListSize, Val: message.MaxDecodedHead},
 		)
 	})
@@ -153,10 +169,33 @@ func (c *conn) watch(ctx context.Context) {
 			return
 		}
 	}
+	c.warn()
+	if env.Sleep(ctx, warningWait) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.leaveAsWarned()
+	}
+}
+
+// warn is the first step of a graceful end (RFC 9113 §6.8). Requests that are on their way arrive before the ping's answer.
+func (c *conn) warn() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.leave(wire.ErrCodeNo)
-	c.stopIfDone()
+	if c.leaving {
+		c.stopIfDone()
+		return
+	}
+	c.warned = true
+	c.out.add(func(w *wire.Framer) error { return w.WriteGoAway(lastStream, wire.ErrCodeNo, nil) })
+	c.out.add(func(w *wire.Framer) error { return w.WritePing(false, [8]byte{}) })
+}
+
+// leaveAsWarned needs the lock.
+func (c *conn) leaveAsWarned() {
+	if c.warned && !c.leaving {
+		c.leave(wire.ErrCodeNo)
+		c.stopIfDone()
+	}
 }
 
 func (c *conn) idleFor() time.Duration {

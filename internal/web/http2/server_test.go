@@ -148,7 +148,7 @@ func TestFaultsOfTheConnectionEndIt(t *testing.T) {
 		"0 COMPRESSION_ERROR":  {func(r *raw) { _ = r.WriteRawFrame(wire.FrameHeaders, wire.FlagHeadersEndHeaders, 1, []byte{0xfe}) }},
 		"1 FLOW_CONTROL_ERROR": {func(r *raw) {
 			r.post(1, false, "/hold")
-			for range uploadWindow/frameSize + 1 {
+			for range firstWindow/frameSize + 1 {
 				_ = r.WriteData(1, false, make([]byte, frameSize))
 			}
 		}},

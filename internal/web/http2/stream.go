@@ -1,6 +1,7 @@
 package http2
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -19,10 +20,10 @@ type streamID uint32
 
 // stream is one request. It is the front.Responder of that.
 type stream struct {
-	conn   *conn
-	id     streamID
-	method string
-	life   halt.Context // ends when the client has left
+	conn              *conn
+	id                streamID
+	method, authority string
+	life              halt.Context // ends when the client has left
 
 	// The rest belongs to the connection's lock.
 	closed bool
@@ -36,8 +37,14 @@ type stream struct {
 
 // begin starts on a request. It needs the lock.
 func (c *conn) begin(id streamID, h head) {
-	s := &stream{conn: c, id: id, method: h.method, window: c.streamWindow}
-	s.upload = upload{due: h.length, ended: h.bodiless}
+	s := &stream{
+		conn:      c,
+		id:        id,
+		method:    h.method,
+		authority: cmp.Or(h.authority, h.header.Get("Host")),
+		window:    c.streamWindow,
+	}
+	s.upload = upload{due: h.length, ended: h.bodiless, window: firstWindow}
 	c.streams[id] = s
 	c.running++
 	c.workers.Go(func() { s.serve(h) })
@@ -83,6 +90,8 @@ func (s *stream) forget() {
 	s.closed = true
 	c.noteRead(len(s.upload.data))
 	s.upload.data = nil
+	c.grown -= s.upload.window - firstWindow
+	s.upload.window = firstWindow
 	delete(c.streams, s.id)
 	if len(c.streams) == 0 {
 		c.idleSince = time.Now()

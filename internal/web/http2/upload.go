@@ -8,25 +8,27 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
-// upload is what has arrived of a request's body. A stream's window is as
-// large as its connection's, so that one bounds them all.
+// upload is what has arrived of a request's body.
 type upload struct {
 	data []byte
 	// due is what is still to come of a declared length, or manifest.UnknownLength.
 	due   int64
 	ended bool
-	// owed has been read, but not granted again.
-	owed int
+	// window bounds data and owed, which has been read but not granted again.
+	window, owed int
 }
 
 // takeData needs the lock. The connection has counted the frame as unread.
-func (s *stream) takeData(f *wire.DataFrame) {
+func (s *stream) takeData(f *wire.DataFrame) error {
 	u, data := &s.upload, f.Data()
+	if len(u.data)+u.owed+int(f.Length) > u.window {
+		return errFlowControl
+	}
 	tooLong := u.due != manifest.UnknownLength && int64(len(data)) > u.due
 	if u.ended || tooLong {
 		s.conn.noteRead(int(f.Length))
 		s.refuseFrame()
-		return
+		return nil
 	}
 	if u.due != manifest.UnknownLength {
 		u.due -= int64(len(data))
@@ -37,6 +39,7 @@ func (s *stream) takeData(f *wire.DataFrame) {
 		s.endUpload()
 	}
 	s.conn.changed.Broadcast()
+	return nil
 }
 
 // takeTrailers drops them. It needs the lock.
@@ -90,11 +93,23 @@ func (b body) Read(p []byte) (int, error) {
 	if len(u.data) > 0 {
 		return n, nil
 	}
+	b.growWindow(n)
 	u.data = nil
 	if u.ended {
 		return n, io.EOF
 	}
 	return n, nil
+}
+
+// growWindow follows a read that has left nothing. It needs the lock.
+func (s *stream) growWindow(read int) {
+	growth := min(read, lastWindow-s.upload.window, windowGrowth-s.conn.grown)
+	if s.upload.ended || growth <= 0 {
+		return
+	}
+	s.conn.grown += growth
+	s.upload.window += growth
+	s.conn.out.grant(s.id, growth)
 }
 
 // readable holds the last declared byte back until the stream has ended. Else an

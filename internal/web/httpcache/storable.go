@@ -160,7 +160,8 @@ func SplitPersonal(h manifest.Header) (shared, personal manifest.Header) {
 }
 
 func governsCaching(f manifest.Field) bool {
-	return slices.ContainsFunc([]string{"Cache-Control", "CDN-Cache-Control", "Vary", "Content-Encoding"}, f.Is) || IsNote(f)
+	return slices.ContainsFunc([]string{"Cache-Control", "CDN-Cache-Control", "Vary", "Content-Encoding"}, f.Is) ||
+		IsNote(f)
 }
 
 // Freshen applies the headers of a 304 to stored ones (RFC 9111 §3.2). Those

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -128,4 +129,13 @@ func Oversized(h manifest.Header) bool {
 		size += len(f.Name) + len(f.Value) + len(": \r\n")
 	}
 	return size > MaxHeader || len(h) > MaxFields
+}
+
+// AltSvc offers HTTP/3 on the port that a client has used, which a port mapping makes another than ours.
+func AltSvc(host string) string {
+	colon := strings.LastIndexByte(host, ':')
+	if _, err := strconv.ParseUint(host[colon+1:], 10, 16); colon < 0 || err != nil {
+		return `h3=":443"; ma=86400`
+	}
+	return `h3="` + host[colon:] + `"; ma=86400`
 }

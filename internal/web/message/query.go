@@ -91,7 +91,8 @@ func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
 	}
 	short.Rules.Quota = m.Rules.Quota
 	for _, f := range m.Header {
-		if f.Is("ETag") || f.Is("Last-Modified") || f.Is("Date") || f.Is("Content-Encoding") || f.Is(httpcache.NoteTarget) {
+		if f.Is("ETag") || f.Is("Last-Modified") || f.Is("Date") || f.Is("Content-Encoding") ||
+			f.Is(httpcache.NoteTarget) {
 			short.Header = append(short.Header, f)
 		}
 	}

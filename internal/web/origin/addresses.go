@@ -32,9 +32,8 @@ const (
 type addresses struct {
 	name, port string
 	// fixed says that the name is an address.
-	fixed    bool
-	resolver *net.Resolver
-	tasks    *env.Tasks
+	fixed bool
+	tasks *env.Tasks
 
 	mu     sync.Mutex
 	latest []netip.Addr
@@ -50,8 +49,8 @@ type addressState struct {
 	silent bool
 }
 
-func newAddresses(hostPort string, resolver *net.Resolver, tasks *env.Tasks) *addresses {
-	a := &addresses{resolver: resolver, tasks: tasks, known: make(map[netip.Addr]addressState)}
+func newAddresses(hostPort string, tasks *env.Tasks) *addresses {
+	a := &addresses{tasks: tasks, known: make(map[netip.Addr]addressState)}
 	a.name, a.port, _ = net.SplitHostPort(hostPort) // the config has been checked
 	if address, err := netip.ParseAddr(a.name); err == nil {
 		a.fixed = true
@@ -91,7 +90,7 @@ func (a *addresses) lookUp() {
 	}
 	ctx, cancel := context.WithTimeout(parent, lookupTimeout)
 	defer cancel()
-	found, err := a.resolver.LookupNetIP(ctx, "ip", a.name)
+	found, err := net.DefaultResolver.LookupNetIP(ctx, "ip", a.name)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	close(a.lookup)

@@ -36,7 +36,9 @@ func (k *keys) load() error {
 		profile = cmp.Or(profile, "default") // a named profile goes before the environment
 	}
 	file := k.readFile()
-	loaded, err := config.LoadDefaultConfig(context.Background(), append(options, config.WithSharedConfigProfile(profile))...)
+	loaded, err := config.LoadDefaultConfig(
+		context.Background(),
+		append(options, config.WithSharedConfigProfile(profile))...)
 	if err == nil {
 		k.provider, k.file = loaded.Credentials, file
 	}

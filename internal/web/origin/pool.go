@@ -11,7 +11,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 	"time"
@@ -47,7 +46,6 @@ type Pool struct {
 	logins         logins
 	// publicRoots are for the hosts that redirects lead to. Nil stands for the system's alone.
 	publicRoots *x509.CertPool
-	resolver    *net.Resolver
 	signer      *signer // nil unless the origins are a bucket
 	elsewhere   elsewhere
 	tasks       *env.Tasks
@@ -69,7 +67,7 @@ func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 		return nil, err
 	}
 	p := &Pool{
-		Site: s, node: node, tasks: env.NewTasks(), publicRoots: public, signer: signer, resolver: node.Resolver,
+		Site: s, node: node, tasks: env.NewTasks(), publicRoots: public, signer: signer,
 		connectTimeout:  cmp.Or(s.ConnectTimeout, defaultConnectTimeout),
 		ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
@@ -102,7 +100,7 @@ func connectionLimit(s *site.Site) int {
 }
 
 func (p *Pool) newServer(o site.Origin, roots *x509.CertPool) *server {
-	s := &server{origin: o, logins: &p.logins, addresses: newAddresses(o.Address(), p.resolver, p.tasks)}
+	s := &server{origin: o, logins: &p.logins, addresses: newAddresses(o.Address(), p.tasks)}
 	if o.Scheme == "https" {
 		sessions := tls.NewLRUClientSessionCache(64)
 		s.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}

@@ -172,7 +172,8 @@ func (b *body) readHead(req *message.Request) error {
 		b.private = b.private || httpcache.OffersLogin(header)
 		if status >= 200 || status == 101 {
 			more := b.conn.readKeepAlive(header)
-			b.keepAlive = (more || b.private) && version == "HTTP/1.1" && !message.HasToken(header, "Connection", "close")
+			b.keepAlive = (more || b.private) && version == "HTTP/1.1" &&
+				!message.HasToken(header, "Connection", "close")
 			return b.frame(req, status, header)
 		}
 		if status != 100 && req.Interim != nil {

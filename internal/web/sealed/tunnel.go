@@ -1,6 +1,7 @@
 package sealed
 
 import (
+	"crypto/sha1"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,8 +10,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -21,7 +25,8 @@ const (
 	endOfReply  = 2
 	data        = 3
 	endOfData   = 4
-	credit      = 5
+	credit      = 5 // of no bytes, it asks for a new key
+	newKey      = 6 // the segments after this one are another sealing
 )
 
 const (
@@ -33,6 +38,9 @@ const (
 	lastWindow  = 2 << 20
 	// GrowthBytes bounds what all windows of a gateway grow by together.
 	GrowthBytes = 128 << 20
+	// bytesPerKey keeps an endless exchange far below what AES-GCM allows for one key. The reader asks
+	// for the change, since an earlier release would not understand it.
+	bytesPerKey = 256 << 20
 	// messageCost is charged for each message, so tiny ones are bounded too.
 	messageCost = 256
 )
@@ -43,7 +51,14 @@ var errClosed = errors.New("the exchange is closed")
 type Tunnels struct {
 	Codec   *chunker.Codec
 	Buffers *buffer.Pool
+	newKeys prometheus.Counter
 	grown   atomic.Int64
+}
+
+// NewTunnels returns the maker of a gateway's tunnels.
+func NewTunnels(node env.Node, codec *chunker.Codec) *Tunnels {
+	newKeys := node.Counter("exchange_keys_total", "New keys taken in the middle of long exchanges.").WithLabelValues()
+	return &Tunnels{Codec: codec, Buffers: node.Buffers, newKeys: newKeys}
 }
 
 // Tunnel is the private side of one interest: replies, then a body each way.
@@ -51,16 +66,19 @@ type Tunnels struct {
 type Tunnel struct {
 	owner   *Tunnels
 	stream  transport.Stream
-	nonce   manifest.ID
 	modern  bool
 	out, in chunker.Purpose
 
 	sending sync.Mutex
 	sealer  *chunker.Sealer
+	// sealsFor and opensFor bind the sealings: at first to the request, and then each to the one before.
+	sealsFor manifest.ID
+	keyAsked atomic.Bool
 
 	// These belong to the one goroutine that receives.
-	opener *chunker.Opener
-	reply  []byte
+	opener   *chunker.Opener
+	opensFor manifest.ID
+	reply    []byte
 	// listens belongs to the goroutine that made the tunnel.
 	listens bool
 
@@ -69,11 +87,13 @@ type Tunnel struct {
 	queue            []piece
 	window, consumed int
 	queued           int
-	credit           int
-	ended            bool  // the peer's body is whole
-	err              error // nothing more will arrive
-	closed           bool
-	listening        sync.WaitGroup
+	// sinceKey is what has been read since a new key was last asked for.
+	sinceKey  int
+	credit    int
+	ended     bool  // the peer's body is whole
+	err       error // nothing more will arrive
+	closed    bool
+	listening sync.WaitGroup
 }
 
 type piece struct {
@@ -93,7 +113,7 @@ func (ts *Tunnels) Answer(stream transport.Stream, q *Query) *Tunnel {
 }
 
 func (ts *Tunnels) open(stream transport.Stream, q *Query, out, in chunker.Purpose) *Tunnel {
-	t := &Tunnel{owner: ts, stream: stream, nonce: q.Nonce, modern: q.Modern, out: out, in: in}
+	t := &Tunnel{owner: ts, stream: stream, sealsFor: q.Nonce, opensFor: q.Nonce, modern: q.Modern, out: out, in: in}
 	t.window, t.credit = firstWindow, firstWindow
 	t.changed.L = &t.mu
 	return t
@@ -114,12 +134,33 @@ func (t *Tunnel) sendInPlace(kind byte, room []byte, size int) error {
 	room[chunker.ContentAt] = kind
 	t.sending.Lock()
 	defer t.sending.Unlock()
+	if t.keyAsked.Load() {
+		if err := t.changeKey(); err != nil {
+			return err
+		}
+	}
 	if t.sealer == nil {
-		t.sealer = sealerFor(t.owner.Codec, t.out, t.nonce, t.modern)
+		t.sealer = sealerFor(t.owner.Codec, t.out, t.sealsFor, t.modern)
 	}
 	segment := t.sealer.Seal(room[:0], room[chunker.ContentAt:payloadAt+size], false)
 	return t.stream.Send(transport.Frame{Type: transport.FramePrivate, Payload: segment})
 }
+
+// changeKey ends a sealing. It needs the lock for sending.
+func (t *Tunnel) changeKey() error {
+	t.keyAsked.Store(false)
+	if t.sealer == nil {
+		return nil
+	}
+	t.owner.newKeys.Inc()
+	last := t.sealer.Seal(nil, []byte{newKey}, true)
+	t.sealsFor = successor(t.sealsFor)
+	t.sealer = t.owner.Codec.Sealer(t.out, t.sealsFor, false)
+	return t.stream.Send(transport.Frame{Type: transport.FramePrivate, Payload: last})
+}
+
+// successor names the next sealing, so that a router can't repeat an earlier one in its place.
+func successor(id manifest.ID) manifest.ID { return sha1.Sum(id[:]) }
 
 // Unshare tells the routers that the rest is for this request alone.
 func (t *Tunnel) Unshare() error {
@@ -142,7 +183,7 @@ func (t *Tunnel) Reply(reply *Reply) error {
 // Take opens a private frame, and returns the reply that it completes, if any.
 func (t *Tunnel) Take(f transport.Frame) (reply *Reply, err error) {
 	if t.opener == nil {
-		t.opener = t.owner.Codec.Opener(t.in, t.nonce, 0)
+		t.opener = t.owner.Codec.Opener(t.in, t.opensFor, 0)
 	}
 	plain := f.Buffer
 	b, _, err := t.opener.OpenInPlace(f.Payload, func(size int) []byte { return make([]byte, size) })
@@ -171,7 +212,13 @@ func (t *Tunnel) Take(f transport.Frame) (reply *Reply, err error) {
 	case b[0] == endOfData:
 		t.ended = true
 	case b[0] == credit && len(b) == 5:
-		t.credit += int(binary.BigEndian.Uint32(b[1:]))
+		granted := int(binary.BigEndian.Uint32(b[1:]))
+		t.credit += granted
+		if granted == 0 {
+			t.keyAsked.Store(true)
+		}
+	case b[0] == newKey:
+		t.opener, t.opensFor = nil, successor(t.opensFor)
 	default:
 		err = fmt.Errorf("a private message of kind %d is unknown or overruns its window", b[0])
 	}
@@ -279,7 +326,15 @@ func (t *Tunnel) next(limit int) (piece, error) {
 		t.queue[0], t.queue = piece{}, t.queue[1:]
 	}
 	granted := t.grant(starved && n > firstWindow/16)
+	t.sinceKey += n + messageCost
+	worn := t.sinceKey >= bytesPerKey
+	if worn {
+		t.sinceKey = 0
+	}
 	t.mu.Unlock()
+	if worn {
+		_ = t.send(credit, make([]byte, 4)) // the peer may be done
+	}
 	if granted > 0 {
 		_ = t.send(credit, binary.BigEndian.AppendUint32(nil, uint32(granted))) // the peer may be done
 	}

@@ -82,7 +82,7 @@ func (s *shaped) narrowToRedirects() {
 	switch {
 	case s.gate != open:
 		s.header = httpcache.ForOneClient(s.header)
-	case least != allowanceOf(own) && s.bodyIsForAll():
+	case least != allowanceOf(own) && s.bodyIsForAll() && (own.Explicit || own.HasValidator()):
 		s.header = least.stated(s.header, own.InitialAge)
 	}
 }

@@ -29,6 +29,9 @@ func (s *shaped) applyRules() {
 	if httpcache.ParseDirectives(rules.Set.Get("Cache-Control")).NoStore {
 		s.header = s.header.Without(httpcache.NoteControl)
 	}
+	if s.isPersonal(before) && !s.isPersonal(s.header) { // it was fetched without credentials, and is for such requests
+		s.header = httpcache.AlsoVarying(s.header, manifest.Header{{Name: "Vary", Value: "Cookie, Authorization"}})
+	}
 	if vary, varies := before.Joined("Vary"); varies && !s.header.Has("Vary") {
 		s.header = s.header.With(httpcache.NoteVary, vary)
 	} else {
@@ -37,16 +40,18 @@ func (s *shaped) applyRules() {
 }
 
 // keepsItsFreshness reports whether the response is an error, a passing redirect or one visitor's.
-// The last kind loses that protection only to a rule that removes its Cache-Control by name.
 func (s *shaped) keepsItsFreshness() bool {
 	if !site.Successful(s.status) && s.status != 304 {
 		return true
 	}
-	if !s.hasCredentials() || s.Site.ResponseHeaders.Removes(manifest.Field{Name: "Cache-Control"}) {
-		return false
-	}
-	d := httpcache.ResponseDirectives(s.header)
-	return d.Private || d.NoStore || s.lacksLeave(s.header)
+	return s.hasCredentials() && s.isPersonal(s.header)
+}
+
+// isPersonal reports whether headers keep a response to its client. Only a rule that removes Cache-Control by name ends that.
+func (s *shaped) isPersonal(h manifest.Header) bool {
+	d := httpcache.ResponseDirectives(h)
+	overridden := s.Site.ResponseHeaders.Removes(manifest.Field{Name: "Cache-Control"})
+	return !overridden && (d.Private || d.NoStore || s.lacksLeave(h))
 }
 
 // lacksLeave reports whether a response to a request with Authorization is only for that.

@@ -157,8 +157,11 @@ func (l *linter) cacheKey(k *CacheKey) {
 	}
 	for i, name := range k.Headers {
 		f := manifest.Field{Name: name}
-		l.warnIf(httpcache.SetOnTheWay(f) || message.OfConnection(f), item("cache_key.headers", i),
-			name+" is written anew by each gateway, so it can't select a variant; host and scheme are always in the key")
+		l.warnIf(
+			httpcache.SetOnTheWay(f) || message.OfConnection(f),
+			item("cache_key.headers", i),
+			name+" is written anew by each gateway, so it can't select a variant; host and scheme are always in the key",
+		)
 	}
 }
 
@@ -182,11 +185,16 @@ func (l *Lifetime) hiddenBy(earlier Lifetime) bool {
 
 // include reports whether one of the paths surely matches all that a rule does.
 func (paths Paths) include(rule string) bool {
-	return slices.ContainsFunc(paths, func(p string) bool { return p == rule || isPrefix(p) && strings.HasPrefix(rule, p) })
+	return slices.ContainsFunc(
+		paths,
+		func(p string) bool { return p == rule || isPrefix(p) && strings.HasPrefix(rule, p) },
+	)
 }
 
 func (l *linter) edits(key string, e *Edits) {
-	variable := regexp.MustCompile(`\$\{?[A-Za-z_]|%\{|\{(http|remote|client)[._]|^(req|bereq|beresp|client|obj)\.(http|ip|url|hits)`)
+	variable := regexp.MustCompile(
+		`\$\{?[A-Za-z_]|%\{|\{(http|remote|client)[._]|^(req|bereq|beresp|client|obj)\.(http|ip|url|hits)`,
+	)
 	for _, f := range e.Set {
 		l.warnIf(variable.MatchString(f.Value), key+".set."+f.Name,
 			"there are no variables, so "+strconv.Quote(f.Value)+" is sent as it stands")
@@ -196,7 +204,11 @@ func (l *linter) edits(key string, e *Edits) {
 	for i, name := range e.Remove {
 		at := item(key+".remove", i)
 		l.warnIf(!isNamePattern(name), at, strconv.Quote(name)+" is not the name of one header, or a pattern of names")
-		l.warnIf(message.OfConnection(manifest.Field{Name: name}), at, name+" belongs to each connection, so no rule sees it")
+		l.warnIf(
+			message.OfConnection(manifest.Field{Name: name}),
+			at,
+			name+" belongs to each connection, so no rule sees it",
+		)
 		for _, guarded := range guardedNames() {
 			l.warnIf(glob.MatchFold(name, guarded) && !e.Removes(manifest.Field{Name: guarded}), at,
 				"a pattern does not remove "+guarded+"; name it, if it is to go")

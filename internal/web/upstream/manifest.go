@@ -153,6 +153,10 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 		}
 	}
 	header, changed := ownRequest(a.Request.Header, a.stale, a.ChunkSize)
+	if a.Relays && a.stale != nil && httpcache.StartsPastEnd(a.Request.Header, a.stale.Length) {
+		// Only the client's own range makes the ingress look whether the object has grown.
+		header, changed.ranges = header.With("Range", a.Request.Header.Get("Range")), false
+	}
 	result, again, err := a.attempt(ctx, header, changed)
 	if again {
 		result, _, err = a.attempt(ctx, a.Request.Header, changes{})
