@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
@@ -90,4 +91,24 @@ func (e *Egress) dropIfBad(id manifest.ID) {
 			return
 		}
 	}
+}
+
+// storageIn is a typical router's storage, as one routing table has it.
+type storageIn struct {
+	table *routing.Table
+	bytes int64
+}
+
+func (e *Egress) typicalStorage() int64 {
+	table := e.mesh.Table()
+	if known := e.storage.Load(); known != nil && known.table == table {
+		return known.bytes
+	}
+	var pool strategy.Pool
+	for _, route := range table.Members("") {
+		pool = append(pool, strategy.NewMember(route.Node, route.Storage, route.Delay))
+	}
+	bytes := pool.TypicalStorage()
+	e.storage.Store(&storageIn{table, bytes})
+	return bytes
 }

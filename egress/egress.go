@@ -7,6 +7,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -34,6 +35,8 @@ type Options struct {
 	Strategies *strategy.Node
 	// ChunkSize is for new manifests. Zero means the default.
 	ChunkSize int64
+	// AdaptsChunks lets their size depart from that, by the object's length and the routers' storage.
+	AdaptsChunks bool
 }
 
 // Egress answers the interests that reach it.
@@ -46,6 +49,7 @@ type Egress struct {
 	tunnels    *sealed.Tunnels
 	once       *onceOnly
 	strategies *strategy.Node
+	storage    atomic.Pointer[storageIn]
 }
 
 // New starts answering on the mesh.
@@ -59,9 +63,11 @@ func New(node env.Node, o Options) (*Egress, error) {
 		once:       newOnceOnly(time.Now(), maxNonces),
 		tunnels:    sealed.NewTunnels(node, o.Codec),
 	}
-	e.fetcher = upstream.New(node, upstream.Options{
-		Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize, Answered: o.Mesh.SetBeyond,
-	})
+	options := upstream.Options{Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize, Answered: o.Mesh.SetBeyond}
+	if o.AdaptsChunks {
+		options.Storage = e.typicalStorage
+	}
+	e.fetcher = upstream.New(node, options)
 	if err := e.SetSites(o.Sites); err != nil {
 		return nil, err
 	}

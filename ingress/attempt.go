@@ -10,7 +10,6 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
@@ -75,10 +74,8 @@ func (x *pull) attempt(
 	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
 		defer up.Close() // an abort could overtake the verdict
 	}
-	meta := blob.Meta{
-		Source: head.Source,
-		Claim:  eviction.Claim{Saving: x.ingress.saving(in), Quota: x.manifest.Rules.Quota},
-	}
+	meta := blob.Meta{Source: head.Source, Claim: x.ingress.claim(in)}
+	meta.Claim.Quota = x.manifest.Rules.Quota
 	opener := x.ingress.codec.Opener(chunker.ForChunk, id, x.next)
 	pulled := x.ingress.pulled.WithLabelValues(head.Source.String())
 	for {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
@@ -75,11 +76,11 @@ func (a *attempts) aim(in *transport.Interest, via transport.Via, egress transpo
 	return in.Dest != ""
 }
 
-// saving is the delay that a hit in this node's own store saves.
-func (g *Ingress) saving(in *transport.Interest) time.Duration {
+// claim is the case for a copy in this node's own store: it saves the way to the home, or else to the origin.
+func (g *Ingress) claim(in *transport.Interest) eviction.Claim {
 	routes := g.mesh.Table().Routes
 	if in.Via.Home != "" {
-		return routes[in.Via.Home].Delay
+		return eviction.Claim{Saving: routes[in.Via.Home].Delay, Standing: eviction.Near}
 	}
-	return strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin()
+	return eviction.Claim{Saving: strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin()}
 }

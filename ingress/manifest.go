@@ -197,7 +197,7 @@ func (g *Ingress) await(
 	stop()
 	o := answer.Object
 	if o != nil {
-		o.Saving = g.saving(in)
+		o.Claim = g.claim(in)
 	}
 	chunked := o != nil && !o.IsInline() && !o.HeadOnly() && answer.OriginStatus != 304
 	switch {

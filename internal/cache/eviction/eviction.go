@@ -36,14 +36,19 @@ type Standing byte
 
 // The standings.
 const (
-	// Own copies are a gateway's, or have no home.
+	// Own copies have no home before them and the origin, and so are always admitted.
 	Own Standing = iota
-	// AtHome copies are found without a record at the NRS.
+	// AtHome copies are always admitted too, and are found without a record at the NRS.
 	AtHome
 	// Away copies are on the way to their home. Their first request does not
 	// count, or chunks that are wanted once would crowd out the router's own share.
 	Away
+	// Near copies are an ingress's, of what has a home. They must be worth more than what they displace.
+	Near
 )
+
+// AlwaysAdmitted reports whether a refusal would send the next request to the origin.
+func (s Standing) AlwaysAdmitted() bool { return s == Own || s == AtHome }
 
 // Claim is the case for keeping a copy at one node.
 type Claim struct {
@@ -53,6 +58,11 @@ type Claim struct {
 	// Index marks the manifest of a chunked object, which must outlive the chunks.
 	Index bool
 	Quota manifest.Quota
+}
+
+// Pointless reports whether a copy is not kept even where there is room.
+func (c Claim) Pointless(r Record) bool {
+	return c.Saving == 0 || c.Standing == Away && r.First()
 }
 
 // Name names a Rule. The empty name keeps by worth instead.

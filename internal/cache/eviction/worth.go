@@ -9,9 +9,9 @@ import (
 
 const (
 	// VictimSample is how many entries are looked at to find the least worthy.
-	VictimSample = 16
+	VictimSample = 32
 	// Manifests of chunked objects take up to one part in so many of a store.
-	indexShare = 32
+	indexShare = 64
 )
 
 // Shelf holds values within a bound in bytes. It is not safe for concurrent use.
@@ -34,6 +34,10 @@ func NewShelf[V any](size int64, name Name, now func() time.Duration, removed fu
 	if name != ByWorth {
 		return NewCache(size, name.New(size/manifest.MaxInline), now, removed)
 	}
+	return newWorthy(size, now, removed)
+}
+
+func newWorthy[V any](size int64, now func() time.Duration, removed func(manifest.ID, V)) *worthy[V] {
 	return &worthy[V]{
 		size: size, removed: removed, places: make(map[manifest.ID]int), random: rand.New(rand.NewPCG(0, 0)),
 		index: NewCache(size/indexShare, LeastRecent(), now, removed),
@@ -42,7 +46,7 @@ func NewShelf[V any](size int64, name Name, now func() time.Duration, removed fu
 
 // worthy keeps the copies that are worth most.
 type worthy[V any] struct {
-	counts  Counts
+	history History
 	copies  []keptCopy[V]
 	places  map[manifest.ID]int
 	index   *Cache[V]
@@ -55,11 +59,11 @@ type worthy[V any] struct {
 }
 
 type keptCopy[V any] struct {
-	id    manifest.ID
-	value V
-	bytes int64
-	claim Claim
-	seen  Tick
+	id     manifest.ID
+	value  V
+	bytes  int64
+	claim  Claim
+	record Record
 }
 
 func (w *worthy[V]) Find(id manifest.ID, claim Claim) (V, bool) {
@@ -69,14 +73,14 @@ func (w *worthy[V]) Find(id manifest.ID, claim Claim) (V, bool) {
 	if value, found := w.index.Get(id); found {
 		return value, true
 	}
-	w.counts.Add(id, len(w.copies))
+	record := w.history.Add(id, claim.Standing, len(w.copies))
 	at, found := w.places[id]
 	if !found {
 		var none V
 		return none, false
 	}
 	kept := &w.copies[at]
-	kept.seen = w.counts.Now()
+	kept.record = record
 	if claim.Standing != Own { // homes move, and so do routes
 		kept.claim.Saving, kept.claim.Standing = claim.Saving, claim.Standing
 	}
@@ -97,20 +101,26 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 	replaces := w.Remove(id)
 	limited := claim.Quota.Percent > 0
 	if claim.Index && !limited && bytes <= w.index.Capacity() {
+		w.history.Forget(id)
 		w.index.Put(id, value, bytes)
 		w.makeRoom(0, always)
 		return true
 	}
-	worth := w.counts.Worth(id, bytes, claim, w.counts.Now())
-	if replaces || claim.Index && !limited {
+	record := w.history.Of(id, claim.Standing)
+	worth := w.history.Worth(record, bytes, claim)
+	switch {
+	case replaces || claim.Index && !limited:
+		worth = always
+	case claim.Pointless(record):
+		return false
+	case claim.Standing.AlwaysAdmitted():
 		worth = always
 	}
-	pointless := worth == 0 && (claim.Standing == Away || claim.Saving == 0)
-	if pointless || !w.keepQuota(claim.Quota, bytes, worth) || !w.makeRoom(bytes, worth) {
+	if !w.keepQuota(claim.Quota, bytes, worth) || !w.makeRoom(bytes, worth) {
 		return false
 	}
 	w.places[id] = len(w.copies)
-	w.copies = append(w.copies, keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, seen: w.counts.Now()})
+	w.copies = append(w.copies, keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, record: record})
 	w.used += bytes
 	w.held.Add(claim.Quota, bytes)
 	return true
@@ -151,27 +161,20 @@ func (w *worthy[V]) makeRoom(bytes int64, worth float64) bool {
 
 // leastWorthy samples the first so many copies.
 func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
-	size := min(among, VictimSample)
-	var places [VictimSample]int
-	for i := range size {
-		places[i] = i
+	for i := range min(among, VictimSample) {
+		at := i
 		if among > VictimSample {
-			places[i] = w.random.IntN(among)
+			at = w.random.IntN(among)
 		}
-	}
-	// In a loop of their own, the lookups wait for memory together.
-	var counts [VictimSample]uint16
-	for i, at := range places[:size] {
-		counts[i] = w.counts.least(&w.copies[at].id)
-	}
-	for i, at := range places[:size] {
-		kept := &w.copies[at]
-		worth := w.counts.worthOf(counts[i], kept.bytes, kept.claim, kept.seen)
-		if i == 0 || worth < least {
+		if worth := w.worthOf(&w.copies[at]); i == 0 || worth < least {
 			victim, least = at, worth
 		}
 	}
 	return victim, least
+}
+
+func (w *worthy[V]) worthOf(kept *keptCopy[V]) float64 {
+	return w.history.Worth(kept.record, kept.bytes, kept.claim)
 }
 
 func (w *worthy[V]) swap(a, b int) {

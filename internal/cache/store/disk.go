@@ -37,36 +37,37 @@ const (
 )
 
 // Disk is a store in append-only slab files, with its index in memory. The
-// oldest slab is evicted whole, and what is read from old slabs is written anew.
+// oldest slab is evicted whole, after its worthier records have been carried over.
 type Disk struct {
-	node    env.Node
-	dir     string
-	size    int64
-	opened  time.Time
-	loaded  chan struct{}
-	queue   chan write
-	room    env.Event
-	reads   chan struct{}
-	files   slabFiles
-	tasks   *env.Tasks
-	failing atomic.Bool
-	byWorth atomic.Bool
-	crowded atomic.Bool
-	used    atomic.Int64
-	// Records in slabs below this number are about to be evicted.
-	oldBelow atomic.Uint32
-	corrupt  prometheus.Counter
-	dropped  prometheus.Counter
+	node     env.Node
+	dir      string
+	size     int64
+	opened   time.Time
+	loaded   chan struct{}
+	queue    chan write
+	room     env.Event
+	reads    chan struct{}
+	files    slabFiles
+	tasks    *env.Tasks
+	failing  atomic.Bool
+	byClaims atomic.Bool
+	crowded  atomic.Bool
+	used     atomic.Int64
+	diskMetrics
 
 	mu      sync.RWMutex
 	index   map[manifest.ID]entry
-	live    int64 // bytes of the records in the index
 	held    eviction.Held
-	counts  eviction.Counts
-	queued  map[manifest.ID]*blob.Blob
-	waiting int64 // bytes queued
-	changed func(manifest.ID)
+	history eviction.History
+	// allowance is how many more bytes may be written beyond the disk's own misses.
+	allowance int64
+	wear      wear
+	queued    map[manifest.ID]*blob.Blob
+	waiting   int64 // bytes queued
+	changed   func(manifest.ID)
 }
+
+type diskMetrics struct{ corrupt, dropped, written prometheus.Counter }
 
 // write is a blob to store, or nil to record a deletion.
 type write struct {
@@ -76,21 +77,21 @@ type write struct {
 
 // openDisk returns at once, and reads its index in the background. While the
 // disk fails, the store keeps nothing new.
-func openDisk(node env.Node, volume Volume, corrupt, dropped prometheus.Counter) *Disk {
+func openDisk(node env.Node, volume Volume, metrics diskMetrics) *Disk {
 	d := &Disk{
-		node:    node,
-		dir:     volume.Dir,
-		size:    volume.Size,
-		opened:  time.Now(),
-		loaded:  make(chan struct{}),
-		tasks:   env.NewTasks(),
-		queue:   make(chan write, queueEntries),
-		reads:   make(chan struct{}, maxReads),
-		index:   make(map[manifest.ID]entry),
-		queued:  make(map[manifest.ID]*blob.Blob),
-		changed: func(manifest.ID) {},
-		corrupt: corrupt,
-		dropped: dropped,
+		node:        node,
+		dir:         volume.Dir,
+		size:        volume.Size,
+		opened:      time.Now(),
+		loaded:      make(chan struct{}),
+		tasks:       env.NewTasks(),
+		queue:       make(chan write, queueEntries),
+		reads:       make(chan struct{}, maxReads),
+		index:       make(map[manifest.ID]entry),
+		queued:      make(map[manifest.ID]*blob.Blob),
+		changed:     func(manifest.ID) {},
+		wear:        wear{perDay: float64(volume.WritesPerDay)},
+		diskMetrics: metrics,
 	}
 	if volume.Unusable != nil {
 		d.fail(volume.Unusable)
@@ -125,7 +126,10 @@ func (d *Disk) ready() bool {
 }
 
 // Get implements Store.
-func (d *Disk) Get(id manifest.ID) *blob.Blob {
+func (d *Disk) Get(id manifest.ID) *blob.Blob { return d.Find(id, eviction.Claim{}) }
+
+// peek counts no request.
+func (d *Disk) peek(id manifest.ID) *blob.Blob {
 	if !d.ready() {
 		return nil
 	}
@@ -158,9 +162,6 @@ func (d *Disk) read(id manifest.ID, at place, claim eviction.Claim) *blob.Blob {
 	}
 	switch {
 	case err == nil:
-		if at.slab < d.oldBelow.Load() && !d.byWorth.Load() {
-			d.enqueue(write{id, b}, &at)
-		}
 		return b
 	case errors.Is(err, fs.ErrNotExist):
 	case errors.Is(err, os.ErrClosed) || !errors.Is(err, errCorrupt):
@@ -208,14 +209,12 @@ func (d *Disk) forget(id manifest.ID, at place) {
 
 func (d *Disk) list(id manifest.ID, e entry) {
 	d.unlist(id)
-	d.live += int64(e.length)
 	d.held.Add(e.quota, int64(e.length))
 	d.index[id] = e
 }
 
 func (d *Disk) unlist(id manifest.ID) {
 	e := d.index[id]
-	d.live -= int64(e.length)
 	d.held.Add(e.quota, -int64(e.length))
 	delete(d.index, id)
 }
@@ -228,15 +227,15 @@ func (d *Disk) offer(id manifest.ID, b *blob.Blob, wait time.Duration) {
 	if state.Transient || len(state.Segments) == 0 {
 		return
 	}
-	if !d.admits(id, state.Claim, int64(recordLength(state))) || d.hasNewer(id, state.Stamp) {
+	if d.hasNewer(id, state.Stamp) || !d.admits(id, state.Claim, int64(recordLength(state))) {
 		return
 	}
-	if d.enqueue(write{id, b}, nil) || wait == 0 {
+	if d.enqueue(write{id, b}) || wait == 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(d.tasks.Context(), wait)
 	defer cancel()
-	if d.failing.Load() || d.room.Await(ctx, func() bool { return d.enqueue(write{id, b}, nil) }) != nil {
+	if d.failing.Load() || d.room.Await(ctx, func() bool { return d.enqueue(write{id, b}) }) != nil {
 		d.dropped.Inc()
 		d.Delete(id) // an older entry must not outlive its replacement
 	}
@@ -246,7 +245,7 @@ func (d *Disk) hasNewer(id manifest.ID, stamp uint64) bool {
 	if stamp == 0 || !d.Has(id) {
 		return false
 	}
-	old := d.Get(id)
+	old := d.peek(id)
 	if old == nil {
 		return false
 	}
@@ -254,15 +253,13 @@ func (d *Disk) hasNewer(id manifest.ID, stamp uint64) bool {
 	return old.State().Stamp > stamp
 }
 
-// enqueue reports whether there was room. With from, it moves that record, if
-// it is still the current one.
-func (d *Disk) enqueue(w write, from *place) bool {
+// enqueue reports whether there was room.
+func (d *Disk) enqueue(w write) bool {
 	cost := w.blob.State().Cost
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	full := len(d.queue) >= queueEntries/2 || d.waiting > queueBytes
-	superseded := from != nil && (d.index[w.id].place != *from || d.queued[w.id] != nil)
-	if d.failing.Load() || full || superseded {
+	if d.failing.Load() || full {
 		return false
 	}
 	w.blob.Retain()

@@ -16,6 +16,8 @@ import (
 type Volume struct {
 	Dir  string
 	Size int64
+	// WritesPerDay, if not zero, bounds the bytes that are written.
+	WritesPerDay int64
 	// Unusable, if not nil, says why the directory must not be touched at all.
 	Unusable error
 }
@@ -28,9 +30,11 @@ type Disks []*Disk
 func OpenDisks(node env.Node, volumes ...Volume) Disks {
 	corrupt := node.Counter("disk_corrupt_total", "Disk entries dropped because they failed their check.")
 	dropped := node.Counter("disk_skipped_total", "Entries not written because the disk was slow or failing.")
+	written := node.Counter("disk_written_bytes_total", "Bytes written to the disks.")
+	metrics := diskMetrics{corrupt.WithLabelValues(), dropped.WithLabelValues(), written.WithLabelValues()}
 	var disks Disks
 	for _, volume := range volumes {
-		disks = append(disks, openDisk(node, volume, corrupt.WithLabelValues(), dropped.WithLabelValues()))
+		disks = append(disks, openDisk(node, volume, metrics))
 	}
 	node.Gauge("disk_failing", "1 while some disk takes no writes.", nil, func() float64 {
 		return float64(min(1, len(disks.Failing())))
@@ -127,10 +131,10 @@ func (ds Disks) Watch(changed func(manifest.ID)) {
 	}
 }
 
-// KeepByWorth has every disk keep by worth.
-func (ds Disks) KeepByWorth() {
+// KeepByClaims has every disk do so.
+func (ds Disks) KeepByClaims() {
 	for _, d := range ds {
-		d.KeepByWorth()
+		d.KeepByClaims()
 	}
 }
 

@@ -12,23 +12,22 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
-const (
-	// carriedPerByte bounds what is carried over from old slabs, for each new byte.
-	carriedPerByte = 3
-)
+// extraPerByte bounds what a disk writes beyond its own misses, for each byte of those:
+// records that are carried over from old slabs, and copies of what has another home.
+const extraPerByte = 0.4
 
 // entry is a record in the index, with its claim in little room.
 type entry struct {
 	place
-	seen     eviction.Tick
+	record   eviction.Record
 	savingMS uint16
 	standing eviction.Standing
 	index    bool
 	quota    manifest.Quota
 }
 
-func (e *entry) setClaim(claim eviction.Claim, now eviction.Tick) {
-	e.seen = now
+func (e *entry) setClaim(claim eviction.Claim, record eviction.Record) {
+	e.record = record
 	e.index = e.index || claim.Index
 	if claim.Saving > 0 {
 		e.savingMS = uint16(min(max(claim.Saving.Milliseconds(), 1), math.MaxUint16))
@@ -42,25 +41,33 @@ func (e *entry) claim() eviction.Claim {
 	return eviction.Claim{Saving: saving, Standing: e.standing, Index: e.index, Quota: e.quota}
 }
 
-// KeepByWorth has worth decide what is admitted, and what is carried over when a slab is reclaimed.
-func (d *Disk) KeepByWorth() { d.byWorth.Store(true) }
+// KeepByClaims has the disk take only what a router's claims make a case for. Else all copies are its own.
+func (d *Disk) KeepByClaims() { d.byClaims.Store(true) }
+
+func (d *Disk) heeded(claim eviction.Claim) eviction.Claim {
+	if !d.byClaims.Load() {
+		claim.Saving, claim.Standing = unknownSaving, eviction.Own
+	}
+	return claim
+}
 
 // Find implements Listed.
 func (d *Disk) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 	d.ready()
 	d.count(id, claim)
-	return d.Get(id)
+	return d.peek(id)
 }
 
 func (d *Disk) count(id manifest.ID, claim eviction.Claim) {
-	if claim.Saving == 0 || !d.byWorth.Load() {
+	claim = d.heeded(claim)
+	if claim.Saving == 0 {
 		return
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.counts.Add(id, len(d.index))
+	record := d.history.Add(id, claim.Standing, len(d.index))
 	if e, stored := d.index[id]; stored {
-		e.setClaim(claim, d.counts.Now())
+		e.setClaim(claim, record)
 		d.index[id] = e
 	}
 }
@@ -79,16 +86,14 @@ func (d *Disk) Listed(id manifest.ID) bool {
 // Crowded implements Listed.
 func (d *Disk) Crowded() bool { return d.crowded.Load() }
 
-// worth needs the lock.
-func (d *Disk) worth(id manifest.ID, e entry) float64 {
-	return d.counts.Worth(id, int64(e.length), e.claim(), e.seen)
-}
+// worth needs the lock, as all below does that does not take it.
+func (d *Disk) worth(e entry) float64 { return d.history.Worth(e.record, int64(e.length), e.claim()) }
 
-// quantile estimates the worth below which a share of the records lies. It needs the lock.
+// quantile estimates the worth below which a share of the records lies.
 func (d *Disk) quantile(share float64) float64 {
-	sample := make([]float64, 0, eviction.VictimSample)
-	for id, e := range d.index { // from a random place
-		sample = append(sample, d.worth(id, e))
+	sample := make([]float64, 0, 4*eviction.VictimSample)
+	for _, e := range d.index { // from a random place
+		sample = append(sample, d.worth(e))
 		if len(sample) == cap(sample) {
 			break
 		}
@@ -100,40 +105,48 @@ func (d *Disk) quantile(share float64) float64 {
 	return sample[int(share*float64(len(sample)))]
 }
 
-// admits lets a newcomer onto a full disk only if a quarter of the records are
-// worth less. Each round of reclaiming then frees that much.
+// admits takes all that would else come from the origin again. A copy of what has another
+// home must be worth more than most records, and is paid for like one that is carried over.
 func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
-	if d.Has(id) {
+	claim = d.heeded(claim)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if _, replaces := d.index[id]; replaces || d.queued[id] != nil {
+		d.wear.spend(bytes)
 		return true
 	}
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	if !d.held.Fits(claim.Quota, bytes, d.size) {
+	record := d.history.Of(id, claim.Standing)
+	if !d.held.Fits(claim.Quota, bytes, d.size) || !d.wear.allows(bytes, record.First()) {
 		return false
 	}
-	if !d.byWorth.Load() || claim.Index {
-		return true
-	}
-	worth := d.counts.Worth(id, bytes, claim, d.counts.Now())
-	if worth == 0 && (claim.Standing == eviction.Away || claim.Saving == 0) {
+	switch {
+	case claim.Index:
+	case claim.Pointless(record):
 		return false
+	case claim.Standing.AlwaysAdmitted():
+		d.allowance = min(d.size, d.allowance+int64(extraPerByte*float64(bytes)))
+	case bytes > d.allowance || d.crowded.Load() && d.history.Worth(record, bytes, claim) <= d.quantile(carriedAbove):
+		return false
+	default:
+		d.allowance -= bytes
 	}
-	full := d.live+d.waiting > d.size*3/4
-	return !full || worth > d.quantile(0.25)
+	d.wear.spend(bytes)
+	return true
 }
 
-// worthCarrying returns the records of a slab that are worth as much as the
-// newcomer or as most others, the worthiest first.
-func (w *writer) worthCarrying(s slab, entries []byte, newcomer float64) []manifest.ID {
-	w.mu.RLock()
-	defer w.mu.RUnlock()
-	bar := min(newcomer, w.quantile(0.5))
+// carriedAbove is the share of the records that one must be worth more than, to be written again.
+const carriedAbove = 0.5
+
+// worthCarrying returns the records of a slab that are to be written again, the worthiest first.
+func (w *writer) worthCarrying(s slab, entries []byte) []manifest.ID {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	bar := w.quantile(carriedAbove)
 	worths := make(map[manifest.ID]float64)
 	var ids []manifest.ID
 	s.each(entries, func(id manifest.ID, at place) {
 		e := w.index[id]
-		worth := w.worth(id, e)
-		if e.place == at && worth > 0 && worth >= bar {
+		if worth := w.worth(e); e.place == at && worth > bar {
 			worths[id] = worth
 			ids = append(ids, id)
 		}
@@ -142,32 +155,40 @@ func (w *writer) worthCarrying(s slab, entries []byte, newcomer float64) []manif
 	return ids
 }
 
+// payFor reports whether a record of a slab may be written again, and where it is.
+func (w *writer) payFor(id manifest.ID, s slab) (place, bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	from := w.index[id].place
+	length := int64(from.length)
+	room := w.used.Load()+length+recordSlack <= w.size
+	if from.slab != s.number || length == 0 || !room || length > w.allowance || !w.wear.allows(length, false) {
+		return from, false
+	}
+	w.allowance -= length
+	w.wear.spend(length)
+	return from, true
+}
+
 // carryOver copies the worthy records of a slab to the end of the log, as they are.
-func (w *writer) carryOver(s slab, entries []byte, newcomer float64) error {
+func (w *writer) carryOver(s slab, entries []byte) error {
 	file, err := os.Open(s.path())
 	if err != nil {
 		return nil //nolint:nilerr // its records are lost, but the disk may be sound
 	}
 	defer file.Close()
-	for _, id := range w.worthCarrying(s, entries, newcomer) {
-		w.mu.RLock()
-		from := w.index[id].place
-		w.mu.RUnlock()
-		length := int64(from.length)
-		if from.slab != s.number || length == 0 {
+	for _, id := range w.worthCarrying(s, entries) {
+		from, paid := w.payFor(id, s)
+		if !paid {
 			continue
 		}
-		if length > w.allowance || w.used.Load()+length+recordSlack > w.size {
-			continue
-		}
-		w.carried = slices.Grow(w.carried[:0], int(length))[:length]
+		w.carried = slices.Grow(w.carried[:0], int(from.length))[:from.length]
 		if _, err := file.ReadAt(w.carried, int64(from.offset)); err != nil {
 			continue
 		}
 		if err := w.move(id, from); err != nil {
 			return err
 		}
-		w.allowance -= length
 	}
 	return nil
 }

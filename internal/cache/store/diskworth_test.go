@@ -14,7 +14,7 @@ func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 	claim := eviction.Claim{Saving: 100 * time.Millisecond, Standing: eviction.AtHome}
 	dir := t.TempDir()
 	disk := oneDisk(dir, size)
-	disk.KeepByWorth()
+	disk.KeepByClaims()
 	tiers := NewListedTiers(NewMemory(size, eviction.ByWorth), Disks{disk})
 	ask := func(i int) {
 		if b := tiers.Find(name(i), claim); b != nil {

@@ -14,14 +14,22 @@ type Tiered[S Store] struct{ Fast, Large S }
 
 // Get implements Store.
 func (t Tiered[S]) Get(id manifest.ID) *blob.Blob {
-	b := t.Fast.Get(id)
-	if b == nil {
-		b = t.Large.Get(id)
-		if b != nil {
-			t.Fast.Put(id, b)
-		}
+	if b := t.Fast.Get(id); b != nil {
+		Count(t.Large, id)
+		return b
+	}
+	b := t.Large.Get(id)
+	if b != nil {
+		t.Fast.Put(id, b)
 	}
 	return b
+}
+
+// Count tells a disk tier of a request that memory has answered, so that it keeps what is popular.
+func Count(large Store, id manifest.ID) {
+	if disks, ok := large.(Disks); ok {
+		disks.of(id).count(id, eviction.Claim{})
+	}
 }
 
 // Put implements Store.
@@ -61,7 +69,7 @@ func (t ListedTiers) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 	if b := t.Fast.Find(id, claim); b != nil {
 		disk := t.disks.of(id)
 		disk.count(id, claim)
-		if !disk.Has(id) && disk.byWorth.Load() { // it may have earned a place since
+		if !disk.Has(id) && disk.byClaims.Load() { // it may have earned a place since
 			disk.offer(id, b, 0)
 		}
 		return b

@@ -13,7 +13,7 @@ import (
 
 const (
 	// A slab is a 64th of the tier, within these bounds.
-	minSlab        = 1 << 20
+	minSlab        = 256 << 10
 	maxSlab        = 256 << 20
 	maxSlabRecords = 1 << 16
 	// recordSlack is the most that a record adds to the footprint, beyond its own bytes.
@@ -30,9 +30,8 @@ type writer struct {
 	file    *os.File
 	entries []byte // of the open slab
 	record  []byte
-	// carried is a record on its way out of an old slab, and allowance how many more bytes may follow.
-	carried   []byte
-	allowance int64
+	// carried is a record on its way out of an old slab.
+	carried []byte
 }
 
 func (w *writer) run(ctx context.Context) {
@@ -86,9 +85,8 @@ func (w *writer) load() error {
 		})
 		w.mu.Unlock()
 	}
-	w.allowance = w.size
 	if w.used.Load() > w.size { // the tier has been made smaller
-		err = errors.Join(err, w.makeRoom(0, 0))
+		err = errors.Join(err, w.makeRoom(0))
 	}
 	return err
 }
@@ -124,7 +122,8 @@ func (w *writer) handle(next write) {
 	if err == nil {
 		e := w.index[next.id]
 		e.place, e.quota = at, state.Claim.Quota
-		e.setClaim(state.Claim, w.counts.Now())
+		claim := w.heeded(state.Claim)
+		e.setClaim(claim, w.history.Of(next.id, claim.Standing))
 		w.list(next.id, e)
 		return
 	}
@@ -137,11 +136,7 @@ var errSkipped = errors.New("not written")
 
 func (w *writer) append(id manifest.ID, state blob.State) (place, error) {
 	w.record = appendRecord(w.record[:0], id, state)
-	w.allowance = min(w.size, w.allowance+carriedPerByte*int64(len(w.record)))
-	w.mu.RLock()
-	worth := w.counts.Worth(id, int64(len(w.record)), state.Claim, w.counts.Now())
-	w.mu.RUnlock()
-	if err := w.makeRoom(int64(len(w.record))+recordSlack, worth); err != nil {
+	if err := w.makeRoom(int64(len(w.record)) + recordSlack); err != nil {
 		return place{}, err
 	}
 	return w.write(id, w.record)
@@ -169,6 +164,7 @@ func (w *writer) write(id manifest.ID, record []byte) (place, error) {
 	if _, err := w.file.WriteAt(record, s.bytes); err != nil {
 		return place{}, errors.Join(err, w.file.Truncate(s.bytes))
 	}
+	w.written.Add(float64(len(record)))
 	at := place{s.number, uint32(s.bytes), uint32(len(record))}
 	before := s.footprint()
 	s.bytes += int64(len(record))
@@ -189,14 +185,11 @@ func (w *writer) seal() error {
 
 // headroom is kept free for carrying over the oldest slab.
 func (w *writer) headroom() int64 {
-	if !w.byWorth.Load() {
-		return 0
-	}
 	return min(w.slabs[0].bytes+recordSlack, w.size/4)
 }
 
-// makeRoom evicts the oldest slabs until so many more bytes fit, which have the given worth.
-func (w *writer) makeRoom(bytes int64, worth float64) error {
+// makeRoom evicts the oldest slabs until so many more bytes fit.
+func (w *writer) makeRoom(bytes int64) error {
 	for len(w.slabs) > 0 && w.used.Load()+bytes+w.headroom() > w.size {
 		w.crowded.Store(true)
 		if len(w.slabs) == 1 {
@@ -204,10 +197,8 @@ func (w *writer) makeRoom(bytes int64, worth float64) error {
 		}
 		s := w.slabs[0]
 		entries, fromFile := s.index()
-		if w.byWorth.Load() {
-			if err := w.carryOver(s, entries, worth); err != nil {
-				return err
-			}
+		if err := w.carryOver(s, entries); err != nil {
+			return err
 		}
 		w.mu.Lock()
 		s.each(entries, w.forget)
@@ -227,9 +218,6 @@ func (w *writer) makeRoom(bytes int64, worth float64) error {
 		w.files.closeBelow(s.number + 1)
 		w.slabs = w.slabs[1:]
 		w.used.Add(-s.footprint())
-		if len(w.slabs) > 0 {
-			w.oldBelow.Store(w.slabs[len(w.slabs)/4].number)
-		}
 	}
 	return nil
 }

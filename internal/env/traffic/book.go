@@ -56,6 +56,13 @@ func (m *Meter) Fetched(bytes int) {
 	m.current().Fetched += uint64(bytes)
 }
 
+// Missed counts a router's misses.
+func (m *Meter) Missed(misses Misses) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.current().Misses.add(misses)
+}
+
 func (m *Meter) lastHour() (hour Figures) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

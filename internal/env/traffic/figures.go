@@ -25,6 +25,21 @@ type Figures struct {
 	// Fetched is the bytes that came from upstream.
 	Fetched uint64               `json:"fetched"`
 	Delays  [delayBuckets]uint64 `json:"delays"`
+	// Misses are a router's, as a home.
+	Misses Misses `json:"misses,omitzero"`
+}
+
+// Misses are the bytes that a store has lacked, and those that its sample has at half, once, twice and four times its size.
+type Misses struct {
+	Bytes   uint64    `json:"bytes"`
+	Sampled [4]uint64 `json:"sampled"`
+}
+
+func (m *Misses) add(other Misses) {
+	m.Bytes += other.Bytes
+	for point, bytes := range other.Sampled {
+		m.Sampled[point] += bytes
+	}
 }
 
 // Add adds other figures.
@@ -35,6 +50,7 @@ func (f *Figures) Add(other *Figures) {
 	}
 	f.Errors += other.Errors
 	f.Fetched += other.Fetched
+	f.Misses.add(other.Misses)
 	for bucket, count := range other.Delays {
 		f.Delays[bucket] += count
 	}

@@ -76,6 +76,9 @@ func (r *Router) keep(id manifest.ID, b *blob.Blob) {
 	if meta.Claim.Index && passing && !r.store.Has(id) && !r.store.Has(meta.FirstChunk) {
 		return
 	}
+	if meta.Claim.Standing == eviction.AtHome && !r.store.Has(id) {
+		r.sample(id, b, missed)
+	}
 	r.store.Put(id, b)
 	r.mesh.SetWarm()
 }

@@ -50,6 +50,7 @@ type Router struct {
 	strategies        *strategy.Node
 	chunks, manifests blob.Table[route]
 	tasks             *env.Tasks
+	curve             *eviction.Curve
 
 	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes prometheus.Counter
 }
@@ -64,6 +65,8 @@ func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node)
 		detours: interests.WithLabelValues("detour"), deadEnds: interests.WithLabelValues("dead_end"),
 		hitBytes: node.Counter("router_hit_bytes_total", "Sealed bytes sent from a router's store.").WithLabelValues(),
 	}
+	_, size := s.Usage()
+	r.curve = eviction.NewCurve(size)
 	m.Start(r.serve)
 	return r
 }
@@ -129,6 +132,9 @@ func (r *Router) lookup(a *asked, claim eviction.Claim) *blob.Blob {
 func (r *Router) hit(a *asked, b *blob.Blob) {
 	defer b.Release()
 	r.hits.Inc()
+	if a.claim.Standing == eviction.AtHome {
+		r.sample(a.ID, b, found)
+	}
 	r.mesh.SetWarm()
 	sent := r.mesh.Answer(a.Interest, a.down, b, r.served(a.Interest, transport.FromRouter), asItCame)
 	r.hitBytes.Add(float64(sent))

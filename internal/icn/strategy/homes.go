@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"hash/fnv"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/manifest"
@@ -65,4 +66,22 @@ func (pool Pool) Homes(url manifest.ID, index int64, toOrigin time.Duration) Hom
 		}
 	}
 	return homes
+}
+
+// TypicalStorage returns the storage of the member that is the home of the median chunk, or 0 without any.
+func (pool Pool) TypicalStorage() int64 {
+	var sizes []int64
+	var below float64
+	for _, member := range pool {
+		sizes = append(sizes, member.Storage)
+		below += float64(member.Storage) / 2
+	}
+	slices.Sort(sizes)
+	for _, size := range sizes {
+		below -= float64(size)
+		if below <= 0 {
+			return size
+		}
+	}
+	return 0
 }

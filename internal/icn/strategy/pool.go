@@ -9,7 +9,7 @@ import (
 const Pooled PlacementName = "pool"
 
 // originWeight is how much more a miss at the home counts than its delay, since it also loads the origin.
-const originWeight = 6
+const originWeight = 24
 
 // Claim returns the case for keeping, at this router, what an interest asks for.
 func (n *Node) Claim(dest transport.NodeName, via transport.Via) eviction.Claim {

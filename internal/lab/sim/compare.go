@@ -19,21 +19,27 @@ import (
 func Default() Setup {
 	abilene, _ := topology.Load("abilene") // built in
 	return Setup{
-		Graph:       abilene.WithGateways(),
-		Workload:    DefaultWorkload(),
-		Warmup:      0.5,
-		ChunkSize:   manifest.DefaultChunkSize,
-		Window:      8,
-		EdgeCache:   200 * units.MiB,
-		RouterCache: 400 * units.MiB,
-		Capacity:    10 * units.Gbit,
-		OriginDelay: 100 * time.Millisecond,
+		Graph:        abilene.WithGateways(),
+		Workload:     DefaultWorkload(),
+		Warmup:       0.5,
+		ChunkSize:    manifest.DefaultChunkSize,
+		AdaptsChunks: true,
+		Window:       8,
+		EdgeCache:    200 * units.MiB,
+		RouterCache:  400 * units.MiB,
+		Capacity:     10 * units.Gbit,
+		OriginDelay:  100 * time.Millisecond,
 	}
 }
 
 // DefaultWorkload is that of Default.
 func DefaultWorkload() workload.Zipf {
 	return workload.Zipf{Objects: 10_000, Count: 40_000, Skew: 0.8, Rate: 200, Size: 2 * units.MiB}
+}
+
+// DefaultBursts is traffic as video has it, in so many requests.
+func DefaultBursts(count int, rate float64) workload.Bursts {
+	return workload.Bursts{Count: count, Rate: rate, Once: 0.5, Shape: 1.3, Lifetime: 0.03, Size: 1536 * units.KiB, Spread: 0.6}
 }
 
 // o2cemfScope is how far O2CEMF probes. The paper that compares with it does not say.
@@ -48,6 +54,9 @@ func (s Setup) With(contender string) (Setup, error) {
 			s.Design = Plain
 		case "parent":
 			s.Design = Parent
+		case string(S3FIFO), string(Belady):
+			s.Design, s.Bound = Parent, Bound(part)
+			s.EdgeCache, s.EgressCache = 0, 0
 		case "sharded":
 			s.Design = Sharded
 		case "default":
@@ -82,7 +91,7 @@ func (s *Setup) choose(part string) error {
 	}
 	if !known {
 		return fmt.Errorf(
-			"%q is no strategy, nor default, cdn, parent, sharded, ccn, mf-nearest, ndn-pure or o2cemf",
+			"%q is no strategy, nor default, cdn, parent, sharded, s3fifo, belady, ccn, mf-nearest, ndn-pure or o2cemf",
 			part,
 		)
 	}

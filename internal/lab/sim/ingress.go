@@ -18,9 +18,9 @@ import (
 // request is one client's download.
 type request struct {
 	workload.Request
-	ingress, egress *node
-	measured        bool
-	chunks          int64
+	ingress, egress   *node
+	measured          bool
+	chunks, chunkSize int64
 	// next and end are the chunks that remain to be asked for.
 	next, end, open int64
 	failed          bool
@@ -42,19 +42,37 @@ func chunkID(object uint64, index int64) (id manifest.ID) {
 	return id
 }
 
+// chunksOf returns the first chunk that a request needs, and the one after its last.
+func chunksOf(asked workload.Request, chunkSize int64) (first, end int64) {
+	if asked.Length == 0 {
+		return 0, (asked.Size + chunkSize - 1) / chunkSize
+	}
+	return asked.First / chunkSize, (min(asked.Size, asked.First+asked.Length)-1)/chunkSize + 1
+}
+
+func (r *run) chunkSizeOf(asked workload.Request) int64 {
+	whole := r.chunking.SizeFor(asked.Size, true)
+	if usual := r.chunking.SizeFor(asked.Size, false); whole == usual {
+		return usual
+	}
+	parts, known := r.inParts[asked.Object]
+	if !known {
+		parts = asked.Length > 0 && asked.Length < asked.Size
+		r.inParts[asked.Object] = parts
+	}
+	return r.chunking.SizeFor(asked.Size, !parts)
+}
+
 func (r *run) begin(asked workload.Request, measured bool) {
 	q := &request{
-		Request:  asked,
-		measured: measured,
-		chunks:   (asked.Size + int64(r.ChunkSize) - 1) / int64(r.ChunkSize),
-		ingress:  r.ingresses[asked.Client%uint64(len(r.ingresses))],
-		egress:   r.egresses[strategy.Mix(asked.Object)%uint64(len(r.egresses))],
+		Request:   asked,
+		measured:  measured,
+		chunkSize: r.chunkSizeOf(asked),
+		ingress:   r.ingresses[asked.Client%uint64(len(r.ingresses))],
+		egress:    r.egresses[strategy.Mix(asked.Object)%uint64(len(r.egresses))],
 	}
-	q.end = q.chunks
-	if asked.Length > 0 {
-		q.next = asked.First / int64(r.ChunkSize)
-		q.end = min(q.end, (asked.First+asked.Length-1)/int64(r.ChunkSize)+1)
-	}
+	q.chunks = (asked.Size + q.chunkSize - 1) / q.chunkSize
+	q.next, q.end = chunksOf(asked, q.chunkSize)
 	r.inFlight++
 	if r.Origin != nil {
 		client := r.nodes[asked.Client%uint64(len(r.Graph.Sites))]
@@ -97,11 +115,9 @@ func (r *run) fetch(q *request, index int64) {
 	x.Object = strategy.Mix(q.Object + 1)
 	x.Index = index
 	x.Count = q.chunks
-	x.Size, x.manifest = min(
-		int64(r.ChunkSize),
-		q.Size-index*int64(r.ChunkSize),
-	), !r.Idealised && r.Design == ICN &&
-		q.Size <= manifest.MaxInline
+	x.Size = min(q.chunkSize, q.Size-index*q.chunkSize)
+	x.manifest = !r.Idealised && r.Design == ICN && q.Size <= manifest.MaxInline
+	x.foreseen = r.ideal != nil && r.ideal.ask(x.ID, x.Size)
 	q.open++
 	if index < 0 {
 		x.Size, x.manifest = manifestSize, true

@@ -58,7 +58,7 @@ func (r *run) via(x *interest) transport.Via {
 func (x *interest) ownClaim(gateway *node) eviction.Claim {
 	if gateway.role == routing.Ingress && x.via.Home != "" {
 		home, _ := gateway.To(x.via.Home)
-		return eviction.Claim{Saving: home.Delay}
+		return eviction.Claim{Saving: home.Delay, Standing: eviction.Near}
 	}
 	egress, _ := gateway.To(x.request.egress.name)
 	return eviction.Claim{Saving: egress.ToOrigin()}

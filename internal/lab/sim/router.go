@@ -33,6 +33,8 @@ type interest struct {
 	// opens says that it is the interest for the manifest too.
 	opens      bool
 	homeFailed bool
+	// foreseen says that the cache of a Bound has it.
+	foreseen bool
 
 	holders         []transport.NodeName
 	beyond, flooded bool
@@ -148,6 +150,9 @@ func (r *run) ask(x *interest) {
 	}
 	if h.keeps {
 		ready, hit := n.Find(x.ID, h.claim)
+		if r.ideal != nil {
+			ready, hit = r.now, x.foreseen && n.pending[x.ID] == nil
+		}
 		if r.findManifest(x, n, h.claim) && hit {
 			r.serve(x, n, AtRouter, r.now, ready)
 			return

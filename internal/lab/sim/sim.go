@@ -15,6 +15,7 @@ import (
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/lab/topology"
 	"github.com/iecdn/iecdn/internal/lab/workload"
+	"github.com/iecdn/iecdn/internal/web/upstream"
 )
 
 // Design is what stands between the edges and the origin.
@@ -51,6 +52,10 @@ type Setup struct {
 	// EdgeCache is all that lies before an ingress's first router.
 	EdgeCache, RouterCache, EgressCache units.Size
 	ChunkSize                           units.Size
+	// AdaptsChunks lets the size of the pool's chunks depart from ChunkSize, as an egress does by default.
+	AdaptsChunks bool
+	// Bound, if not empty, replaces a parent's LRU.
+	Bound Bound
 	// Window is how many chunks a request pulls at once.
 	Window int
 	// Capacity is that of links for which the graph gives none.
@@ -98,6 +103,11 @@ type run struct {
 	tally    tally
 	spare    []*interest
 	pooled   bool
+	// ideal is the parent's cache under a Bound.
+	ideal    idealCache
+	chunking upstream.Chunking
+	// inParts says of objects of a few chunks whether their first request was for a part, which keeps the usual chunks.
+	inParts map[uint64]bool
 }
 
 // event is a step of an interest, or else a function.
@@ -122,8 +132,13 @@ func (r *run) advance(until time.Duration) {
 
 // Run simulates a setup. It adds the requests that it has started to progress, which may be nil.
 func Run(s Setup, seed uint64, progress *atomic.Int64) (Result, error) {
-	r := &run{Setup: s, pooled: s.pools()}
+	r := &run{Setup: s, pooled: s.pools(), inParts: make(map[uint64]bool)}
 	r.network = newNetwork(r, seed)
+	r.chunking.Usual = int64(s.ChunkSize)
+	if r.pooled && s.AdaptsChunks {
+		r.chunking.Store = r.members(r.egresses[0]).TypicalStorage()
+	}
+	r.ideal = r.newIdeal(seed)
 	for _, f := range s.Failures {
 		r.at(f.At, func() { r.setDown(f.Site, true) })
 		r.at(f.At+f.For, func() { r.setDown(f.Site, false) })

@@ -98,10 +98,15 @@ type Config struct {
 	DataDir units.Path `yaml:"data_dir" restart:""`
 	Disk    units.Size `yaml:"disk" for:"ingress egress router edge up" restart:""`
 
-	Disks []Disk `yaml:"disks" for:"ingress egress router edge" restart:""`
+	// DiskWrites bounds the bytes a day that go to all disks together.
+	DiskWrites units.Size `yaml:"disk_writes_per_day" for:"ingress egress router edge up" restart:""`
+	Disks      []Disk     `yaml:"disks" for:"ingress egress router edge" restart:""`
 
 	Sites     site.List  `yaml:"sites" for:"ingress egress edge up"`
 	ChunkSize units.Size `yaml:"chunk_size" for:"egress up" restart:""`
+
+	// AdaptsChunks says that no chunk_size was stated.
+	AdaptsChunks bool
 
 	TrustedEdges   []units.Network `yaml:"trusted_edges" for:"ingress edge up"`
 	PurgeFrom      []units.Network `yaml:"purge_from" for:"ingress edge up"`

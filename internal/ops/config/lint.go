@@ -43,6 +43,7 @@ func (c *Config) idleKeys() []idleKey {
 	edgeSharesKeys := c.Role == Edge && len(c.NRS) > 0 && c.ContentKeyFile == ""
 	return []idleKey{
 		{"disk", c.DataDir == "" && c.Disk != 0, `there is no disk tier without a "data_dir"`},
+		{"disk_writes_per_day", len(c.AllDisks()) == 0, `there is no disk tier without a "data_dir" or "disks"`},
 		{"certificates", c.ListenTLS == "" && c.Edge == "", `nothing serves HTTPS without "listen_tls"`},
 		{"acme", len(c.ACMEHosts) == 0, `no certificate is ordered without "acme_hosts"`},
 		{"acme_hosts", edgeSharesKeys, "certificates are shared under the network key, so the NRS and the routers " +

@@ -68,6 +68,7 @@ func Load(from Source) (*Config, error) {
 		return nil, err
 	}
 	c.Role = role
+	c.AdaptsChunks = file.Where("chunk_size") == ""
 	if from.Flags != nil {
 		from.Flags(c)
 	}

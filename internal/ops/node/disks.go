@@ -2,6 +2,7 @@ package node
 
 import (
 	"errors"
+	"math"
 	"path/filepath"
 
 	"github.com/iecdn/iecdn/internal/cache/datadir"
@@ -11,6 +12,10 @@ import (
 
 // claimDirs locks the data directory and the disks. A cache starts without those that can't be written.
 func (n *Node) claimDirs(c *config.Config) error {
+	var total float64
+	for _, disk := range c.AllDisks() {
+		total += float64(disk.Size)
+	}
 	for _, disk := range c.AllDisks() {
 		release, err := datadir.Claim(string(disk.Dir))
 		if err == nil {
@@ -21,7 +26,8 @@ func (n *Node) claimDirs(c *config.Config) error {
 		// What a node stores depends on its role, so each role has its own folder.
 		dir := filepath.Join(string(disk.Dir), string(c.Role)+"-cache")
 		if disk.Size > 0 {
-			n.volumes = append(n.volumes, store.Volume{Dir: dir, Size: int64(disk.Size), Unusable: err})
+			writes := int64(math.Ceil(float64(c.DiskWrites) * float64(disk.Size) / total))
+			n.volumes = append(n.volumes, store.Volume{Dir: dir, Size: int64(disk.Size), WritesPerDay: writes, Unusable: err})
 		}
 	}
 	return nil

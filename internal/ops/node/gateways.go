@@ -68,12 +68,13 @@ func (n *Node) startEgress(c *config.Config) error {
 	e, err := egress.New(
 		n.env,
 		egress.Options{
-			Mesh:       n.Mesh,
-			Codec:      codec,
-			Catalog:    cat,
-			Sites:      c.Sites,
-			ChunkSize:  int64(c.ChunkSize),
-			Strategies: n.strategies(c, nil),
+			Mesh:         n.Mesh,
+			Codec:        codec,
+			Catalog:      cat,
+			Sites:        c.Sites,
+			ChunkSize:    int64(c.ChunkSize),
+			AdaptsChunks: c.AdaptsChunks,
+			Strategies:   n.strategies(c, nil),
 		},
 	)
 	if err != nil {

@@ -337,7 +337,7 @@ func (n *Node) startRouter(c *config.Config) error {
 	store.Report(n.env, "memory", held.Usage)
 	if disk := n.openDisks(); disk != nil {
 		if c.Strategy.Pools() {
-			disk.KeepByWorth()
+			disk.KeepByClaims()
 		}
 		held = store.NewListedTiers(memory, disk)
 	}

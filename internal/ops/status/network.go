@@ -22,9 +22,11 @@ type Network struct {
 	Nodes []Node             `json:"nodes"`
 	Links []Link             `json:"links"`
 	// Hour is the last hour. Sites is nil where there is no content key.
-	Hour     Summary   `json:"hour"`
-	Sites    []Summary `json:"sites"`
-	Problems []string  `json:"problems"`
+	Hour  Summary   `json:"hour"`
+	Sites []Summary `json:"sites"`
+	// Curve says what more or less storage would have bought in that hour.
+	Curve    []Point  `json:"curve"`
+	Problems []string `json:"problems"`
 }
 
 // State is whether a node takes part.
@@ -144,6 +146,7 @@ func (h *Heard) Network() Network {
 	}
 	n.addShares()
 	n.Hour, n.Sites = h.summaries()
+	n.Curve = h.curve(n.Hour, n.Nodes)
 	n.Problems = h.problems(n.Nodes)
 	return n
 }

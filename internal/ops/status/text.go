@@ -31,6 +31,7 @@ func (n *Network) Text() string {
 	for _, s := range append([]Summary{n.Hour}, n.Sites...) {
 		writeRow(table, s.cells()...)
 	}
+	writeCurve(table, n.Curve)
 	_ = table.Flush() // into memory
 	if n.Sites == nil {
 		text.WriteString("Only an ingress or egress can show each site.\n")

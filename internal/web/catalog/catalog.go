@@ -131,10 +131,12 @@ func (c *Catalog) parsed(id manifest.ID) *Object {
 }
 
 func (c *Catalog) get(id manifest.ID) *Object {
-	if o := c.bodies.GetParsed(id); o != nil {
-		return o
+	o := c.bodies.GetParsed(id)
+	if o == nil {
+		o, _ = c.manifests.Get(id)
 	}
-	if o, _ := c.manifests.Get(id); o != nil || c.disk == nil {
+	if o != nil || c.disk == nil {
+		store.Count(c.disk, id)
 		return o
 	}
 	defer c.lock(id).Unlock()
@@ -147,7 +149,7 @@ func (c *Catalog) get(id manifest.ID) *Object {
 	if err != nil {
 		return nil
 	}
-	o := NewObject(m)
+	o = NewObject(m)
 	c.remember(id, o)
 	return o
 }
@@ -166,7 +168,7 @@ func (c *Catalog) Put(id manifest.ID, o *Object) {
 	}
 	c.remember(id, o)
 	if c.disk != nil && !o.Provisional() {
-		b := blob.Of(blob.Meta{Stamp: o.Stamp(), Claim: eviction.Claim{Quota: o.Rules.Quota}}, o.Encode())
+		b := blob.Of(blob.Meta{Stamp: o.Stamp(), Claim: eviction.Claim{Index: !o.IsInline(), Quota: o.Rules.Quota}}, o.Encode())
 		c.disk.Put(id, b)
 		b.Release()
 	}
@@ -183,7 +185,9 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 	if _, found := c.manifests.Get(id); found {
 		c.manifests.Delete(id)
 	}
-	c.bodies.PutParsed(id, o, o.cost(), eviction.Claim{Saving: o.Saving, Quota: o.Rules.Quota})
+	claim := o.Claim
+	claim.Quota = o.Rules.Quota
+	c.bodies.PutParsed(id, o, o.cost(), claim)
 }
 
 // NoteVariant remembers which variant lives under the ID of a URL, even if the

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -16,8 +17,8 @@ type Object struct {
 	// Served are the headers to send: all but Age and the notes.
 	Served manifest.Header
 
-	// Saving is the delay that a hit saves, if that is known.
-	Saving time.Duration
+	// Claim is the case for keeping it in memory, if that is known.
+	Claim eviction.Claim
 	// stub objects only tell which variant lives under the ID of the URL.
 	stub bool
 	// checked is how far the purge log is known not to concern the object.

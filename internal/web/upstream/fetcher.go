@@ -50,6 +50,8 @@ type Options struct {
 	Pack func(id manifest.ID, compress bool) Packer
 	// ChunkSize is for new manifests. Zero means the default.
 	ChunkSize int64
+	// Storage, if not nil, returns that of a typical router, and lets the size of chunks adapt.
+	Storage func() int64
 	// Sequential never leaves a slow response for parallel ranges.
 	Sequential bool
 	// Relays says that the upstream is an ingress, whose notes count and whose headers are shaped already.

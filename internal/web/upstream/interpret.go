@@ -45,6 +45,7 @@ func (a *asking) interpret(
 		result.Object = a.put(m)
 		return result, false
 	}
+	m.ChunkSize = a.chunkSizeOf(m.Length, part)
 	a.noteShortcut(m, resp)
 	result.Object = a.begin(m, resp, part)
 	a.Catalog.SetSolo(a.slot, result.Object.AlwaysAsks())

@@ -3,7 +3,7 @@
 const $ = id => document.getElementById(id);
 
 function make(tag, attributes = {}, ...children) {
-  const drawn = ["g", "line", "rect", "text", "title"].includes(tag);
+  const drawn = ["g", "line", "polyline", "circle", "rect", "text", "title"].includes(tag);
   const element = drawn ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);
@@ -74,6 +74,19 @@ function drawNetwork(allNodes, allLinks) {
   }));
 }
 
+// drawCurve plots offload against storage, which doubles from point to point.
+function drawCurve(points) {
+  $("sizing").hidden = !points.length;
+  const svg = $("curve"), width = Math.min(560, svg.parentElement.clientWidth), height = 150;
+  const offloads = points.map(p => p.offload), top = Math.max(...offloads), span = Math.max(10, top - Math.min(...offloads));
+  const at = points.map((p, i) => [width * (i + 0.5) / points.length, 26 + 78 * (top - p.offload) / span]);
+  svg.setAttribute("width", width);
+  svg.setAttribute("height", height);
+  svg.replaceChildren(make("polyline", { points: at.join(" ") }), ...points.map((p, i) => make("g", { class: p.factor === 1 ? "now" : "" },
+    make("circle", { cx: at[i][0], cy: at[i][1], r: 5 }), make("text", { x: at[i][0], y: at[i][1] - 11 }, percent(p.offload / 100)),
+    make("text", { x: at[i][0], y: height - 20 }, size(p.storage)), make("text", { x: at[i][0], y: height - 4 }, p.factor === 1 ? "now" : `${p.factor}×`))));
+}
+
 function drawTable(id, head, rows) {
   const row = (tag, cells, kind = "") => make("tr", { class: kind }, ...cells.map(text => make(tag, {}, text)));
   $(id).replaceChildren(row("th", head), ...rows.map(([kind, ...cells]) => row("td", cells, kind)));
@@ -94,6 +107,7 @@ function show(s) {
   $("delay").textContent = s.hour.median ? delay(s.hour.median) : "–";
   $("alive").textContent = `${s.nodes.filter(n => n.state === "up").length} of ${s.nodes.length}`;
   drawNetwork(s.nodes, s.links);
+  drawCurve(s.curve);
   $("keyless").hidden = s.sites !== null;
   drawTable("sites", ["site", "requests", "5xx", "sent", "offload", ...tiers, "median", "p95"], [s.hour, ...s.sites ?? []].map(h => [
     "", h.site ?? "all sites", h.requests.toLocaleString("en"), h.errors.toLocaleString("en"), size(h.sent), percent(h.offload / 100),
