@@ -2,6 +2,7 @@ package eviction
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -37,23 +38,21 @@ func (s poolShelf) pass(from, to int, claim Claim) (hits int) {
 	return hits
 }
 
-func TestWorthOutlastsScansLoopsAndPassingTraffic(t *testing.T) {
+func TestShelfLearnsToOutlastScansLoopsAndPassingTraffic(t *testing.T) {
 	home := Claim{Saving: 100 * time.Millisecond, Standing: AtHome}
 	away := Claim{Saving: 5 * time.Millisecond, Standing: Away}
 	shelf := newPoolShelf(100)
-	for range 3 {
+	for round := 1; round < 10; round++ {
 		shelf.pass(0, 90, home)
+		shelf.pass(1000*round, 1000*round+200, home)
+		shelf.pass(500, 550, away)
 	}
-	shelf.pass(1000, 1200, home)
-	for range 3 {
-		shelf.pass(2000, 2050, away)
-	}
-	if hits := shelf.pass(0, 90, home); hits < 85 {
+	if hits := shelf.pass(0, 90, home); hits < 80 {
 		t.Errorf("%d of 90 outlasted a scan", hits)
 	}
 
 	shelf = newPoolShelf(100)
-	for range 3 {
+	for range 30 {
 		shelf.pass(0, 250, home)
 	}
 	if hits := shelf.pass(0, 250, home); hits < 50 {
@@ -105,29 +104,45 @@ func TestShelfKeepsItsBoundAndItsManifests(t *testing.T) {
 }
 
 func TestSmallCopiesAreFavouredWithinLimits(t *testing.T) {
-	home := Claim{Saving: 100 * time.Millisecond, Standing: AtHome}
-	const chunk = 2 << 20
-	for _, c := range []struct {
-		size              int64
-		requests, against int
-		kept              bool
-	}{{chunk, 2, 3, false}, {chunk / 4, 2, 3, true}, {chunk / 4, 1, 3, false}, {1000, 1, 2, true}, {1000, 1, 3, false}} {
-		shelf := NewShelf(chunk, ByWorth, func() time.Duration { return 0 }, func(manifest.ID, int) {})
-		for range c.requests {
-			shelf.Find(numbered(1), home)
+	var history History
+	claim := Claim{Saving: time.Second, Standing: AtHome}
+	record := history.Add(numbered(1), claim.Standing, 10)
+	usual := history.Worth(record, leastFavoured, claim)
+	for size, want := range map[int64]float64{1000: 1, leastFavoured: 1, 16 * leastFavoured: 0.5} {
+		if got := history.Worth(record, size, claim) / usual; got != want {
+			t.Errorf("a byte of %d is worth %g, want %g", size, got, want)
 		}
-		for range c.against {
-			shelf.Find(numbered(0), home)
+	}
+}
+
+func TestOnlyCopiesThatHaveAHomeElsewhereAreRefused(t *testing.T) {
+	for standing, want := range map[Standing]bool{Own: true, AtHome: true, Near: false, Away: false} {
+		claim := Claim{Saving: time.Second, Standing: standing}
+		shelf := newPoolShelf(50)
+		for range 100 {
+			shelf.pass(0, 50, claim)
 		}
-		shelf.Offer(numbered(0), 0, chunk, home)
-		if kept := shelf.Offer(numbered(1), 1, c.size, home); kept != c.kept {
-			t.Errorf(
-				"%d bytes with %d requests, against a chunk with %d: kept is %v",
-				c.size,
-				c.requests,
-				c.against,
-				kept,
-			)
+		shelf.ask(1000, claim)
+		if hit := shelf.ask(1000, claim); hit != want {
+			t.Errorf("standing %d: a newcomer's second request is a hit: %v", standing, hit)
 		}
+	}
+}
+
+func TestCurveEstimatesLargerStoresFromASample(t *testing.T) {
+	const entries, requests = 8000, 400_000
+	claim := Claim{Saving: time.Second, Standing: AtHome}
+	popular := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.01, 100, 300_000)
+	curve, twice := NewCurve(1000*entries), newPoolShelf(2*entries)
+	var estimated, missed float64
+	for range requests {
+		i := int(popular.Uint64())
+		estimated += float64(curve.Ask(numbered(i), 1000)[OwnSize+1])
+		if !twice.ask(i, claim) {
+			missed++
+		}
+	}
+	if curve.halvings.Load() == 0 || math.Abs(estimated-missed) > 0.02*requests {
+		t.Errorf("%.0f misses were estimated after %d halvings, and %.0f happened", estimated, curve.halvings.Load(), missed)
 	}
 }

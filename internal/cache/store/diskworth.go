@@ -14,7 +14,7 @@ import (
 
 // extraPerByte bounds what a disk writes beyond its own misses, for each byte of those:
 // records that are carried over from old slabs, and copies of what has another home.
-const extraPerByte = 0.4
+const extraPerByte = 0.45
 
 // entry is a record in the index, with its claim in little room.
 type entry struct {
@@ -106,7 +106,7 @@ func (d *Disk) quantile(share float64) float64 {
 }
 
 // admits takes all that would else come from the origin again. A copy of what has another
-// home must be worth more than most records, and is paid for like one that is carried over.
+// home must be worth enough, and is paid for like one that is carried over.
 func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 	claim = d.heeded(claim)
 	d.mu.Lock()
@@ -124,8 +124,8 @@ func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 	case claim.Pointless(record):
 		return false
 	case claim.Standing.AlwaysAdmitted():
-		d.allowance = min(d.size, d.allowance+int64(extraPerByte*float64(bytes)))
-	case bytes > d.allowance || d.crowded.Load() && d.history.Worth(record, bytes, claim) <= d.quantile(carriedAbove):
+		d.allowance = min(d.size/2, d.allowance+int64(extraPerByte*float64(bytes)))
+	case bytes > d.allowance || d.crowded.Load() && d.history.Worth(record, bytes, claim) <= d.bar():
 		return false
 	default:
 		d.allowance -= bytes
@@ -134,14 +134,21 @@ func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 	return true
 }
 
-// carriedAbove is the share of the records that one must be worth more than, to be written again.
-const carriedAbove = 0.5
+// bar is what a record must be worth to be written again, or for another home. It rises
+// from the lowest quarter to the very best as the allowance runs out, which so goes to the worthiest.
+func (d *Disk) bar() float64 {
+	saved := min(1, float64(d.allowance)/float64(d.size/ampleAllowance))
+	return d.quantile(0.95 - 0.7*saved)
+}
+
+// An allowance of one part in so many of the disk is ample.
+const ampleAllowance = 8
 
 // worthCarrying returns the records of a slab that are to be written again, the worthiest first.
 func (w *writer) worthCarrying(s slab, entries []byte) []manifest.ID {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	bar := w.quantile(carriedAbove)
+	bar := w.bar()
 	worths := make(map[manifest.ID]float64)
 	var ids []manifest.ID
 	s.each(entries, func(id manifest.ID, at place) {

@@ -63,3 +63,20 @@ func TestManifestKeepsItsFirstChunkAndExpiryOnDisk(t *testing.T) {
 		t.Errorf("got %+v", got.Meta)
 	}
 }
+
+func TestWriteLimitPrefersWhatWasAskedForAgain(t *testing.T) {
+	const each, perHour = 1000, 100_000
+	limit := wear{perDay: 24 * perHour}
+	written := func(first bool) (bytes int64) {
+		for limit.allows(each, first) {
+			limit.spend(each)
+			bytes += each
+		}
+		return bytes
+	}
+	for _, first := range []bool{true, false} {
+		if got := written(first); got < perHour/2-each || got > perHour/2+each {
+			t.Errorf("first requests: %v: %d bytes were written", first, got)
+		}
+	}
+}

@@ -13,7 +13,7 @@ import (
 
 const (
 	// A slab is a 64th of the tier, within these bounds.
-	minSlab        = 256 << 10
+	minSlab        = 64 << 10
 	maxSlab        = 256 << 20
 	maxSlabRecords = 1 << 16
 	// recordSlack is the most that a record adds to the footprint, beyond its own bytes.
