@@ -3,6 +3,7 @@ package eviction
 import (
 	"encoding/binary"
 	"math"
+	"math/bits"
 
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -29,8 +30,9 @@ type Record struct {
 func (r Record) First() bool { return r.class.count() == 0 }
 
 type cell struct {
-	tag uint32
-	Record
+	tag      uint32
+	seen     tick
+	class    class
 	requests uint8
 	// gap is a moving mean of the buckets of the waits between requests, in gapUnits.
 	gap uint8
@@ -93,19 +95,20 @@ func (h *History) place(tag uint32) *cell {
 }
 
 func (h *History) grow() {
-	if h.cells == nil {
-		h.cells = make([]cell, leastCells)
+	wanted := min(mostCells, max(leastCells, cellsPerEntry*h.entries))
+	if len(h.cells) >= wanted {
+		return
+	}
+	if h.hazards == nil {
 		h.hazards = newHazards()
 	}
-	for len(h.cells) < min(mostCells, cellsPerEntry*h.entries) {
-		old := h.cells
-		h.cells = make([]cell, 2*len(old))
-		for _, c := range old {
-			if c.requests > 0 {
-				*h.place(c.tag) = c
-			}
+	old := h.cells
+	h.cells = make([]cell, 1<<bits.Len(uint(wanted-1)))
+	h.swept *= len(h.cells) / max(1, len(old))
+	for _, c := range old {
+		if c.requests > 0 {
+			*h.place(c.tag) = c
 		}
-		h.swept *= 2
 	}
 }
 
@@ -125,8 +128,8 @@ func (h *History) Add(id manifest.ID, standing Standing, entries int) Record {
 		c.addGap(h.now - c.seen)
 	}
 	c.requests += min(1, math.MaxUint8-c.requests)
-	c.Record = Record{seen: h.now, class: classOf(standing, c.requests, c.gap)}
-	return c.Record
+	c.seen, c.class = h.now, classOf(standing, c.requests, c.gap)
+	return Record{c.seen, c.class}
 }
 
 // sweep counts a few of the waits that have not ended. After each round, the hazards are learnt anew.
@@ -146,7 +149,7 @@ func (h *History) sweep() {
 // Of returns the record of an ID. One that is unknown counts as just asked for, once.
 func (h *History) Of(id manifest.ID, standing Standing) Record {
 	if c := h.find(tagOf(&id)); c != nil {
-		return c.Record
+		return Record{c.seen, c.class}
 	}
 	return Record{seen: h.now, class: classOf(standing, 1, 0)}
 }
