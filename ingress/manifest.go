@@ -29,8 +29,8 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		Kind:      transport.KindManifest,
 		ID:        q.ID,
 		RequestID: q.Request.ID,
-		Refresh:   q.Refresh,
-		Alone:     q.Alone,
+		Refresh:   q.Reach != message.AnyCopy,
+		Alone:     q.Company != message.Collapsing,
 	}
 	url := manifest.URLID(q.URL)
 	tries := attempts{ingress: g}
@@ -74,14 +74,14 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 
 // hint passes on what spares a round trip. After a failure, any copy is better than none.
 func (g *Ingress) hint(in *transport.Interest, q *message.Query, first bool) {
-	if q.Direct && in.Via.Egress != "" {
+	if q.Company == message.Direct && in.Via.Egress != "" {
 		in.Dest = in.Via.Egress
 	}
 	pools := g.replicas.strategies.Pools()
-	in.WithChunk = pools && q.WithChunk
-	in.Fresh = pools && q.Fresh && first
+	in.WithChunk = pools && q.Want == message.FirstChunk
+	in.Fresh = pools && q.Freshness == message.FreshOnly && first
 	in.Newer = 0
-	if in.Fresh && q.Outdated != nil {
+	if in.Fresh && q.Reach == message.NewerCopy {
 		skew, _ := g.clocks.skew(transport.NodeName(q.Outdated.Maker))
 		in.Newer = uint64(q.Outdated.RequestTime.Add(skew).UnixNano())
 	}
@@ -89,7 +89,7 @@ func (g *Ingress) hint(in *transport.Interest, q *message.Query, first bool) {
 
 // mayFindReplica reports whether, without a home, asking the NRS could beat asking the egress.
 func (g *Ingress) mayFindReplica(q *message.Query, egress transport.NodeName) bool {
-	return !q.Refresh && g.resolver != nil && g.mesh.Table().HasDetour(egress)
+	return q.Reach == message.AnyCopy && g.resolver != nil && g.mesh.Table().HasDetour(egress)
 }
 
 func (g *Ingress) fromReplica(

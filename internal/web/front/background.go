@@ -74,14 +74,15 @@ func (g *Gateway) refresh(f found, req *message.Request) {
 	}
 	g.refreshing[f.id] = struct{}{}
 	q := &message.Query{
-		ID:      f.id,
-		URL:     f.URL,
-		Request: detached(req),
-		Stale:   f.Manifest,
-		Refresh: true,
-		Purge:   g.Catalog.Feed.Position(),
+		ID:        f.id,
+		URL:       f.URL,
+		Request:   detached(req),
+		Stale:     f.Manifest,
+		Outdated:  f.Manifest,
+		Reach:     message.NewerCopy,
+		Freshness: message.FreshOnly,
+		Purge:     g.Catalog.Feed.Position(),
 	}
-	q.Outdated, q.Fresh = f.Manifest, true
 	g.tasks.Go(func(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 		defer cancel()

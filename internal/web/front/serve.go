@@ -15,13 +15,8 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-const (
-	// maxAsks bounds the interests for one manifest: a router's copy, the right
-	// variant, a shared refresh, and one alone.
-	maxAsks = 6
-	// A request starts over this often if its object changes before the first byte.
-	maxRestarts = 2
-)
+// A request starts over this often if its object changes before the first byte.
+const maxRestarts = 2
 
 // call is one request on its way to a response.
 type call struct {
@@ -123,40 +118,12 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 			return head, nil, nil
 		}
 	}
-	q := &message.Query{
-		ID:      f.id,
-		URL:     x.url,
-		Request: x.forwarded(),
-		Broken:  x.broken,
-		Purge:   x.gateway.Catalog.Feed.Position(),
-	}
-	q.NotBefore = x.gateway.Catalog.ChangedAt(x.url)
-	q.Refresh = f.Object != nil || x.directives.NoCache || x.broken != manifest.Version{}
-	// These seldom end in a shared response, so nobody should wait for them.
-	personal := x.req.Header.Has("Authorization") && f.Object == nil && !x.Site.HidesCredentials()
-	fetchesNoBody := x.req.Method == "HEAD" || x.directives.OnlyIfCached
-	q.Alone = x.gateway.Catalog.Solo(f.id) || fetchesNoBody || personal
-	x.hint(q, f.Object)
+	q := x.firstQuery(f)
 	x.Forward = URIMiss
 	if f.id != x.base {
 		x.Forward = VaryMiss
 	}
 	return x.ask(ctx, q, x.revalidate(q, f, verdict))
-}
-
-// hint tells the network what would spare this request a second round trip.
-func (x *call) hint(q *message.Query, own *catalog.Object) {
-	header := x.req.Header
-	q.Direct = x.gateway.Catalog.Solo(q.ID)
-	q.Fresh = !x.directives.MaxStale.Set && !x.directives.OnlyIfCached
-	if own != nil && !x.directives.NoCache && x.broken == (manifest.Version{}) {
-		q.Outdated = own.Manifest
-	}
-	conditional := header.Has("If-None-Match") || header.Has("If-Modified-Since")
-	ranges := httpcache.ParseRange(header.Get("Range"))
-	fromStart := len(ranges) == 0 || ranges[0].First >= 0 && ranges[0].First < manifest.MinChunkSize
-	q.WithChunk = x.req.Method == "GET" && !conditional && fromStart && !x.directives.OnlyIfCached &&
-		x.gateway.hasRoom()
 }
 
 func (x *call) judge(o *catalog.Object, now time.Time) httpcache.Verdict {
@@ -186,16 +153,11 @@ func (x *call) revalidate(q *message.Query, f found, verdict httpcache.Verdict) 
 	return f
 }
 
-// ask gets answers until one will do. Only the egress's own choice for this
-// request is taken on trust; all else is judged here.
+// ask gets answers until one will do.
 func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *message.Response, error) {
 	for asks := 1; asks <= maxAsks; asks++ {
-		if asks == maxAsks-1 {
-			q.Refresh, q.Alone = true, true
-		}
 		answer, err := x.gateway.fetch(ctx, q)
 		resp := answer.Response
-		q.Outdated = nil
 		if o := answer.Fallback; o != nil && stale.Object == nil && httpcache.Matches(x.req.Header, o.Manifest) {
 			stale = x.revalidate(q, found{Object: o, id: q.ID}, x.judge(o, time.Now()))
 		}
@@ -207,27 +169,8 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 			x.Reason = answer.Reason
 			return found{}, resp, err
 		}
-		if answer.Object == nil { // the shared fetch was private
-			q.Alone = true
-			continue
-		}
 		f := found{answer.Object, q.ID, answer.Personal, answer.Opening}
-		if !answer.Own && !httpcache.Matches(x.req.Header, f.Manifest) {
-			id := manifest.VariantID(x.url, httpcache.Reselect(x.req.Header, f.Selecting))
-			q.Refresh = q.Refresh || id == q.ID
-			if q.ID == x.base {
-				x.gateway.Catalog.NoteVariant(x.base, f.Manifest)
-			}
-			q.ID = id
-			if x.Forward == URIMiss {
-				x.Forward = VaryMiss
-			}
-			continue
-		}
-		verdict := httpcache.Usable
-		if !answer.Own {
-			verdict = x.judge(f.Object, time.Now())
-		}
+		verdict, setback := x.weigh(f, answer)
 		if x.accept(f, verdict) {
 			x.note(answer)
 			return f, nil, nil
@@ -235,10 +178,35 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 		if better := x.revalidate(q, f, verdict); better.Object != nil {
 			stale = better
 		}
-		q.Alone = q.Alone || answer.Collapsed && f.AlwaysAsks()
-		q.Refresh = true
+		q = new(nextQuery(*q, setback, asks))
 	}
 	return found{}, nil, message.Fail(502, message.ResponseIncomplete, "the network gave no usable manifest")
+}
+
+// weigh judges an answer, and says what would be wrong with it. Only the egress's own choice for this request is taken on trust.
+func (x *call) weigh(f found, answer message.Answer) (httpcache.Verdict, setback) {
+	switch {
+	case f.Object == nil:
+		return httpcache.Unusable, setback{kind: wasPrivate}
+	case answer.Own:
+		return httpcache.Usable, setback{}
+	case !httpcache.Matches(x.req.Header, f.Manifest):
+		return httpcache.Unusable, setback{kind: otherVariant, variant: x.variantBeside(f)}
+	case answer.Collapsed && f.AlwaysAsks():
+		return x.judge(f.Object, time.Now()), setback{kind: goodOnce}
+	}
+	return x.judge(f.Object, time.Now()), setback{kind: outdated}
+}
+
+// variantBeside returns the ID of this request's variant, which another has shown to exist.
+func (x *call) variantBeside(other found) manifest.ID {
+	if other.id == x.base {
+		x.gateway.Catalog.NoteVariant(x.base, other.Manifest)
+	}
+	if x.Forward == URIMiss {
+		x.Forward = VaryMiss
+	}
+	return manifest.VariantID(x.url, httpcache.Reselect(x.req.Header, other.Selecting))
 }
 
 func (x *call) note(answer message.Answer) {
@@ -284,10 +252,10 @@ func (g *Gateway) fetch(ctx context.Context, q *message.Query) (message.Answer, 
 		}
 		return answer, err
 	}
-	if q.Alone {
+	if q.Company != message.Collapsing {
 		return get(ctx)
 	}
-	answer, leader, err := g.flights.Do(ctx, flightKey{q.ID, q.Refresh}, get)
+	answer, leader, err := g.flights.Do(ctx, flightKey{q.ID, q.Reach != message.AnyCopy}, get)
 	if !leader {
 		answer = message.Answer{
 			Object: answer.Object, Fallback: answer.Fallback,

@@ -13,33 +13,74 @@ import (
 // ErrChanged says that the origin no longer has the version of a manifest.
 var ErrChanged = errors.New("the object has changed at the origin")
 
+// Reach says how far past the caches a query goes.
+type Reach int
+
+// The reaches.
+const (
+	// AnyCopy takes the first usable copy on the way.
+	AnyCopy Reach = iota
+	// NewerCopy takes a router's only if that is newer than the asker's own.
+	NewerCopy
+	// PastRouters goes to the egress.
+	PastRouters
+)
+
+// Company says whether a query may wait for the fetch of another.
+type Company int
+
+// The companies, each of which shares less than the one before.
+const (
+	Collapsing Company = iota
+	// Alone shares no fetch.
+	Alone
+	// Direct also passes the pool, since no cache can answer without the origin.
+	Direct
+)
+
+// Freshness says what an expired copy is good for.
+type Freshness int
+
+// The freshnesses.
+const (
+	MaybeExpired Freshness = iota
+	// FreshOnly has an expired copy revalidated.
+	FreshOnly
+)
+
+// Want says what is to come in answer to a query.
+type Want int
+
+// The wants.
+const (
+	ManifestOnly Want = iota
+	// FirstChunk has the object's first chunk follow the manifest.
+	FirstChunk
+)
+
 // Query asks for the manifest that answers a GET.
 type Query struct {
 	// ID is the manifest ID of URL, or of one of its variants.
 	ID      manifest.ID
 	URL     string
 	Request *Request
-	// Stale, if not nil, is the asker's copy, to be revalidated.
-	Stale *manifest.Manifest
-	// Refresh passes the routers' copies, and Alone shares no fetch.
-	Refresh, Alone bool
+
+	Reach     Reach
+	Company   Company
+	Freshness Freshness
+	Want      Want
+
+	// Outdated is the asker's own copy, for NewerCopy.
+	Outdated *manifest.Manifest
+	// Stale, if not nil, is the asker's copy, and Offered a router's. The egress may revalidate either.
+	Stale, Offered *manifest.Manifest
+
 	// Purge is how far the asker has applied the purge log.
 	Purge manifest.Position
 	// NotBefore rules out manifests that were requested before it.
 	NotBefore time.Time
 	// Broken rules out a version whose chunks could not be had.
 	Broken manifest.Version
-
-	// Direct passes the pool, since no cache can answer without the origin.
-	Direct bool
-	// WithChunk says that the object's first chunk will be wanted.
-	WithChunk bool
-	// Fresh says that an expired copy is good only for revalidation.
-	Fresh bool
-	// Outdated, with Refresh, is the asker's own copy. A router's newer one will do.
-	Outdated *manifest.Manifest
-	// Offered is a router's expired copy, which the egress may revalidate.
-	Offered *manifest.Manifest
 }
 
 // Answer holds either a manifest, or a response that is for one client alone.

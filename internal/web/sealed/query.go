@@ -108,7 +108,7 @@ func (q *Query) encode() []byte {
 	if q.Stale != nil {
 		w.Bytes(queryManifest, q.Stale.Encode())
 	}
-	w.Bool(queryAlone, q.Alone)
+	w.Bool(queryAlone, q.Company != message.Collapsing)
 	w.Uint(queryEpoch, q.Purge.Epoch)
 	w.Uint(querySeq, q.Purge.Seq)
 	w.Time(queryNotBefore, q.NotBefore)
@@ -208,7 +208,7 @@ func decodeQuery(b []byte) (*Query, error) {
 			q.Stale, err = manifest.Decode(r.Value)
 			r.Check(err)
 		case queryAlone:
-			q.Alone = true
+			q.Company = message.Alone
 		case queryEpoch:
 			q.Purge.Epoch = r.Uint()
 		case querySeq:

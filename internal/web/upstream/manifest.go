@@ -81,7 +81,7 @@ func (a *asking) goesAlone() bool {
 	if a.pool.Site.Authorize == site.On {
 		return a.stale != nil
 	}
-	return a.Alone || a.Catalog.Solo(a.slot)
+	return a.Company != message.Collapsing || a.Catalog.Solo(a.slot)
 }
 
 // head answers a HEAD for which no response to a GET is stored. It goes on as a
@@ -94,7 +94,10 @@ func (f *Fetcher) head(ctx context.Context, pool *origin.Pool, q *message.Query)
 	}
 	own := *q
 	own.URL = catalog.HeadURL(q.URL)
-	own.Alone = header.Has("Authorization") && !pool.Site.HidesCredentials()
+	own.Company = message.Collapsing
+	if header.Has("Authorization") && !pool.Site.HidesCredentials() {
+		own.Company = message.Alone
+	}
 	return f.Manifest(ctx, &own)
 }
 
