@@ -66,7 +66,7 @@ func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket
 			return transport.NackChanged
 		}
 		if down.Context().Err() == nil {
-			e.noisy.Warn().
+			e.noisy.WithLevel(ticket.Request.Purpose.Level()).
 				Stringer("request", &in.RequestID).
 				Str("host", ticket.Request.Host).
 				Err(err).

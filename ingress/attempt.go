@@ -44,6 +44,7 @@ func (x *pull) attempt(
 		Dest:      dest,
 		RequestID: x.req.ID,
 		Suspect:   x.suspect,
+		Live:      x.req.Live,
 		Via:       x.via,
 	}
 	if in.ToHome() {

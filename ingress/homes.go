@@ -80,7 +80,11 @@ func (a *attempts) aim(in *transport.Interest, via transport.Via, egress transpo
 func (g *Ingress) claim(in *transport.Interest) eviction.Claim {
 	routes := g.mesh.Table().Routes
 	if in.Via.Home != "" {
-		return eviction.Claim{Saving: routes[in.Via.Home].Delay, Standing: eviction.Near}
+		claim := eviction.Claim{Saving: routes[in.Via.Home].Delay, Standing: eviction.Near}
+		if in.Live {
+			claim.Standing = eviction.Own
+		}
+		return claim
 	}
 	return eviction.Claim{Saving: strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin()}
 }

@@ -29,6 +29,7 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		Kind:      transport.KindManifest,
 		ID:        q.ID,
 		RequestID: q.Request.ID,
+		Live:      q.Request.Live,
 		Refresh:   q.Reach != message.AnyCopy,
 		Alone:     q.Company != message.Collapsing,
 	}
@@ -128,6 +129,7 @@ func (g *Ingress) Finished(
 		ID:        id,
 		Dest:      egress,
 		RequestID: req.ID,
+		Live:      req.Live,
 		Refresh:   true,
 		Alone:     true,
 	}

@@ -15,6 +15,8 @@ type Rules struct {
 	Shared bool
 	// IgnoresNoCache keeps clients from forcing a revalidation.
 	IgnoresNoCache bool
+	// NoPrefetch keeps ingresses from fetching ahead, also those that lack the site.
+	NoPrefetch bool
 	// WhileRevalidating and IfError stand in for the directives that the origin did not send.
 	WhileRevalidating, IfError time.Duration
 	Quota                      Quota
@@ -38,6 +40,7 @@ const (
 	typeWhileRevalidating tlv.Type = 6
 	typeIfError           tlv.Type = 8
 	typeQuota             tlv.Type = 10
+	typeNoPrefetch        tlv.Type = 12
 	// typeGuarded is odd, so that a release which would not guard the object refuses it.
 	typeGuarded tlv.Type = 35
 )
@@ -49,6 +52,7 @@ func (rules *Rules) encode(w *tlv.Writer) {
 	w.Int(typeWhileRevalidating, int64(rules.WhileRevalidating))
 	w.Int(typeIfError, int64(rules.IfError))
 	w.Uint(typeQuota, rules.Quota.Number())
+	w.Bool(typeNoPrefetch, rules.NoPrefetch)
 }
 
 func (rules *Rules) decodeField(r *tlv.Reader) {
@@ -57,6 +61,8 @@ func (rules *Rules) decodeField(r *tlv.Reader) {
 		rules.Guarded = true
 	case typeShared:
 		rules.Shared = true
+	case typeNoPrefetch:
+		rules.NoPrefetch = true
 	case typeIgnoresNoCache:
 		rules.IgnoresNoCache = true
 	case typeWhileRevalidating:

@@ -80,6 +80,8 @@ type Interest struct {
 	// Copy is a router's own sealed manifest, which lives under CopyID.
 	Copy   [][]byte
 	CopyID manifest.ID
+	// Live asks each router on the way to keep the answer, since other viewers will want it in a moment.
+	Live bool
 }
 
 // Via is an interest's way through the pool.
@@ -109,6 +111,7 @@ const (
 	interestNewer     tlv.Type = 18
 	interestCopy      tlv.Type = 20
 	interestCopyID    tlv.Type = 22
+	interestLive      tlv.Type = 24
 
 	maxSealedSegments = 32
 )
@@ -139,6 +142,7 @@ func (in *Interest) Frame() Frame {
 	w.String(interestFormer, string(in.Via.Former))
 	w.Bool(interestWithChunk, in.WithChunk)
 	w.Bool(interestFresh, in.Fresh)
+	w.Bool(interestLive, in.Live)
 	w.Uint(interestNewer, in.Newer)
 	for _, segment := range in.Copy {
 		w.Field(interestCopy, segment)
@@ -187,6 +191,8 @@ func ParseInterest(payload []byte) (*Interest, error) {
 			in.WithChunk = true
 		case interestFresh:
 			in.Fresh = true
+		case interestLive:
+			in.Live = true
 		case interestNewer:
 			in.Newer = r.Uint()
 		case interestCopy:

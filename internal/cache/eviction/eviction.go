@@ -36,7 +36,7 @@ type Standing byte
 
 // The standings.
 const (
-	// Own copies have no home before them and the origin, and so are always admitted.
+	// Own copies are always admitted. They have no home before them and the origin, or are sure to be asked for again.
 	Own Standing = iota
 	// AtHome copies are always admitted too, and are found without a record at the NRS.
 	AtHome

@@ -56,6 +56,14 @@ func (m *Meter) Fetched(bytes int) {
 	m.current().Fetched += uint64(bytes)
 }
 
+// FetchedAhead counts bytes that were fetched ahead, and bytes of those that were used.
+func (m *Meter) FetchedAhead(fetched, used int64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.current().Ahead += uint64(fetched)
+	m.current().AheadUsed += uint64(used)
+}
+
 // Missed counts a router's misses.
 func (m *Meter) Missed(misses Misses) {
 	m.mu.Lock()

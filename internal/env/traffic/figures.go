@@ -25,6 +25,9 @@ type Figures struct {
 	// Fetched is the bytes that came from upstream.
 	Fetched uint64               `json:"fetched"`
 	Delays  [delayBuckets]uint64 `json:"delays"`
+	// Ahead is the bytes that an ingress has fetched ahead, and AheadUsed those that a client then asked for.
+	Ahead     uint64 `json:"ahead,omitzero"`
+	AheadUsed uint64 `json:"ahead_used,omitzero"`
 	// Misses are a router's, as a home.
 	Misses Misses `json:"misses,omitzero"`
 }
@@ -50,6 +53,8 @@ func (f *Figures) Add(other *Figures) {
 	}
 	f.Errors += other.Errors
 	f.Fetched += other.Fetched
+	f.Ahead += other.Ahead
+	f.AheadUsed += other.AheadUsed
 	f.Misses.add(other.Misses)
 	for bucket, count := range other.Delays {
 		f.Delays[bucket] += count

@@ -19,6 +19,9 @@ type Summary struct {
 	Fetched uint64  `json:"fetched"`
 	Offload float64 `json:"offload"`
 	Hits    Hits    `json:"hits"`
+	// Ahead is the bytes that were fetched ahead, and AheadUsed those that a client then asked for.
+	Ahead     uint64 `json:"ahead"`
+	AheadUsed uint64 `json:"ahead_used"`
 	// Median and P95 are the milliseconds to the end of a response, at the ingresses.
 	Median float64 `json:"median"`
 	P95    float64 `json:"p95"`
@@ -36,7 +39,7 @@ type Hits struct {
 // summarise takes the figures of the gateways, and those of the edges before them.
 func summarise(gateways, edges *traffic.Figures) Summary {
 	s := Summary{
-		Errors: gateways.Errors, Fetched: gateways.Fetched,
+		Errors: gateways.Errors, Fetched: gateways.Fetched, Ahead: gateways.Ahead, AheadUsed: gateways.AheadUsed,
 		Median: gateways.Delay(0.5).Seconds() * 1000, P95: gateways.Delay(0.95).Seconds() * 1000,
 		Hits: Hits{
 			Edge:    traffic.Sum(edges.Requests[:]) - edges.Requests[transport.FromOrigin],

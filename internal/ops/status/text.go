@@ -27,7 +27,7 @@ func (n *Network) Text() string {
 	}
 	writeRow(table)
 	writeRow(table, "last hour", "requests", "5xx", "sent", "offload", "edge", "ingress", "router", "egress", "origin",
-		"median", "p95")
+		"median", "p95", "fetched ahead")
 	for _, s := range append([]Summary{n.Hour}, n.Sites...) {
 		writeRow(table, s.cells()...)
 	}
@@ -61,7 +61,14 @@ func (s *Summary) cells() []string {
 	for _, hits := range []uint64{s.Hits.Edge, s.Hits.Ingress, s.Hits.Router, s.Hits.Egress, s.Hits.Origin} {
 		cells = append(cells, fmt.Sprintf("%.1f%%", 100*float64(hits)/float64(max(1, s.Requests))))
 	}
-	return append(cells, fmt.Sprintf("%.1f ms", s.Median), fmt.Sprintf("%.1f ms", s.P95))
+	return append(cells, fmt.Sprintf("%.1f ms", s.Median), fmt.Sprintf("%.1f ms", s.P95), s.aheadCell())
+}
+
+func (s *Summary) aheadCell() string {
+	if s.Ahead == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%s, %.0f%% used", size(s.Ahead), min(100, 100*float64(s.AheadUsed)/float64(s.Ahead)))
 }
 
 func writeRow(w io.Writer, cells ...string) {

@@ -42,6 +42,9 @@ func (r *Report) Text() string {
 		line("error", r.Error)
 	}
 	line("cacheable", map[bool]string{true: "yes: ", false: "no: "}[r.Cacheable]+r.Why)
+	if r.Prefetched {
+		line("fetched ahead", "yes, before a client asked for it")
+	}
 	if len(r.Rules) > 0 {
 		line("site rules", strings.Join(r.Rules, ", "))
 	}

@@ -47,6 +47,8 @@ type Report struct {
 	Bytes     int64              `json:"bytes"`
 	// Rules are the keys of the site or route that apply, as far as this ingress has them.
 	Rules []string `json:"rules,omitempty"`
+	// Prefetched says that this ingress has fetched the object, or some of it, ahead of its clients.
+	Prefetched bool `json:"prefetched,omitempty"`
 	// Path is the way to the object's egress.
 	Path     []transport.NodeName `json:"path"`
 	Manifest *Manifest            `json:"manifest,omitempty"`
@@ -146,6 +148,7 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, paths *paths) {
 	o := r.object
 	report.Cacheable = true
+	report.Prefetched = in.Gateway.Prefetched(o.Version)
 	report.Why = strings.TrimPrefix(report.Why+"; "+o.Policy.Explain(o.HasLifetime), "; ")
 	report.Manifest = &Manifest{
 		Version:   o.Version.String(),

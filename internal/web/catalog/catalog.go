@@ -94,10 +94,25 @@ func (c *Catalog) Close() {
 // variant or nil. The first variant of a URL lives under the ID of the URL,
 // and tells which headers select the others.
 func (c *Catalog) Lookup(url string, base manifest.ID, request manifest.Header) (*Object, manifest.ID) {
-	id, o := base, c.get(base)
+	return lookup(c.get, url, base, request)
+}
+
+// Peek is Lookup without the disk, and counts no request.
+func (c *Catalog) Peek(url string, base manifest.ID, request manifest.Header) (*Object, manifest.ID) {
+	return lookup(c.parsed, url, base, request)
+}
+
+// OnDisk reports whether the disk has a manifest or chunk, and counts no request.
+func (c *Catalog) OnDisk(id manifest.ID) bool {
+	disk, ok := c.disk.(store.Disks)
+	return ok && disk.Has(id)
+}
+
+func lookup(get func(manifest.ID) *Object, url string, base manifest.ID, request manifest.Header) (*Object, manifest.ID) {
+	id, o := base, get(base)
 	if o != nil && o.URL == url && !httpcache.Matches(request, o.Manifest) {
 		id = manifest.VariantID(url, httpcache.Reselect(request, o.Selecting))
-		o = c.get(id)
+		o = get(id)
 		if o != nil && !httpcache.Matches(request, o.Manifest) {
 			return nil, id
 		}
@@ -179,7 +194,7 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 		if c.bodies.PeekParsed(id) != nil {
 			c.bodies.Delete(id)
 		}
-		c.manifests.Set(id, o, o.cost())
+		c.manifests.Set(id, o, o.Cost())
 		return
 	}
 	if _, found := c.manifests.Get(id); found {
@@ -187,7 +202,7 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 	}
 	claim := o.Claim
 	claim.Quota = o.Rules.Quota
-	c.bodies.PutParsed(id, o, o.cost(), claim)
+	c.bodies.PutParsed(id, o, o.Cost(), claim)
 }
 
 // NoteVariant remembers which variant lives under the ID of a URL, even if the
@@ -199,7 +214,7 @@ func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
 			Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)},
 			stub:     true,
 		}
-		c.manifests.Set(base, stub, stub.cost())
+		c.manifests.Set(base, stub, stub.Cost())
 	}
 }
 

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"path"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,8 @@ type Object struct {
 
 	// Claim is the case for keeping it in memory, if that is known.
 	Claim eviction.Claim
+	// Playlist says that the body is one of HLS or DASH.
+	Playlist bool
 	// stub objects only tell which variant lives under the ID of the URL.
 	stub bool
 	// checked is how far the purge log is known not to concern the object.
@@ -31,6 +34,7 @@ func NewObject(m *manifest.Manifest) *Object {
 	if m.Header.Has("Age") {
 		o.Served = o.Served.Without("Age")
 	}
+	o.Playlist = IsPlaylist(m.URL, m.Header.Get("Content-Type"))
 	o.checked.Store(&m.Purge)
 	return o
 }
@@ -61,7 +65,8 @@ func (o *Object) Stamp() uint64 {
 	return stamp
 }
 
-func (o *Object) cost() int64 {
+// Cost is the memory that the object takes.
+func (o *Object) Cost() int64 {
 	const objectOverhead, fieldOverhead = 640, 48
 	cost := objectOverhead + len(o.URL) + cap(o.Inline)
 	cost += len(o.ChunkIDs) * len(manifest.ID{})
@@ -86,3 +91,15 @@ func IsHeadURL(url string) bool { return strings.HasPrefix(url, headPrefix) }
 
 // HeadOnly reports whether the object is the answer to a HEAD, and has no body to pull.
 func (o *Object) HeadOnly() bool { return IsHeadURL(o.URL) }
+
+// IsPlaylist reports whether a response says, by its target or its media type, that it is a playlist.
+func IsPlaylist(target, contentType string) bool {
+	kind, _, _ := strings.Cut(contentType, ";")
+	name, _, _ := strings.Cut(target, "?")
+	ending := path.Ext(name)
+	return endsIn(kind, "mpegurl") || endsIn(kind, "dash+xml") || endsIn(ending, ".m3u8") || endsIn(ending, ".mpd")
+}
+
+func endsIn(text, ending string) bool {
+	return len(text) >= len(ending) && strings.EqualFold(text[len(text)-len(ending):], ending)
+}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/prefetch"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -101,6 +102,7 @@ func (x *call) forwarded() *message.Request {
 		manifest.Field{Name: "X-Forwarded-Proto", Value: req.Scheme},
 		manifest.Field{Name: RequestIDHeader, Value: req.ID.String()},
 	))
+	x.onward.Live = x.gateway.ahead.streams.KindOf(x.key()) == prefetch.Live
 	return x.onward
 }
 

@@ -86,7 +86,7 @@ func (g *Gateway) refresh(f found, req *message.Request) {
 	g.tasks.Go(func(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 		defer cancel()
-		switch answer, _ := g.fetch(ctx, q); { // after an error, the next request tries again
+		switch answer, _ := g.fetch(ctx, q, g.keep); { // after an error, the next request tries again
 		case answer.Response != nil:
 			_ = answer.Response.Body.Close()
 			if answer.Response.Status < 500 {

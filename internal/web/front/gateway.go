@@ -115,6 +115,7 @@ type Gateway struct {
 	metrics  metrics
 	limits   *recent.Map[limited, *rate.Limiter]
 	encoders encoders
+	ahead    *prefetcher
 
 	mu         sync.Mutex
 	followers  map[manifest.Version]*follower
@@ -133,6 +134,7 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 	}
 	g.via, g.metrics = "1.1 "+g.name, newMetrics(g)
 	g.limits = recent.New[limited, *rate.Limiter](limitedClients)
+	g.ahead = newPrefetcher(g)
 	g.flights.Lifetime = node.Lifetime
 	g.Configure(s)
 	return g
@@ -154,13 +156,17 @@ func (g *Gateway) IsProxy(peer netip.Addr) bool { return among(g.settings.Load()
 func (g *Gateway) Sites() site.Table { return g.settings.Load().table }
 
 // Close ends the background work. Stop the servers first.
-func (g *Gateway) Close() { g.tasks.Close() }
+func (g *Gateway) Close() {
+	g.tasks.Close()
+	g.ahead.reserve.close()
+}
 
 // Serve answers one request. The context ends if the client leaves.
 func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) *Outcome {
 	x := &call{gateway: g, req: req, responder: w, settings: g.settings.Load()}
 	x.Began = time.Now()
 	x.Err = x.serve(ctx)
+	x.finishTap(x.Err)
 	if compressing, ok := x.responder.(*compressor); ok {
 		x.Err = compressing.finish(x.Err)
 	}

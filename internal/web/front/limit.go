@@ -35,6 +35,9 @@ func (x *call) limitRate() error {
 		}
 		return limiter
 	})
+	if x.req.Purpose != message.ForClient {
+		return spare(limiter)
+	}
 	if !limiter.Allow() {
 		return message.Fail(
 			429,
@@ -42,6 +45,14 @@ func (x *call) limitRate() error {
 			"this client sends more than %g requests a second",
 			limit.PerSecond,
 		)
+	}
+	return nil
+}
+
+// spare lets a guess go while its client has half of its burst left. It takes nothing from that.
+func spare(limiter *rate.Limiter) error {
+	if limiter.Tokens() < float64(limiter.Burst())/2 {
+		return errNoRoom
 	}
 	return nil
 }

@@ -77,6 +77,7 @@ func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 		x.Bytes, err = x.responder.Switch(resp, append(header[:len(header):len(header)], own...))
 		return err
 	}
+	x.tapRelayed(resp)
 	x.responder.Head(resp.Status, resp.Length, header, own)
 	if message.Bodiless(x.req.Method, resp.Status) {
 		return nil

@@ -126,14 +126,13 @@ func (r *reader) current() (held, error) {
 func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 	g, id := r.gateway, r.object.ChunkID(piece.Index)
 	c := held{index: piece.Index, cost: r.object.ChunkSize}
-	if piece.Limit == 0 {
-		c.Blob = g.Catalog.Chunks.Get(id)
-	} else {
-		c.Blob = g.Catalog.InMemory(id) // the disk would read a whole chunk for each piece
-	}
+	c.Blob = r.stored(id, piece)
 	if c.Blob != nil {
 		c.cached, c.leave = true, c.Release
 		return c, nil
+	}
+	if r.guess != nil && (piece.Limit > 0 || !g.ahead.reserve.hasRoom(c.cost)) {
+		return c, errNoRoom
 	}
 	if overloaded {
 		return c, message.Fail(503, message.InternalResponse, "the gateway's memory for responses is used up").
@@ -151,6 +150,9 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 	if !leader {
 		return c, nil
 	}
+	if r.guess != nil {
+		r.reserve(id, piece.Index)
+	}
 	if r.puller == nil {
 		brandNew := r.Source == transport.FromOrigin && r.OriginStatus != 304 && !r.object.Finished
 		r.puller = g.Source.Chunks(r.object.Manifest, r.forwarded(), brandNew)
@@ -160,22 +162,54 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 	return c, nil
 }
 
+// stored returns a chunk from the cache or the reserve, or nil.
+func (r *reader) stored(id manifest.ID, piece Piece) (b *blob.Blob) {
+	g := r.gateway
+	if piece.Limit == 0 && r.req.Purpose == message.ForClient {
+		b = g.Catalog.Chunks.Get(id)
+	} else {
+		b = g.Catalog.InMemory(id) // the disk would read a whole chunk for each piece, and a guess is not to count
+	}
+	if b == nil {
+		b, _ = g.ahead.reserve.find(id, r.req.Purpose)
+	}
+	return b
+}
+
+// reserve has a chunk held once it has come. If the room has just gone, the chunk goes to the cache like any other.
+func (r *reader) reserve(id manifest.ID, index int64) {
+	cost := r.object.ChunkLength(index)
+	if cost < 0 {
+		cost = r.object.ChunkSize
+	}
+	r.gateway.ahead.reserve.expect(id, cost, r.guess)
+	r.gateway.ahead.versions.Set(r.object.Version, struct{}{})
+}
+
 func (g *Gateway) pull(p *blob.Pending[struct{}], puller Puller, id manifest.ID, piece Piece) error {
 	if piece.Limit > 0 {
 		return puller.Pull(p.Context, piece, p.Blob)
 	}
+	defer g.ahead.reserve.drop(id)
 	// The pull before this one may have ended since the reader looked.
-	if b := g.Catalog.InMemory(id); b != nil {
+	b := g.Catalog.InMemory(id)
+	if b == nil {
+		b, _ = g.ahead.reserve.find(id, message.Guess)
+	}
+	if b != nil {
 		defer b.Release()
 		p.Start(blob.Meta{Source: transport.FromIngress})
 		p.Share(b.State().Segments)
 		return nil
 	}
 	err := puller.Pull(p.Context, piece, p.Blob)
-	if err == nil && !g.Edge { // an edge's source keeps chunks in the same catalog
+	if err != nil || g.Edge { // an edge's source keeps chunks in the same catalog
+		return err
+	}
+	if !g.ahead.reserve.holdChunk(id, p.Blob) {
 		g.Catalog.Chunks.Put(id, p.Blob)
 	}
-	return err
+	return nil
 }
 
 // send writes the range.

@@ -5,11 +5,13 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/prefetch"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -61,11 +63,15 @@ func (x *call) respond(ctx context.Context, f found) error {
 	if !f.Finished && !f.HeadOnly() {
 		defer x.gateway.follow(f, x.forwarded())()
 	}
+	if len(parts) == 1 {
+		parts[0].Range = x.ofInterest(f, parts[0].Range)
+	}
 	switch {
 	case message.Bodiless(x.req.Method, plan.Status) || length == 0:
 		head()
 		return nil
 	case f.IsInline():
+		x.lookAhead(f.Object, prefetch.Read{Range: parts[0].Range})
 		head()
 		return x.writeInline(f, parts)
 	}
@@ -75,6 +81,15 @@ func (x *call) respond(ctx context.Context, f found) error {
 		x.gateway.Catalog.Condemn(f.Version)
 	}
 	return err
+}
+
+// ofInterest has a playlist read on its way, and cuts a guess down to what may be fetched ahead.
+func (x *call) ofInterest(f found, sent httpcache.Range) httpcache.Range {
+	x.tapStored(f, sent)
+	if x.guess != nil && (sent.End == manifest.UnknownLength || sent.Length() > maxGuessed) {
+		sent.End = sent.Start + maxGuessed
+	}
+	return sent
 }
 
 func (x *call) writeInline(f found, parts []part) error {
@@ -107,7 +122,14 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 			if len(parts) == 1 && p.Start == 0 && p.End > 0 {
 				opening = f.opening[:min(int64(len(f.opening)), p.End)]
 			}
-			if err := r.awaitFirst(ctx, len(opening) > 0); err != nil {
+			first, err := r.begin()
+			if err != nil {
+				return err
+			}
+			if len(parts) == 1 {
+				x.lookAhead(f.Object, prefetch.Read{Range: p.Range, Waits: r.waits()})
+			}
+			if err := r.awaitFirst(ctx, first, len(opening) > 0); err != nil {
 				return err
 			}
 			head()
@@ -119,7 +141,7 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 			return err
 		}
 		err := r.send(ctx)
-		rescuable := len(parts) == 1 && f.Length >= 0 && f.Policy.StrongValidator() != ""
+		rescuable := x.req.Purpose == message.ForClient && len(parts) == 1 && f.Length >= 0 && f.Policy.StrongValidator() != ""
 		if _, upstream := errors.AsType[*message.Failure](err); upstream && rescuable {
 			r.keep(0)
 			if failed := x.rescue(ctx, f, httpcache.Range{Start: r.at, End: p.End}); failed == nil {
@@ -133,20 +155,33 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 	return nil
 }
 
-// awaitFirst asks for the first chunk. Unless the first byte is at hand, it
-// waits for that, and notes where it came from.
-func (r *reader) awaitFirst(ctx context.Context, atHand bool) error {
-	live := !r.object.Finished && (r.Source == transport.FromOrigin || r.object.Provisional())
-	if live { // the origin sends in order, so reading ahead would only delay this byte
+// beingMade reports whether the origin is still sending the body.
+func (r *reader) beingMade() bool {
+	return !r.object.Finished && (r.Source == transport.FromOrigin || r.object.Provisional())
+}
+
+// begin asks for the first chunks, and returns the very first.
+func (r *reader) begin() (held, error) {
+	if r.beingMade() { // the origin sends in order, so reading ahead would only delay this byte
 		r.window = 1
 	}
 	c, err := r.current()
 	r.window = firstWindow
-	if err != nil || atHand {
-		return err
+	return c, err
+}
+
+// waits reports whether some chunk of the window is not at hand.
+func (r *reader) waits() bool {
+	return slices.ContainsFunc(r.chunk, func(c held) bool { return !c.cached })
+}
+
+// awaitFirst waits for the first byte, unless that is at hand, and notes where it came from.
+func (r *reader) awaitFirst(ctx context.Context, c held, atHand bool) error {
+	if atHand {
+		return nil
 	}
 	wait := ctx
-	if live {
+	if r.beingMade() {
 		var cancel context.CancelFunc
 		wait, cancel = context.WithTimeout(ctx, liveWait)
 		defer cancel()

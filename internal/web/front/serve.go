@@ -35,6 +35,10 @@ type call struct {
 	wantsNotes bool
 	// broken is a version whose chunks could not be had.
 	broken manifest.Version
+	// guess is nil unless the request is one.
+	guess *guess
+	// tap is nil unless the response is a playlist that is being read.
+	tap *tap
 }
 
 // found is the object that answers a request, and the ID that it lives under.
@@ -84,6 +88,7 @@ func (x *call) serve(ctx context.Context) error {
 			return x.relay(ctx, resp)
 		}
 		err = x.respond(ctx, f)
+		x.finishTap(err)
 		mayStartOver := x.Status == 0 && ctx.Err() == nil && !errors.Is(err, errOverloaded)
 		if err == nil || !mayStartOver {
 			return err
@@ -106,8 +111,16 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 	x.Stored = false
 	x.Collapsed = false
 	x.OriginStatus = 0
-	f.Object, f.id = x.gateway.Catalog.Lookup(x.url, x.base, x.req.Header)
+	if x.req.Purpose == message.ForClient {
+		f.Object, f.id = x.gateway.Catalog.Lookup(x.url, x.base, x.req.Header)
+	} else {
+		f.Object, f.id = x.gateway.Catalog.Peek(x.url, x.base, x.req.Header)
+	}
 	verdict := x.judge(f.Object, x.Began)
+	if verdict != httpcache.Usable {
+		f = x.fromReserve(f)
+		verdict = x.judge(f.Object, x.Began)
+	}
 	if x.accept(f, verdict) {
 		return f, nil, nil
 	}
@@ -155,8 +168,12 @@ func (x *call) revalidate(q *message.Query, f found, verdict httpcache.Verdict) 
 
 // ask gets answers until one will do.
 func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *message.Response, error) {
+	keep := x.gateway.keep
+	if x.guess != nil {
+		keep = x.keepGuessed
+	}
 	for asks := 1; asks <= maxAsks; asks++ {
-		answer, err := x.gateway.fetch(ctx, q)
+		answer, err := x.gateway.fetch(ctx, q, keep)
 		resp := answer.Response
 		if o := answer.Fallback; o != nil && stale.Object == nil && httpcache.Matches(x.req.Header, o.Manifest) {
 			stale = x.revalidate(q, found{Object: o, id: q.ID}, x.judge(o, time.Now()))
@@ -173,7 +190,11 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 		verdict, setback := x.weigh(f, answer)
 		if x.accept(f, verdict) {
 			x.note(answer)
+			x.fromReserve(found{id: f.id}) // the answer may have been a guess's, which has then been used
 			return f, nil, nil
+		}
+		if x.guess != nil && (setback.kind == wasPrivate || setback.kind == goodOnce) {
+			return found{}, nil, message.ErrUnwanted
 		}
 		if better := x.revalidate(q, f, verdict); better.Object != nil {
 			stale = better
@@ -244,18 +265,25 @@ func (x *call) servesStale(ctx context.Context, stale found, resp *message.Respo
 
 // fetch asks the source, together with all who want the same ID. A follower
 // never gets what is the leader's own; if that is all there is, its answer is empty.
-func (g *Gateway) fetch(ctx context.Context, q *message.Query) (message.Answer, error) {
+func (g *Gateway) fetch(ctx context.Context, q *message.Query, keep func(manifest.ID, message.Answer)) (message.Answer, error) {
 	get := func(ctx context.Context) (message.Answer, error) {
-		answer, err := g.Source.Manifest(ctx, q)
+		answer, err := q.Request.Purpose.Settle(g.Source.Manifest(ctx, q))
 		if err == nil {
-			g.keep(g.slot(q, answer.Object), answer)
+			keep(g.slot(q, answer.Object), answer)
 		}
 		return answer, err
 	}
 	if q.Company != message.Collapsing {
 		return get(ctx)
 	}
-	answer, leader, err := g.flights.Do(ctx, flightKey{q.ID, q.Reach != message.AnyCopy}, get)
+	key := flightKey{q.ID, q.Reach != message.AnyCopy}
+	answer, leader, err := g.flights.Do(ctx, key, get)
+	if !leader && errors.Is(err, message.ErrUnwanted) {
+		answer, leader, err = g.flights.Do(ctx, key, get)
+	}
+	if !leader && errors.Is(err, message.ErrUnwanted) {
+		return get(ctx)
+	}
 	if !leader {
 		answer = message.Answer{
 			Object: answer.Object, Fallback: answer.Fallback,

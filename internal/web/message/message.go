@@ -57,6 +57,9 @@ type Request struct {
 	Interim func(status int, header manifest.Header)
 	// Shortcut, if not empty, is where an earlier request for the object was redirected to. It is asked directly.
 	Shortcut string
+	Purpose  Purpose
+	// Live says that a live playlist names the object, so other viewers will ask for it in a moment.
+	Live bool
 	// Tracer may be nil.
 	Tracer Tracer
 }

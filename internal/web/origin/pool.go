@@ -118,6 +118,9 @@ type Turn int
 // Origins returns how many origins the site has.
 func (p *Pool) Origins() int { return len(p.servers) }
 
+// Spare returns how many connections guesses may open. They leave half of the limit to clients.
+func (p *Pool) Spare() int { return cap(p.slots)/2 - len(p.slots) }
+
 // Do sends a request to the first origin that answers. The context governs the
 // wait for the response's head; after that, closing the body ends the request.
 func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*message.Response, error) {
@@ -197,11 +200,11 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 				return nil, err
 			}
 			failure = err
-			s.shun()
+			s.blame(req)
 			continue
 		}
 		if cutOff(&b.response) {
-			s.shun()
+			s.blame(req)
 		}
 		status := b.response.Status
 		gatewayFailed := status >= 502 && status <= 504 || slices.Contains(p.Site.NextOriginOn, status)
@@ -211,6 +214,13 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 		_ = b.Close()
 	}
 	return nil, failure
+}
+
+// blame has a server asked last for a while, unless only a guess has failed there.
+func (s *server) blame(req *message.Request) {
+	if req.Purpose == message.ForClient {
+		s.shun()
+	}
 }
 
 // cutOff reports whether a response is from a proxy, such as an ingress, that can't reach what is behind it.

@@ -82,6 +82,7 @@ const (
 const (
 	queryCaller   tlv.Type = 2
 	queryLoggedIn tlv.Type = 4
+	queryPurpose  tlv.Type = 6
 )
 
 // Seal gives the query a fresh nonce, and puts it into the interest.
@@ -129,6 +130,7 @@ func (q *Query) encode() []byte {
 		w.Int(queryBodyLength, r.BodyLength+1)
 		w.Bool(queryDeclaresEmpty, r.DeclaresEmpty)
 		w.Bool(queryLoggedIn, r.LoggedIn)
+		w.Uint(queryPurpose, uint64(r.Purpose))
 		if r.Caller.Known() && q.Op != OpChunk {
 			w.Bytes(queryCaller, r.Caller[:])
 		}
@@ -242,6 +244,8 @@ func decodeQuery(b []byte) (*Query, error) {
 			r.Fixed(req.Caller[:])
 		case queryLoggedIn:
 			req.LoggedIn = true
+		case queryPurpose:
+			req.Purpose = message.Purpose(r.Int(255))
 		case queryDeclaresEmpty:
 			req.DeclaresEmpty = true
 		default:

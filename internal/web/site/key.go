@@ -51,7 +51,7 @@ func isNamePattern(name string) bool {
 // Target returns the target without the ignored query parameters.
 func (k *CacheKey) Target(target string) string {
 	name, query, found := strings.Cut(target, "?")
-	if !found || len(k.IgnoreQuery) == 0 {
+	if !found || !k.mayIgnore(query) {
 		return target
 	}
 	kept := slices.DeleteFunc(strings.Split(query, "&"), k.ignores)
@@ -64,7 +64,7 @@ func (k *CacheKey) Target(target string) string {
 // LeftOut returns the parameters of a target that are not in the key, each as name=value.
 func (k *CacheKey) LeftOut(target string) (parameters []string) {
 	_, query, found := strings.Cut(target, "?")
-	if !found || len(k.IgnoreQuery) == 0 {
+	if !found || !k.mayIgnore(query) {
 		return nil
 	}
 	for parameter := range strings.SplitSeq(query, "&") {
@@ -75,9 +75,16 @@ func (k *CacheKey) LeftOut(target string) (parameters []string) {
 	return parameters
 }
 
+// CMCD is the parameter in which players report on themselves (CTA-5004). It differs in every request, and is in no key.
+const CMCD = "CMCD"
+
+func (k *CacheKey) mayIgnore(query string) bool {
+	return len(k.IgnoreQuery) > 0 || strings.Contains(query, CMCD)
+}
+
 func (k *CacheKey) ignores(parameter string) bool {
 	name, _, _ := strings.Cut(parameter, "=")
-	return slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool { return glob.Match(pattern, name) })
+	return name == CMCD || slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool { return glob.Match(pattern, name) })
 }
 
 // Selecting returns the names that select a variant whatever Vary says. Origin

@@ -90,7 +90,7 @@ type Share struct {
 func (s *Site) Rules() manifest.Rules {
 	rules := manifest.Rules{
 		Guarded: s.Authorize == On, Shared: s.HidesCredentials(), IgnoresNoCache: s.IgnoreNoCache == On,
-		WhileRevalidating: s.StaleWhileRevalidate, IfError: s.StaleIfError,
+		WhileRevalidating: s.StaleWhileRevalidate, IfError: s.StaleIfError, NoPrefetch: s.Prefetch == Off,
 	}
 	if s.Share.Storage > 0 {
 		tag := uint16(crc32.ChecksumIEEE([]byte(s.Label())))
@@ -154,3 +154,6 @@ func (s *Site) Keys() (keys []string) {
 	}
 	return keys
 }
+
+// Prefetches reports whether anything may be fetched ahead of a client.
+func (s *Site) Prefetches() bool { return s.Prefetch != Off && s.Authorize != On && s.Bypass != On }

@@ -52,6 +52,7 @@ type Site struct {
 	StaleIfError           time.Duration `yaml:"stale_if_error"`
 
 	Compress  Switch    `yaml:"compress"`
+	Prefetch  Switch    `yaml:"prefetch"`
 	RateLimit RateLimit `yaml:"rate_limit"`
 	Share     Share     `yaml:"share"`
 	Routes    []Route   `yaml:"routes"`

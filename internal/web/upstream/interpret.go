@@ -64,7 +64,7 @@ func (a *asking) decide(m *manifest.Manifest, resp *message.Response, confirmed 
 }
 
 func (a *asking) noteRefusal(reason httpcache.Reason, resp *message.Response) {
-	if reason.OfResponse() && resp.Status < 500 {
+	if reason.OfResponse() && resp.Status < 500 && a.Request.Purpose == message.ForClient {
 		a.Catalog.SetSolo(a.slot, true)
 	}
 }
@@ -117,6 +117,8 @@ func (a *asking) describe(m *manifest.Manifest, resp *message.Response) (httpcac
 	switch {
 	case resp.Status >= 500 && a.stale != nil:
 		return part, httpcache.ByOriginFailed // the stale copy may still be of use
+	case a.Request.Purpose != message.ForClient && resp.Status != 200 && resp.Status != 206:
+		return part, httpcache.ByStatus
 	case resp.Status == 204:
 		m.Length, part.End = 0, 0
 	case resp.Status == 206 || resp.Status == 200 && resp.Header.Has("Content-Range") && a.Request.Header.Has("Range"):

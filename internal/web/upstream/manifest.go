@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/catalog"
@@ -35,6 +36,9 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 	if err != nil {
 		return message.Answer{}, err
 	}
+	if q.Request.Purpose != message.ForClient && (!pool.Site.Prefetches() || pool.Site.Bypasses(q.Request.Header)) {
+		return message.Answer{}, message.Fail(403, message.RequestDenied, "the site takes no guesses")
+	}
 	if pool.Site.Bypasses(q.Request.Header) {
 		resp, err := f.pass(ctx, pool, q.Request)
 		return message.Answer{Response: resp, Reason: httpcache.BySite, Own: true}, err
@@ -65,6 +69,7 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 			return a.fetch(ctx)
 		})
 		switch o := result.Object; {
+		case !leader && errors.Is(err, message.ErrUnwanted):
 		case leader || err != nil:
 			return result, err
 		case o == nil:
@@ -140,9 +145,18 @@ func (a *asking) judge(o *catalog.Object) httpcache.Verdict {
 	return verdict
 }
 
-// fetch asks the origin. Our own request is an optimisation: if the origin
-// refuses it, or its answer does not serve the client, the client's goes as it is.
+// fetch asks the origin, unless a guess would take a connection that clients may need.
 func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
+	purpose := a.Request.Purpose
+	if purpose != message.ForClient && a.pool.Spare() <= 0 {
+		return purpose.Settle(message.Answer{}, message.Fail(503, message.ConnectionLimit, "no connection is spare"))
+	}
+	return purpose.Settle(a.askOrigin(ctx))
+}
+
+// askOrigin sends our own request, which is an optimisation: if the origin
+// refuses it, or its answer does not serve the client, the client's goes as it is.
+func (a *asking) askOrigin(ctx context.Context) (message.Answer, error) {
 	if a.Catalog.Solo(a.slot) && a.stale == nil {
 		result, _, err := a.attempt(ctx, a.Request.Header, changes{})
 		return result, err
@@ -161,6 +175,9 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 		header, changed.ranges = header.With("Range", a.Request.Header.Get("Range")), false
 	}
 	result, again, err := a.attempt(ctx, header, changed)
+	if again && a.Request.Purpose == message.Guess {
+		return message.Answer{}, message.Fail(502, message.RequestDenied, "the origin has refused the guess")
+	}
 	if again {
 		result, _, err = a.attempt(ctx, a.Request.Header, changes{})
 	}

@@ -61,7 +61,7 @@ func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (
 		v.mu.Lock()
 		var next step
 		var c *cursor
-		next, c, err = v.decide(index, cmp.Or(pool.Site.ParallelRanges, defaultParallelRanges))
+		next, c, err = v.decide(index, parallelRanges(pool, req))
 		var under int64
 		switch next {
 		case stepTake:
@@ -94,6 +94,15 @@ func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (
 		}
 	}
 	return nil, err
+}
+
+// parallelRanges returns how many requests an object may have open. A guess gets fewer when connections are short.
+func parallelRanges(pool *origin.Pool, req *message.Request) int {
+	parallel := cmp.Or(pool.Site.ParallelRanges, defaultParallelRanges)
+	if req.Purpose != message.ForClient {
+		return min(parallel, max(1, pool.Spare()))
+	}
+	return parallel
 }
 
 func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
@@ -263,6 +272,7 @@ func (v *fill) open(
 	length, tryRange := v.length, v.ranges != rangesRefused && v.object.Status == 200
 	patient := !onlyRange || v.ranges == rangesWork // else the open response will get there
 	v.mu.Unlock()
+	guessed := req.Purpose != message.ForClient
 	plain := httpcache.ForWhole(normalCoding(req.Header))
 	for tries := 1; ; tries++ {
 		request := *req
@@ -278,13 +288,17 @@ func (v *fill) open(
 			}
 		}
 		var resp *message.Response
-		if patient {
+		if patient && !guessed {
 			resp, err = v.askPatiently(ctx, pool, &request)
 		} else {
 			resp, err = v.ask(ctx, pool, &request, 0)
 		}
 		if err != nil {
 			return nil, false, err
+		}
+		if guessed && resp.Status >= 300 { // that may be the origin's answer to guesses alone
+			_ = resp.Body.Close()
+			return nil, false, message.Fail(502, message.RequestDenied, "the origin answered a guess with status %d", resp.Status)
 		}
 		c, err := v.check(resp, offset, length, tryRange, checked)
 		if err == nil && (!onlyRange || c.end-c.at < length) {

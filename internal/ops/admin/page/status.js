@@ -109,9 +109,10 @@ function show(s) {
   drawNetwork(s.nodes, s.links);
   drawCurve(s.curve);
   $("keyless").hidden = s.sites !== null;
-  drawTable("sites", ["site", "requests", "5xx", "sent", "offload", ...tiers, "median", "p95"], [s.hour, ...s.sites ?? []].map(h => [
+  drawTable("sites", ["site", "requests", "5xx", "sent", "offload", ...tiers, "median", "p95", "fetched ahead"], [s.hour, ...s.sites ?? []].map(h => [
     "", h.site ?? "all sites", h.requests.toLocaleString("en"), h.errors.toLocaleString("en"), size(h.sent), percent(h.offload / 100),
-    ...tiers.map(tier => percent(h.hits[tier] / (h.requests || 1))), delay(h.median), delay(h.p95)]));
+    ...tiers.map(tier => percent(h.hits[tier] / (h.requests || 1))), delay(h.median), delay(h.p95),
+    h.ahead ? `${size(h.ahead)}, ${percent(Math.min(1, h.ahead_used / h.ahead))} used` : ""]));
   drawTable("nodes", ["node", "role", "state", "version", "uptime", "stored", "share of pool", "links now", "sent in 1 h", "fetched in 1 h"], s.nodes.map(n => [
     health(n), n.name, n.role, n.state, n.version, n.version && n.state !== "down" ? age(n.uptime) : "", n.size ? `${size(n.used)} of ${size(n.size)}` : "",
     n.share ? `${percent(n.share)} ${n.pool ?? ""}` : "", n.rate ? speed(n.rate) : "", n.sent ? size(n.sent) : "", n.fetched ? size(n.fetched) : ""]));
