@@ -17,19 +17,14 @@ import (
 )
 
 func (l *lab) up(name string, flags ...string) *server {
+	return l.upWith(name, append(flags, "--origin", "http://"+l.origin.addr)...)
+}
+
+// upWith is up for flags that name the sites.
+func (l *lab) upWith(name string, flags ...string) *server {
 	s := l.prepare(name)
 	s.admin = l.freeAddr()
-	common := []string{
-		"up",
-		"--origin",
-		"http://" + l.origin.addr,
-		"--listen",
-		s.addr,
-		"--admin",
-		s.admin,
-		"--transport",
-		l.transport,
-	}
+	common := []string{"up", "--listen", s.addr, "--admin", s.admin, "--transport", l.transport}
 	return l.start(s, l.binary, append(common, flags...)...)
 }
 

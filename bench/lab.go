@@ -44,6 +44,7 @@ func (l *lab) open() (err error) {
 	if err != nil {
 		return err
 	}
+	l.origin.video.dir = l.dir
 	if l.binary == "" {
 		l.binary = filepath.Join(os.TempDir(), filepath.Base(l.dir)) // /dev/shm may not run programs
 		if out, err := exec.Command("go", "build", "-o", l.binary, "github.com/iecdn/iecdn/cmd/iecdn").

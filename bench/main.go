@@ -30,6 +30,12 @@ func rows() []row {
 		{"trips", roundTrips},
 		{"cold", coldObject},
 		{"first-byte", firstByte},
+		{"ahead-ranges", successiveRanges},
+		{"ahead-slices", slicingEdge},
+		{"ahead-video", firstViewers},
+		{"ahead-waste", wastedGuesses},
+		{"ahead-live", liveAtEightIngresses},
+		{"ahead-readers", thousandReaders},
 		{"replicas", threeReplicas},
 		{"crowd", idleAndSlowClients},
 		{"size", objectSize},
@@ -40,7 +46,8 @@ func rows() []row {
 func main() {
 	l := new(lab)
 	only := flag.String("rows", "", "run only the rows that match this `regexp`: "+
-		"router, miss, uncached, ingress, disk, edge, pool, trips, cold, first-byte, replicas, crowd, size, loss")
+		"router, miss, uncached, ingress, disk, edge, pool, trips, cold, first-byte, replicas, crowd, size, loss, "+
+		"ahead-ranges, ahead-slices, ahead-video, ahead-waste, ahead-live, ahead-readers")
 	flag.IntVar(&l.runs, "runs", 5, "interleaved runs of each contender")
 	flag.IntVar(&l.seconds, "seconds", 4, "length of each run under load")
 	flag.StringVar(&l.binary, "iecdn", "", "`file` to measure, instead of a fresh build")

@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -37,8 +38,9 @@ func (o object) path() string               { return fmt.Sprintf("/%d/%d/%t", o.
 func (o object) content() *io.SectionReader { return demo.Generated(o.path(), int64(o.size)) }
 
 type origin struct {
-	addr string
-	sent atomic.Int64
+	addr  string
+	sent  atomic.Int64
+	video video
 }
 
 func startOrigin() (*origin, error) {
@@ -53,6 +55,10 @@ func startOrigin() (*origin, error) {
 }
 
 func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if strings.HasPrefix(r.URL.Path, videoPath) {
+		o.serveVideo(w, r)
+		return
+	}
 	var wanted object
 	if _, err := fmt.Sscanf(r.URL.Path, "/%d/%d/%t", &wanted.size, &wanted.seed, &wanted.slow); err != nil {
 		http.NotFound(w, r)

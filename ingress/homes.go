@@ -82,7 +82,7 @@ func (g *Ingress) claim(in *transport.Interest) eviction.Claim {
 	if in.Via.Home != "" {
 		claim := eviction.Claim{Saving: routes[in.Via.Home].Delay, Standing: eviction.Near}
 		if in.Live {
-			claim.Standing = eviction.Own
+			return claim.ForLive()
 		}
 		return claim
 	}

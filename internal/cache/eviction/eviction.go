@@ -57,7 +57,18 @@ type Claim struct {
 	Standing Standing
 	// Index marks the manifest of a chunked object, which must outlive the chunks.
 	Index bool
+	// Live marks a new segment of a live stream.
+	Live  bool
 	Quota manifest.Quota
+}
+
+// ForLive returns the claim to a new segment of a live stream, which other viewers will ask for in a moment.
+func (c Claim) ForLive() Claim {
+	c.Live, c.Saving = true, max(c.Saving, time.Millisecond) // also between the home and the egress
+	if c.Standing != AtHome {
+		c.Standing = Own
+	}
+	return c
 }
 
 // Pointless reports whether a copy is not kept even where there is room.

@@ -12,6 +12,11 @@ const (
 	VictimSample = 32
 	// Manifests of chunked objects take up to one part in so many of a store.
 	indexShare = 64
+	// The latest admissions, one entry in so many and two more, leave last. A new object then outlasts
+	// its first burst, even where the store has learnt that new objects seldom come again soon.
+	windowShare = 32
+	// A live segment leaves last for so long, in which its viewers come.
+	liveFor = 10 * time.Second
 )
 
 // Shelf holds values within a bound in bytes. It is not safe for concurrent use.
@@ -39,7 +44,7 @@ func NewShelf[V any](size int64, name Name, now func() time.Duration, removed fu
 
 func newWorthy[V any](size int64, now func() time.Duration, removed func(manifest.ID, V)) *worthy[V] {
 	return &worthy[V]{
-		size: size, removed: removed, places: make(map[manifest.ID]int), random: rand.New(rand.NewPCG(0, 0)),
+		size: size, now: now, removed: removed, places: make(map[manifest.ID]int), random: rand.New(rand.NewPCG(0, 0)),
 		index: NewCache(size/indexShare, LeastRecent(), now, removed),
 	}
 }
@@ -51,7 +56,10 @@ type worthy[V any] struct {
 	places  map[manifest.ID]int
 	index   *Cache[V]
 	random  *rand.Rand
-	removed func(manifest.ID, V)
+	now     func() time.Duration
+	// admitted counts the copies that were ever kept.
+	admitted int
+	removed  func(manifest.ID, V)
 	// used is the bytes of the copies, without those of the index.
 	used, size int64
 	crowded    bool
@@ -64,6 +72,9 @@ type keptCopy[V any] struct {
 	bytes  int64
 	claim  Claim
 	record Record
+	// number is its place among all that were admitted.
+	number    int
+	liveUntil time.Duration
 }
 
 func (w *worthy[V]) Find(id manifest.ID, claim Claim) (V, bool) {
@@ -120,7 +131,12 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 		return false
 	}
 	w.places[id] = len(w.copies)
-	w.copies = append(w.copies, keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, record: record})
+	w.admitted++
+	kept := keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, record: record, number: w.admitted}
+	if claim.Live {
+		kept.liveUntil = w.now() + liveFor
+	}
+	w.copies = append(w.copies, kept)
 	w.used += bytes
 	w.held.Add(claim.Quota, bytes)
 	return true
@@ -174,6 +190,11 @@ func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
 }
 
 func (w *worthy[V]) worthOf(kept *keptCopy[V]) float64 {
+	later := w.admitted - kept.number
+	inWindow := later < 2+len(w.copies)/windowShare && kept.claim.Standing.AlwaysAdmitted()
+	if inWindow || kept.claim.Live && w.now() < kept.liveUntil {
+		return always / float64(2+later)
+	}
 	return w.history.Worth(kept.record, kept.bytes, kept.claim)
 }
 

@@ -146,3 +146,28 @@ func TestCurveEstimatesLargerStoresFromASample(t *testing.T) {
 		t.Errorf("%.0f misses were estimated after %d halvings, and %.0f happened", estimated, curve.halvings.Load(), missed)
 	}
 }
+
+func TestNewcomersAndLiveSegmentsStayInAStoreThatHasLearntALoop(t *testing.T) {
+	var now time.Duration
+	home := Claim{Saving: time.Second, Standing: AtHome}
+	shelf := poolShelf{NewShelf(100_000, ByWorth, func() time.Duration { return now }, func(manifest.ID, int) {})}
+	for range 30 {
+		shelf.pass(0, 150, home)
+	}
+	shelf.pass(1000, 1004, home)
+	if hits := shelf.pass(1000, 1004, home); hits != 4 {
+		t.Errorf("%d of a new object's 4 chunks have stayed", hits)
+	}
+	shelf.pass(2000, 2020, home.ForLive())
+	shelf.pass(0, 150, home)
+	if hits := shelf.pass(2000, 2020, home); hits != 20 {
+		t.Errorf("%d of 20 live segments have stayed", hits)
+	}
+	now += liveFor
+	for range 30 {
+		shelf.pass(0, 150, home)
+	}
+	if shelf.Has(numbered(2000)) {
+		t.Error("a live segment stays for ever")
+	}
+}

@@ -27,8 +27,9 @@ type hotItem[T any] struct {
 
 // NewHot returns an empty store. With size 0 it keeps nothing.
 func NewHot[T any](size int64) *Hot[T] {
-	never := func() time.Duration { return 0 }
-	return &Hot[T]{shelf: eviction.NewShelf(size, eviction.ByWorth, never, func(_ manifest.ID, item hotItem[T]) {
+	began := time.Now()
+	now := func() time.Duration { return time.Since(began) }
+	return &Hot[T]{shelf: eviction.NewShelf(size, eviction.ByWorth, now, func(_ manifest.ID, item hotItem[T]) {
 		if item.blob != nil {
 			item.blob.Release()
 		}

@@ -24,8 +24,8 @@ func (r *Router) admit(in *transport.Interest, down transport.Stream) *asked {
 		return a
 	case r.strategies.Pools():
 		a.claim = r.strategies.Claim(in.Dest, in.Via)
-		if in.Live && a.claim.Standing == eviction.Away {
-			a.claim.Standing = eviction.Own
+		if in.Live {
+			a.claim = a.claim.ForLive()
 		}
 	default: // other placements decide on each chunk's own interest
 		in.WithChunk = false

@@ -1,4 +1,4 @@
-// Package warm loads a list of URLs through an ingress.
+// Package warm loads a list of URLs, and the segments of playlists, through an ingress.
 package warm
 
 import (
@@ -11,19 +11,31 @@ import (
 	"unicode"
 
 	"github.com/iecdn/iecdn/internal/base/textfile"
+	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/manifest"
 )
 
 // URL is one line of a list.
-type URL struct{ Scheme, Host, Target string }
+type URL struct {
+	Scheme, Host, Target string
+	Kind                 Kind
+}
+
+// Kind says whether a URL leads to others.
+type Kind int
+
+// The kinds.
+const (
+	Plain Kind = iota
+	Playlist
+)
 
 func (u URL) String() string { return u.Scheme + "://" + u.Host + u.Target }
 
 // ParseList reads one URL a line, without repeats. A bare path belongs to host.
 func ParseList(name, text, host string) (urls []URL, err error) {
-	seen := make(map[URL]bool)
 	for number, line := range textfile.Items(text) {
 		if len(line) > 2 && line[0] == '"' && line[len(line)-1] == '"' { // as spreadsheets save a column
 			line = line[1 : len(line)-1]
@@ -38,14 +50,15 @@ func ParseList(name, text, host string) (urls []URL, err error) {
 			strings.ContainsFunc(line, func(r rune) bool { return !unicode.IsPrint(r) }) {
 			return nil, fmt.Errorf("%s:%d: %.200q is not a URL or a path; write spaces as %%20", name, number, line)
 		}
-		if !seen[u] {
-			seen[u], urls = true, append(urls, u)
+		if catalog.IsPlaylist(u.Target, "") {
+			u.Kind = Playlist
 		}
+		urls = append(urls, u)
 	}
 	if len(urls) == 0 {
 		return nil, fmt.Errorf("%s holds no URL", name)
 	}
-	return urls, nil
+	return withoutRepeats(urls), nil
 }
 
 // Result is what became of one URL.
@@ -81,27 +94,28 @@ func Run(
 	wg.Wait()
 }
 
-func fetch(ctx context.Context, pool *origin.Pool, u URL, header manifest.Header) (int64, error) {
-	resp, err := pool.Do(
-		ctx,
-		&message.Request{
-			Method: "GET",
-			Host:   u.Host,
-			Target: u.Target,
-			Header: header.With("X-Forwarded-Proto", u.Scheme),
-		},
-		0,
-	)
+func get(ctx context.Context, pool *origin.Pool, u URL, header manifest.Header) (*message.Response, error) {
+	req := &message.Request{Method: "GET", Host: u.Host, Target: u.Target, Header: header.With("X-Forwarded-Proto", u.Scheme)}
+	resp, err := pool.Do(ctx, req, 0)
 	if err != nil {
-		return 0, fmt.Errorf("asking the ingress: %s", strings.ReplaceAll(err.Error(), "the origin", "it"))
+		return nil, fmt.Errorf("asking the ingress: %s", strings.ReplaceAll(err.Error(), "the origin", "it"))
+	}
+	if resp.Status >= 400 {
+		_ = resp.Body.Close()
+		return nil, fmt.Errorf("status %d", resp.Status)
+	}
+	return resp, nil
+}
+
+func fetch(ctx context.Context, pool *origin.Pool, u URL, header manifest.Header) (int64, error) {
+	resp, err := get(ctx, pool, u, header)
+	if err != nil {
+		return 0, err
 	}
 	defer resp.Body.Close()
 	members, _ := resp.Header.Joined("Cache-Status")
 	status := strings.TrimSpace(members[strings.LastIndexByte(members, ',')+1:]) // the nearest cache's
-	switch {
-	case resp.Status >= 400:
-		return 0, fmt.Errorf("status %d", resp.Status)
-	case !strings.Contains(status, "; ttl="):
+	if !strings.Contains(status, "; ttl=") {
 		return 0, fmt.Errorf("not cached (Cache-Status: %q)", status)
 	}
 	return io.Copy(io.Discard, resp.Body)

@@ -72,13 +72,19 @@ type prefetcher struct {
 
 func newPrefetcher(g *Gateway) *prefetcher {
 	const objects, sites = 8192, 16384
-	return &prefetcher{
+	p := &prefetcher{
 		gateway: g, reserve: newReserve(g),
 		runs:     recent.New[manifest.Version, prefetch.Runs](objects),
 		credits:  recent.New[*site.Site, *prefetch.Credit](sites),
 		versions: recent.New[manifest.Version, struct{}](rememberedGuesses),
 		running:  make(map[prefetch.Key]struct{}), polling: make(map[manifest.ID]struct{}),
 	}
+	g.node.Gauge("prefetch_guesses", "Guesses in progress, and playlists that are being read.", nil, func() float64 {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		return float64(len(p.running)) + float64(p.tapping.Load())
+	})
+	return p
 }
 
 // Prefetched reports whether this gateway has lately fetched some of a version ahead of its clients.

@@ -157,8 +157,12 @@ type Kind int
 const (
 	Unlisted Kind = iota
 	OnDemand
+	// Live segments are the latest of a live playlist, and TimeShifted its others.
 	Live
+	TimeShifted
 )
+
+const liveSegments = 8
 
 // KindOf looks a request up.
 func (s *Streams) KindOf(key Key) Kind {
@@ -170,10 +174,12 @@ func (s *Streams) KindOf(key Key) Kind {
 	switch p, listed := s.places[key]; {
 	case !listed:
 		return Unlisted
-	case p.rendition.stream.live:
-		return Live
+	case !p.rendition.stream.live:
+		return OnDemand
+	case p.at < len(p.rendition.steps)-liveSegments:
+		return TimeShifted
 	}
-	return OnDemand
+	return Live
 }
 
 // View notes a request for a segment, and returns those that come next, and the ID of its playlist.
