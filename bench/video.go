@@ -78,15 +78,17 @@ func (o *origin) serveVideo(w http.ResponseWriter, r *http.Request) {
 	http.ServeContent(&paced{ResponseWriter: w, origin: o, slow: true}, r, name, time.Time{}, bytes.NewReader(content))
 }
 
-// stream is how ffmpeg packages a video.
-type stream struct{ name, input, format, playlist string }
+// stream is how ffmpeg packages a video, and plays it.
+type stream struct{ name, input, format, playlist, pace string }
 
 func streams() []stream {
 	return []stream{
-		{"HLS on demand", "-t 30", "-f hls -hls_time 1 -hls_playlist_type vod", "s.m3u8"},
-		{"DASH on demand", "-t 30", "-f dash -seg_duration 1", "s.mpd"},
-		{"live HLS", "-t 600 -re", "-f hls -hls_time 1 -hls_list_size 6 -hls_flags temp_file+delete_segments", "s.m3u8"},
-		{"live DASH", "-t 600 -re", "-f dash -seg_duration 1 -window_size 6", "s.mpd"},
+		{"HLS on demand", "-t 30", "-f hls -hls_time 1 -hls_playlist_type vod", "s.m3u8", "-re"},
+		{"DASH on demand", "-t 30", "-f dash -seg_duration 1", "s.mpd", "-re"},
+		{"live HLS", "-t 600 -re", "-f hls -hls_time 1 -hls_list_size 6 -hls_flags temp_file+delete_segments", "s.m3u8", ""},
+		{"live DASH", "-t 600 -re", "-f dash -seg_duration 1 -window_size 6", "s.mpd", ""},
+		{"HLS, read without pause", "-t 30", "-f hls -hls_time 1 -hls_playlist_type vod", "s.m3u8", ""},
+		{"DASH, read without pause", "-t 30", "-f dash -seg_duration 1", "s.mpd", ""},
 	}
 }
 
@@ -111,10 +113,11 @@ func (l *lab) pack(s stream) (playlist string, stop func(), err error) {
 	return playlist, func() { _ = errors.Join(cmd.Process.Kill(), cmd.Wait()) }, nil
 }
 
-// play has ffmpeg play twelve seconds as fast as they come, and returns the milliseconds that its median segment took.
-func play(s *server, target string) (float64, error) {
+// play has ffmpeg play twelve seconds, and returns the milliseconds that its median segment took.
+// ffmpeg asks for some live segments again, which does not count.
+func play(s *server, pace, target string) (float64, error) {
 	var mu sync.Mutex
-	var waits series
+	waits := make(map[string]float64)
 	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: s.addr})
 	proxy.ErrorLog = log.New(io.Discard, "", 0) // the player leaves in mid-response
 	timer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -122,8 +125,8 @@ func play(s *server, target string) (float64, error) {
 		whole := httptest.NewRecorder() // so that the player's own pace does not count
 		proxy.ServeHTTP(whole, r)
 		mu.Lock()
-		if isSegment(r.URL.Path) && whole.Code/100 == 2 {
-			waits = append(waits, time.Since(began).Seconds()*1000)
+		if isSegment(r.URL.Path) && whole.Code/100 == 2 && waits[r.URL.Path] == 0 {
+			waits[r.URL.Path] = time.Since(began).Seconds() * 1000
 		}
 		mu.Unlock()
 		maps.Copy(w.Header(), whole.Header())
@@ -132,13 +135,13 @@ func play(s *server, target string) (float64, error) {
 	}))
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
-	args := strings.Fields("-nostdin -loglevel error -i " + timer.URL + target + " -t 12 -c copy -f null -")
+	args := strings.Fields("-nostdin -loglevel error " + pace + " -i " + timer.URL + target + " -t 12 -c copy -f null -")
 	out, err := exec.CommandContext(ctx, "ffmpeg", args...).CombinedOutput()
 	timer.Close()
 	if err != nil || len(waits) == 0 {
 		return 0, fmt.Errorf("ffmpeg played nothing through %s: %w: %s", s.name, err, out)
 	}
-	return waits.median(), nil
+	return series(slices.Collect(maps.Values(waits))).median(), nil
 }
 
 func firstViewers(l *lab) error {
@@ -149,7 +152,7 @@ func firstViewers(l *lab) error {
 			return err
 		}
 		waits, err := l.interleave(2, func(i, run int) (float64, error) {
-			return play(servers[i], fmt.Sprintf("%s%d/%s", videoPath, run, playlist))
+			return play(servers[i], s.pace, fmt.Sprintf("%s%d/%s", videoPath, run, playlist))
 		})
 		stop()
 		if err != nil {
@@ -235,7 +238,8 @@ func liveAtEightIngresses(l *lab) error {
 		l.node("router", false, "cache: 32MiB", "neighbours: "+core.addr),
 		l.node("router", false, "cache: 32MiB", "neighbours: "+core.addr),
 	}
-	fronts := [][]*server{nil, slices.Repeat([]*server{l.nginx()}, ingresses)}
+	parent := l.nginxWith(l.prepare("nginx"), "server { listen LISTEN; location / { proxy_cache_lock on; "+nginxCache+" } }")
+	fronts := [][]*server{nil, slices.Repeat([]*server{parent}, ingresses)}
 	for i := range ingresses {
 		fronts[0] = append(fronts[0], l.node("ingress", false, "cache: 8MiB", "neighbours: "+sides[i%2].addr))
 	}

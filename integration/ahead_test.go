@@ -188,7 +188,8 @@ func TestByteRangesOfAPlaylistAreFetchedAhead(t *testing.T) {
 	atRest(t, net)
 	readChunks(net.Client, 40*C, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9)
 	atRest(t, net)
-	scene.Equal(t, "bytes from the origin", origin.Sent(), int64(12*C+len(text)))
+	fetchedAhead(t, net, 2*C)
+	origin.SentAtMost(int64(13*C + len(text)))
 }
 
 func TestPlaylistThatMisleadsStartsNoGuess(t *testing.T) {

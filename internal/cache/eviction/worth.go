@@ -12,7 +12,7 @@ const (
 	VictimSample = 32
 	// Manifests of chunked objects take up to one part in so many of a store.
 	indexShare = 64
-	// The latest admissions, one entry in so many and two more, leave last. A new object then outlasts
+	// The latest admissions, one entry in so many, leave last. A new object then outlasts
 	// its first burst, even where the store has learnt that new objects seldom come again soon.
 	windowShare = 32
 	// A live segment leaves last for so long, in which its viewers come.
@@ -191,7 +191,7 @@ func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
 
 func (w *worthy[V]) worthOf(kept *keptCopy[V]) float64 {
 	later := w.admitted - kept.number
-	inWindow := later < 2+len(w.copies)/windowShare && kept.claim.Standing.AlwaysAdmitted()
+	inWindow := later < len(w.copies)/windowShare && kept.claim.Standing.AlwaysAdmitted()
 	if inWindow || kept.claim.Live && w.now() < kept.liveUntil {
 		return always / float64(2+later)
 	}

@@ -154,9 +154,9 @@ func TestNewcomersAndLiveSegmentsStayInAStoreThatHasLearntALoop(t *testing.T) {
 	for range 30 {
 		shelf.pass(0, 150, home)
 	}
-	shelf.pass(1000, 1004, home)
-	if hits := shelf.pass(1000, 1004, home); hits != 4 {
-		t.Errorf("%d of a new object's 4 chunks have stayed", hits)
+	shelf.pass(1000, 1003, home)
+	if hits := shelf.pass(1000, 1003, home); hits != 3 {
+		t.Errorf("%d of a new object's 3 chunks have stayed", hits)
 	}
 	shelf.pass(2000, 2020, home.ForLive())
 	shelf.pass(0, 150, home)

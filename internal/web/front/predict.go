@@ -51,8 +51,7 @@ func (x *call) lookAhead(o *catalog.Object, read prefetch.Read) {
 	}
 	switch kind := ahead.streams.KindOf(key); {
 	case kind != prefetch.Unlisted:
-		guesses, stream := ahead.streams.View(key, x.req, time.Now())
-		ahead.start(x.req, byPlaylist, guesses...)
+		stream := x.view(key, read.Pace)
 		if kind == prefetch.Live {
 			ahead.watch(stream)
 		}
@@ -60,6 +59,23 @@ func (x *call) lookAhead(o *catalog.Object, read prefetch.Read) {
 	case read.Length() > 0 && read.Length() < o.Length && !o.IsInline() && !o.Provisional():
 		x.continueRun(o, read)
 	}
+}
+
+// lookAheadOfMiss lets a viewer's next segments start before its own has been answered, where earlier ones could be shared.
+func (x *call) lookAheadOfMiss() {
+	if x.req.Purpose != message.ForClient || !x.predicts() {
+		return
+	}
+	if key := x.key(); x.gateway.ahead.streams.Proven(key) {
+		x.view(key, prefetch.Waiting)
+	}
+}
+
+// view fetches the segments after one, and returns the ID of their playlist.
+func (x *call) view(key prefetch.Key, pace prefetch.Pace) manifest.ID {
+	guesses, stream := x.gateway.ahead.streams.View(key, pace, x.req, time.Now())
+	x.gateway.ahead.start(x.req, byPlaylist, guesses...)
+	return stream
 }
 
 func (x *call) followHint(link playlist.Link) {
@@ -80,7 +96,7 @@ func (x *call) idOf(link playlist.Link) (manifest.ID, bool) {
 // continueRun makes a guess of each chunk that the read's run is to be ahead by.
 func (x *call) continueRun(o *catalog.Object, read prefetch.Read) {
 	ahead := x.gateway.ahead
-	if _, known := ahead.runs.Get(o.Version); !known && !read.Waits {
+	if _, known := ahead.runs.Get(o.Version); !known && read.Pace == prefetch.Served {
 		return
 	}
 	var next httpcache.Range

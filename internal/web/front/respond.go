@@ -127,7 +127,7 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 				return err
 			}
 			if len(parts) == 1 {
-				x.lookAhead(f.Object, prefetch.Read{Range: p.Range, Waits: r.waits()})
+				x.lookAhead(f.Object, prefetch.Read{Range: p.Range, Pace: r.pace()})
 			}
 			if err := r.awaitFirst(ctx, first, len(opening) > 0); err != nil {
 				return err
@@ -170,9 +170,12 @@ func (r *reader) begin() (held, error) {
 	return c, err
 }
 
-// waits reports whether some chunk of the window is not at hand.
-func (r *reader) waits() bool {
-	return slices.ContainsFunc(r.chunk, func(c held) bool { return !c.cached })
+// pace says whether all chunks of the window are at hand.
+func (r *reader) pace() prefetch.Pace {
+	if slices.ContainsFunc(r.chunk, func(c held) bool { return !c.cached }) {
+		return prefetch.Waiting
+	}
+	return prefetch.Served
 }
 
 // awaitFirst waits for the first byte, unless that is at hand, and notes where it came from.

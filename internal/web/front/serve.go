@@ -132,6 +132,7 @@ func (x *call) usableManifest(ctx context.Context) (found, *message.Response, er
 		}
 	}
 	q := x.firstQuery(f)
+	x.lookAheadOfMiss()
 	x.Forward = URIMiss
 	if f.id != x.base {
 		x.Forward = VaryMiss

@@ -22,3 +22,12 @@ type Guess struct {
 
 // Key returns the name of the request.
 func (g *Guess) Key() Key { return Key{g.ID, g.Range.Start} }
+
+// Pace says whether a reader finds what it asks for at hand.
+type Pace int
+
+// The paces.
+const (
+	Served Pace = iota
+	Waiting
+)

@@ -24,7 +24,7 @@ func TestRunStaysWithinTwiceWhatWasRead(t *testing.T) {
 		start, size := random.Int64N(100*mib), 1+random.Int64N(4*mib)
 		var ahead httpcache.Range
 		for at := start; at < start+60*size; at += size {
-			runs, ahead = runs.After(Read{httpcache.Range{Start: at, End: at + size}, true}, chunk)
+			runs, ahead = runs.After(Read{httpcache.Range{Start: at, End: at + size}, Waiting}, chunk)
 			if ahead.Length() > min(MaxAhead, 2*(at+size-start)) || at == start && ahead.Length() > 0 {
 				t.Fatalf("after %d to %d, in ranges of %d: %+v", start, at+size, size, ahead)
 			}
@@ -38,19 +38,19 @@ func TestRunStaysWithinTwiceWhatWasRead(t *testing.T) {
 func TestRuns(t *testing.T) {
 	for name, c := range map[string]struct {
 		chunks []int64
-		waits  bool
+		pace   Pace
 		want   httpcache.Range
 	}{
-		"scattered":       {[]int64{9, 3, 20, 7, 1}, true, httpcache.Range{}},
-		"backwards":       {[]int64{9, 8, 7, 6}, true, httpcache.Range{}},
-		"at hand":         {[]int64{0, 1, 2}, false, httpcache.Range{}},
-		"two readers":     {[]int64{0, 50, 1, 51}, true, httpcache.Range{Start: 52 * chunk, End: 56 * chunk}},
-		"one comes early": {[]int64{0, 2, 1}, true, httpcache.Range{Start: 3 * chunk, End: 7 * chunk}},
+		"scattered":       {[]int64{9, 3, 20, 7, 1}, Waiting, httpcache.Range{}},
+		"backwards":       {[]int64{9, 8, 7, 6}, Waiting, httpcache.Range{}},
+		"at hand":         {[]int64{0, 1, 2}, Served, httpcache.Range{}},
+		"two readers":     {[]int64{0, 50, 1, 51}, Waiting, httpcache.Range{Start: 52 * chunk, End: 56 * chunk}},
+		"one comes early": {[]int64{0, 2, 1}, Waiting, httpcache.Range{Start: 3 * chunk, End: 7 * chunk}},
 	} {
 		var runs Runs
 		var ahead httpcache.Range
 		for _, index := range c.chunks {
-			runs, ahead = runs.After(Read{httpcache.Range{Start: index * chunk, End: (index + 1) * chunk}, c.waits}, chunk)
+			runs, ahead = runs.After(Read{httpcache.Range{Start: index * chunk, End: (index + 1) * chunk}, c.pace}, chunk)
 		}
 		if ahead != c.want {
 			t.Errorf("%s: got %+v, want %+v", name, ahead, c.want)
@@ -150,7 +150,7 @@ func TestViewerWhoLeavesALiveStreamCostsThreeSegments(t *testing.T) {
 						t.Errorf("window %d, lag %d: %s was not fetched ahead", size, lag, target)
 					}
 					fetched[target] = true
-					guesses, _ := streams.View(Key{ID: manifest.URLID(target)}, hinting(target, ""), now)
+					guesses, _ := streams.View(Key{ID: manifest.URLID(target)}, Waiting, hinting(target, ""), now)
 					fetch(guesses)
 				}
 			}
@@ -166,7 +166,7 @@ func TestPlaylistsThatWereUsedLongestAgoAreForgotten(t *testing.T) {
 	favourite := Key{ID: manifest.URLID("/0/1")}
 	for i := range 200 {
 		streams.Learn(window(fmt.Sprint("/", i, "/"), 0, 1000, false), time.Now())
-		streams.View(favourite, hinting("/", ""), time.Now())
+		streams.View(favourite, Served, hinting("/", ""), time.Now())
 	}
 	if streams.KindOf(favourite) != OnDemand || streams.KindOf(Key{ID: manifest.URLID("/1/1")}) != Unlisted ||
 		len(streams.places) > maxKnown/stepBytes {

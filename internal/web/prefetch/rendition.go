@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// depth is how many segments are fetched ahead of a viewer.
+	// depth is how many segments are fetched ahead of a viewer. One who has to wait for a film gets maxUnviewed.
 	depth = 2
 	// maxUnviewed bounds those, together with the new ones of a live stream.
 	maxUnviewed = 3
@@ -38,13 +38,16 @@ type rendition struct {
 }
 
 // following returns the guesses after a request for a step.
-func (r *rendition) following(at int) (guesses []Guess) {
+func (r *rendition) following(at int, pace Pace) (guesses []Guess) {
 	if r.stream.live && r.steps[at].Init { // a viewer starts near the end
 		return nil
 	}
-	count := 1
-	if r.proven {
-		count = depth
+	count := depth
+	switch {
+	case !r.proven:
+		count = 1
+	case pace == Waiting && !r.stream.live:
+		count = maxUnviewed
 	}
 	for _, step := range r.steps[at+1 : min(len(r.steps), at+1+count)] {
 		guesses = append(guesses, step.Guess)

@@ -28,8 +28,7 @@ type Runs [maxRuns]run
 // Read is a request for one range.
 type Read struct {
 	httpcache.Range
-	// Waits says that some of it is not at hand.
-	Waits bool
+	Pace Pace
 }
 
 // After returns the runs with one more read, and the bytes to fetch ahead, which end at the border of a chunk.
@@ -46,7 +45,7 @@ func (r Runs) After(read Read, chunkSize int64) (Runs, httpcache.Range) {
 		current.End = r[0].End
 		r[0] = run{}
 	}
-	if read.Waits {
+	if read.Pace == Waiting {
 		current.window = min(MaxAhead, max(firstWindow, 2*current.window))
 	}
 	copy(r[1:at+1], r[:at])

@@ -183,7 +183,7 @@ func (s *Streams) KindOf(key Key) Kind {
 }
 
 // View notes a request for a segment, and returns those that come next, and the ID of its playlist.
-func (s *Streams) View(key Key, req *message.Request, now time.Time) ([]Guess, manifest.ID) {
+func (s *Streams) View(key Key, pace Pace, req *message.Request, now time.Time) ([]Guess, manifest.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	p, listed := s.places[key]
@@ -195,7 +195,18 @@ func (s *Streams) View(key Key, req *message.Request, now time.Time) ([]Guess, m
 	if stream.live {
 		p.rendition.view(p.at, req, now)
 	}
-	return p.rendition.following(p.at), stream.id
+	return p.rendition.following(p.at, pace), stream.id
+}
+
+// Proven reports whether the latest guess in a segment's rendition was a success.
+func (s *Streams) Proven(key Key) bool {
+	if s.KindOf(key) == Unlisted {
+		return false
+	}
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	p, listed := s.places[key]
+	return listed && p.rendition.proven
 }
 
 // Succeeded notes a guess whose answer could be shared. After the first, it returns the one that was held back.
@@ -206,7 +217,7 @@ func (s *Streams) Succeeded(key Key) []Guess {
 	if !listed || p.rendition.proven {
 		return nil
 	}
-	guesses := p.rendition.following(p.at)
+	guesses := p.rendition.following(p.at, Served)
 	p.rendition.proven = true
 	return guesses
 }
