@@ -85,7 +85,8 @@ type Issuer interface {
 // SetIssuer has an issuer answer for the names that it covers.
 func (s *Secure) SetIssuer(issuer Issuer) { s.issuer.Store(&issuer) }
 
-// certificate picks by SNI: the issuer's if it has one, and else a configured one. The first of those is for all other names.
+// certificate picks by SNI: the issuer's if it has one, and else a configured one.
+// The first of those is for all other names.
 func (s *Secure) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	missing := errors.New("no certificate")
 	if issuer := s.issuer.Load(); issuer != nil && (*issuer).Covers(hello.ServerName) {

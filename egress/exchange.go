@@ -59,7 +59,11 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, q *sealed.Query,
 func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Request, err error, fallback []byte) {
 	f := message.AsFailure(err)
 	if ctx.Err() == nil {
-		e.noisy.WithLevel(req.Purpose.Level()).Stringer("request", &req.ID).Str("host", req.Host).Err(err).Msg(failureLine(f))
+		e.noisy.WithLevel(req.Purpose.Level()).
+			Stringer("request", &req.ID).
+			Str("host", req.Host).
+			Err(err).
+			Msg(failureLine(f))
 	}
 	_ = t.Reply(
 		&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},

@@ -86,5 +86,7 @@ func (g *Ingress) claim(in *transport.Interest) eviction.Claim {
 		}
 		return claim
 	}
-	return eviction.Claim{Saving: strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin()}
+	return eviction.Claim{
+		Saving: strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin(),
+	}
 }

@@ -38,7 +38,11 @@ func fetchedAhead(t *testing.T, net *scene.Network, bytes int) {
 // atRest waits until the ingress makes no more guesses.
 func atRest(t *testing.T, net *scene.Network) {
 	t.Helper()
-	scene.Eventually(t, "no guess is in progress", func() bool { return net.Nodes["ingress"].Metric("prefetch_guesses") == 0 })
+	scene.Eventually(
+		t,
+		"no guess is in progress",
+		func() bool { return net.Nodes["ingress"].Metric("prefetch_guesses") == 0 },
+	)
 }
 
 func readChunks(client *scene.Client, size int, indexes ...int) {
@@ -179,6 +183,21 @@ func TestSegmentsAreFetchedAheadOfAViewer(t *testing.T) {
 	}
 }
 
+func TestEdgeSendsSegmentsToTheIngressOfTheirPlaylist(t *testing.T) {
+	t.Parallel()
+	origin := scene.NewOrigin(t).Handle("/main.m3u8", scene.Text(200, hls(0, 12, onDemand), forAll))
+	origin.Handle("*", scene.Version("any", C))
+	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core", trustLoopback)
+	edge := net.Edge("edge", []string{"paris", "lyon"})
+	edge.Get("/main.m3u8").Is(200)
+	for i := range 12 {
+		scene.Eventually(t, "no guess is in progress", func() bool { return summed(net, "prefetch_guesses") == 0 })
+		edge.Get(fmt.Sprintf("/%d.ts?CMCD=bl%%3D%[1]d", i)).HasBody(scene.Bytes("any", C))
+	}
+	scene.Equal(t, "bytes used", summed(net, "prefetch_used_bytes_total"), 11*C)
+	origin.WasAsked(13)
+}
+
 func TestByteRangesOfAPlaylistAreFetchedAhead(t *testing.T) {
 	t.Parallel()
 	origin, net := simple(t)
@@ -265,6 +284,7 @@ func TestPlayersHintIsFollowedAndIsNotInTheKey(t *testing.T) {
 	net.Get("/v/1?CMCD=" + url.QueryEscape(`bl=100,nor="2"`)).Is(200)
 	fetchedAhead(t, net, C)
 	atRest(t, net)
+	scene.Equal(t, "the target of a response that others get", origin.Requests()[0].RequestURI, "/v/1")
 	net.Get("/v/2?CMCD=bl%3D200", `CMCD-Request: nor="..%2Fw%2F3"`).CameFrom("ingress")
 	net.Get("/v/1?CMCD=bl%3D300", `CMCD-Request: nor="http://other.test/4"`).CameFrom("ingress")
 	atRest(t, net)

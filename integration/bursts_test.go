@@ -145,7 +145,12 @@ func (s scaledDown) replay(net *scene.Network) (asked int64) {
 }
 
 func (s scaledDown) missedByLRU(size int64) (missed int64) {
-	lru := eviction.NewCache(size, eviction.LeastRecent(), func() time.Duration { return 0 }, func(manifest.ID, bool) {})
+	lru := eviction.NewCache(
+		size,
+		eviction.LeastRecent(),
+		func() time.Duration { return 0 },
+		func(manifest.ID, bool) {},
+	)
 	for _, r := range s.requests {
 		id := manifest.URLID(fmt.Sprint(r.Object))
 		if _, hit := lru.Get(id); !hit {
@@ -156,7 +161,8 @@ func (s scaledDown) missedByLRU(size int64) (missed int64) {
 	return missed
 }
 
-// A disk is to be no worse than LRU either. It falls short by what docs/strategies.md states, and must not fall further.
+// A disk is to be no worse than LRU either.
+// It falls short by what docs/strategies.md states, and must not fall further.
 func TestBurstTracesCostTheOriginWhatOneLRUWould(t *testing.T) {
 	t.Parallel()
 	limits := map[storage]float64{inMemory: 1, onDisks: 1.07}
@@ -170,7 +176,12 @@ func TestBurstTracesCostTheOriginWhatOneLRUWould(t *testing.T) {
 				net := poolOfThree(t, origin, where, total)
 				trace.replay(net)
 				fetched := float64(origin.Sent())
-				atMost(t, "the origin's bytes over those with LRU", fetched/float64(trace.missedByLRU(total)), limits[where])
+				atMost(
+					t,
+					"the origin's bytes over those with LRU",
+					fetched/float64(trace.missedByLRU(total)),
+					limits[where],
+				)
 				atMost(t, "bytes written for each one fetched", summed(net, "disk_written_bytes_total")/fetched, 1.5)
 			})
 		}

@@ -58,7 +58,12 @@ func newScenario(f *pflag.FlagSet) *scenario {
 		"log-time",
 		"how to read times that the log leaves open: seconds, days, day-first or month-first",
 	)
-	f.StringVar((*string)(&s.kind), "workload", "", "generate only this `kind`: zipf, with lasting favourites, or bursts")
+	f.StringVar(
+		(*string)(&s.kind),
+		"workload",
+		"",
+		"generate only this `kind`: zipf, with lasting favourites, or bursts",
+	)
 	f.IntVar(&s.zipf.Objects, "objects", s.zipf.Objects, "size of the catalogue")
 	f.IntVar(&s.zipf.Count, "requests", s.zipf.Count, "requests in each run")
 	f.Float64Var(&s.zipf.Skew, "zipf", s.zipf.Skew, "skew of popularity")
@@ -143,8 +148,12 @@ func (s *scenario) shapesZipf() bool {
 
 func (s *scenario) bursts() (_ workload.Workload, note string) {
 	b := sim.DefaultBursts(s.zipf.Count, s.zipf.Rate)
-	return b, fmt.Sprintf("bursts: %d requests for objects of about %s that are born and fade, %g%% of them asked for once",
-		b.Count, b.Size, 100*b.Once)
+	return b, fmt.Sprintf(
+		"bursts: %d requests for objects of about %s that are born and fade, %g%% of them asked for once",
+		b.Count,
+		b.Size,
+		100*b.Once,
+	)
 }
 
 // compare runs the contenders on the workload and, if none was chosen, on bursts too.

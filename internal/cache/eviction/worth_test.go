@@ -143,7 +143,12 @@ func TestCurveEstimatesLargerStoresFromASample(t *testing.T) {
 		}
 	}
 	if curve.halvings.Load() == 0 || math.Abs(estimated-missed) > 0.02*requests {
-		t.Errorf("%.0f misses were estimated after %d halvings, and %.0f happened", estimated, curve.halvings.Load(), missed)
+		t.Errorf(
+			"%.0f misses were estimated after %d halvings, and %.0f happened",
+			estimated,
+			curve.halvings.Load(),
+			missed,
+		)
 	}
 }
 

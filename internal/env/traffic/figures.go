@@ -32,7 +32,8 @@ type Figures struct {
 	Misses Misses `json:"misses,omitzero"`
 }
 
-// Misses are the bytes that a store has lacked, and those that its sample has at half, once, twice and four times its size.
+// Misses are the bytes that a store has lacked, and those that its sample
+// has at half, once, twice and four times its size.
 type Misses struct {
 	Bytes   uint64    `json:"bytes"`
 	Sampled [4]uint64 `json:"sampled"`

@@ -39,7 +39,15 @@ func DefaultWorkload() workload.Zipf {
 
 // DefaultBursts is traffic as video has it, in so many requests.
 func DefaultBursts(count int, rate float64) workload.Bursts {
-	return workload.Bursts{Count: count, Rate: rate, Once: 0.5, Shape: 1.3, Lifetime: 0.03, Size: 1536 * units.KiB, Spread: 0.6}
+	return workload.Bursts{
+		Count:    count,
+		Rate:     rate,
+		Once:     0.5,
+		Shape:    1.3,
+		Lifetime: 0.03,
+		Size:     1536 * units.KiB,
+		Spread:   0.6,
+	}
 }
 
 // o2cemfScope is how far O2CEMF probes. The paper that compares with it does not say.

@@ -110,8 +110,8 @@ func (c *Config) check() (string, error) {
 			`egresses to dial`},
 		{len(c.Sites) == 0 && c.Role == Egress, "sites", `an egress needs "sites"`},
 		{len(c.Ingresses) == 0 && c.Role == Edge, "ingresses", `an edge needs "ingresses"`},
-		{c.ListenTLS != "" && c.Role != Up && len(c.Certificates)+len(c.ACMEHosts) == 0, "listen_tls", `"listen_tls" needs ` +
-			`"certificates" or "acme_hosts"`},
+		{c.ListenTLS != "" && c.Role != Up && len(c.Certificates)+len(c.ACMEHosts) == 0, "listen_tls",
+			`"listen_tls" needs "certificates" or "acme_hosts"`},
 		{!c.Admin.Loopback() && c.AdminTokenFile == "", "admin", fmt.Sprintf("admin address %s is not loopback, "+
 			"so it needs a token: set admin_token_file", c.Admin)},
 		{c.DataDir != "" && c.Disk != 0 && c.Disk < store.MinDisk, "disk", "disk must be 0 or at least 16MiB"},

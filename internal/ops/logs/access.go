@@ -65,8 +65,8 @@ func combined(req *message.Request, target string, o *front.Outcome) []byte {
 	if strings.Contains(referer, "@") { // it may hold a password
 		referer = ""
 	}
-	b := o.Began.UTC().
-		AppendFormat(append(cmp.Or(o.Client, req.Peer).AppendTo(make([]byte, 0, 256)), " - - ["...), "02/Jan/2006:15:04:05 -0700] ")
+	b := cmp.Or(o.Client, req.Peer).AppendTo(make([]byte, 0, 256))
+	b = o.Began.UTC().AppendFormat(append(b, " - - ["...), "02/Jan/2006:15:04:05 -0700] ")
 	b = fmt.Appendf(appendQuoted(b, req.Method+" "+target+" HTTP/"+req.Version), " %d %d ", o.Status, o.Bytes)
 	return append(appendQuoted(append(appendQuoted(b, referer), ' '), req.Header.Get("User-Agent")), '\n')
 }

@@ -57,7 +57,13 @@ func withoutRepeats(urls []URL) []URL {
 }
 
 // Expand loads the playlists among some URLs, reports each, and returns the other URLs and the segments.
-func Expand(ctx context.Context, pool *origin.Pool, urls []URL, header manifest.Header, report func(Result)) (plain []URL) {
+func Expand(
+	ctx context.Context,
+	pool *origin.Pool,
+	urls []URL,
+	header manifest.Header,
+	report func(Result),
+) (plain []URL) {
 	seen := make(map[URL]bool)
 	for _, listed := range urls {
 		for queue, loaded := []URL{listed}, 0; len(queue) > 0; queue = queue[1:] {

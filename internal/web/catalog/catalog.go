@@ -108,7 +108,12 @@ func (c *Catalog) OnDisk(id manifest.ID) bool {
 	return ok && disk.Has(id)
 }
 
-func lookup(get func(manifest.ID) *Object, url string, base manifest.ID, request manifest.Header) (*Object, manifest.ID) {
+func lookup(
+	get func(manifest.ID) *Object,
+	url string,
+	base manifest.ID,
+	request manifest.Header,
+) (*Object, manifest.ID) {
 	id, o := base, get(base)
 	if o != nil && o.URL == url && !httpcache.Matches(request, o.Manifest) {
 		id = manifest.VariantID(url, httpcache.Reselect(request, o.Selecting))
@@ -183,7 +188,10 @@ func (c *Catalog) Put(id manifest.ID, o *Object) {
 	}
 	c.remember(id, o)
 	if c.disk != nil && !o.Provisional() {
-		b := blob.Of(blob.Meta{Stamp: o.Stamp(), Claim: eviction.Claim{Index: !o.IsInline(), Quota: o.Rules.Quota}}, o.Encode())
+		b := blob.Of(
+			blob.Meta{Stamp: o.Stamp(), Claim: eviction.Claim{Index: !o.IsInline(), Quota: o.Rules.Quota}},
+			o.Encode(),
+		)
 		c.disk.Put(id, b)
 		b.Release()
 	}

@@ -102,7 +102,11 @@ func (x *call) forwarded() *message.Request {
 		manifest.Field{Name: "X-Forwarded-Proto", Value: req.Scheme},
 		manifest.Field{Name: RequestIDHeader, Value: req.ID.String()},
 	))
-	x.onward.Live = x.gateway.ahead.streams.KindOf(x.key()) == prefetch.Live
+	kind, playlist := x.gateway.ahead.streams.Find(x.key())
+	x.onward.Live = kind == prefetch.Live
+	if x.gateway.Edge {
+		x.onward.Playlist = playlist
+	}
 	return x.onward
 }
 

@@ -26,7 +26,12 @@ func TestObjectIsFreshThenServedWhileRevalidatedThenStale(t *testing.T) {
 		equal(s, "queries, with that in the background", len(s.queries), 2)
 		time.Sleep(91 * time.Second)
 		equal(s, "long expired", s.get().Forward, Stale)
-		equal(s, "the query carries the stale copy", s.queries[2].Stale != nil && s.queries[2].Reach != message.AnyCopy, true)
+		equal(
+			s,
+			"the query carries the stale copy",
+			s.queries[2].Stale != nil && s.queries[2].Reach != message.AnyCopy,
+			true,
+		)
 		equal(s, "on demand", s.get("Cache-Control: no-cache").Forward, ByRequest)
 	})
 }

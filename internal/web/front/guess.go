@@ -135,11 +135,11 @@ func (p *prefetcher) atHand(url string, next prefetch.Guess, header manifest.Hea
 	switch {
 	case o == nil:
 		return known.OnDisk(id) || known.Solo(id)
-	case o.AlwaysAsks() || o.Status != 200:
+	case o.AlwaysAsks():
 		return true // a guess would gain nothing
 	case o.Age(time.Now()) >= o.Policy.Lifetime:
 		return false
-	case o.IsInline():
+	case o.IsInline() || o.Status != 200:
 		return true
 	}
 	end := min(cmp.Or(next.Range.End, o.Length), o.Length, next.Range.Start+maxGuessed)

@@ -25,9 +25,15 @@ func mayGuessFrom(o *catalog.Object) bool {
 	return o.Status == 200 && !o.AlwaysAsks() && !o.Rules.Guarded && !o.Rules.NoPrefetch
 }
 
-// predicts reports whether the request may teach the predictors anything.
+// readsPlaylists reports whether the request may teach the predictors anything. An edge
+// reads playlists only to send their segments to the ingress that has seen them.
+func (x *call) readsPlaylists() bool {
+	return x.req.Method == "GET" && x.req.Tracer == nil && x.Site.Prefetches()
+}
+
+// predicts reports whether the request may cause guesses.
 func (x *call) predicts() bool {
-	return !x.gateway.Edge && x.req.Method == "GET" && x.req.Tracer == nil && x.Site.Prefetches()
+	return !x.gateway.Edge && x.req.Purpose == message.ForClient && x.readsPlaylists()
 }
 
 // key names the request as a playlist would.
@@ -41,7 +47,7 @@ func (x *call) key() prefetch.Key {
 
 // lookAhead starts the guesses that follow from a client's read of an object that can be shared.
 func (x *call) lookAhead(o *catalog.Object, read prefetch.Read) {
-	if x.req.Purpose != message.ForClient || !x.predicts() || !mayGuessFrom(o) {
+	if !x.predicts() || !mayGuessFrom(o) {
 		return
 	}
 	ahead, key := x.gateway.ahead, prefetch.Key{ID: x.base, Start: read.Start}
@@ -61,9 +67,10 @@ func (x *call) lookAhead(o *catalog.Object, read prefetch.Read) {
 	}
 }
 
-// lookAheadOfMiss lets a viewer's next segments start before its own has been answered, where earlier ones could be shared.
+// lookAheadOfMiss lets a viewer's next segments start before its own has
+// been answered, where earlier ones could be shared.
 func (x *call) lookAheadOfMiss() {
-	if x.req.Purpose != message.ForClient || !x.predicts() {
+	if !x.predicts() {
 		return
 	}
 	if key := x.key(); x.gateway.ahead.streams.Proven(key) {

@@ -51,9 +51,11 @@ type reserve struct {
 
 func newReserve(g *Gateway) *reserve {
 	return &reserve{
-		gateway: g, entries: make(map[manifest.ID]*reserved),
+		gateway: g,
+		entries: make(map[manifest.ID]*reserved),
 		fetched: g.node.Counter("prefetch_bytes_total", "Bytes fetched ahead of clients.").WithLabelValues(),
-		used:    g.node.Counter("prefetch_used_bytes_total", "Bytes fetched ahead that a client then asked for.").WithLabelValues(),
+		used: g.node.Counter("prefetch_used_bytes_total", "Bytes fetched ahead that a client then asked for.").
+			WithLabelValues(),
 	}
 }
 

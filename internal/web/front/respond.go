@@ -141,7 +141,8 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 			return err
 		}
 		err := r.send(ctx)
-		rescuable := x.req.Purpose == message.ForClient && len(parts) == 1 && f.Length >= 0 && f.Policy.StrongValidator() != ""
+		rescuable := x.req.Purpose == message.ForClient && len(parts) == 1 && f.Length >= 0 &&
+			f.Policy.StrongValidator() != ""
 		if _, upstream := errors.AsType[*message.Failure](err); upstream && rescuable {
 			r.keep(0)
 			if failed := x.rescue(ctx, f, httpcache.Range{Start: r.at, End: p.End}); failed == nil {

@@ -205,7 +205,8 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 	return found{}, nil, message.Fail(502, message.ResponseIncomplete, "the network gave no usable manifest")
 }
 
-// weigh judges an answer, and says what would be wrong with it. Only the egress's own choice for this request is taken on trust.
+// weigh judges an answer, and says what would be wrong with it.
+// Only the egress's own choice for this request is taken on trust.
 func (x *call) weigh(f found, answer message.Answer) (httpcache.Verdict, setback) {
 	switch {
 	case f.Object == nil:
@@ -266,7 +267,11 @@ func (x *call) servesStale(ctx context.Context, stale found, resp *message.Respo
 
 // fetch asks the source, together with all who want the same ID. A follower
 // never gets what is the leader's own; if that is all there is, its answer is empty.
-func (g *Gateway) fetch(ctx context.Context, q *message.Query, keep func(manifest.ID, message.Answer)) (message.Answer, error) {
+func (g *Gateway) fetch(
+	ctx context.Context,
+	q *message.Query,
+	keep func(manifest.ID, message.Answer),
+) (message.Answer, error) {
 	get := func(ctx context.Context) (message.Answer, error) {
 		answer, err := q.Request.Purpose.Settle(g.Source.Manifest(ctx, q))
 		if err == nil {

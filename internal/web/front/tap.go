@@ -16,7 +16,8 @@ import (
 const (
 	// maxTaps bounds the playlists that are being read. Others pass unread.
 	maxTaps = 8
-	// learnWait is how long the end of a playlist waits for it to be read, so that its first segment is known when that is asked for.
+	// learnWait is how long the end of a playlist waits for it to be read, so
+	// that its first segment is known when that is asked for.
 	learnWait = 5 * time.Millisecond
 )
 
@@ -33,7 +34,7 @@ type tap struct {
 
 // tapStored reads a playlist that a manifest describes, if the response has all of it and it is new.
 func (x *call) tapStored(f found, sent httpcache.Range) {
-	wanted := f.Playlist && f.Status == 200 && !f.Rules.Guarded && !f.Rules.NoPrefetch && x.predicts()
+	wanted := f.Playlist && f.Status == 200 && !f.Rules.Guarded && !f.Rules.NoPrefetch && x.readsPlaylists()
 	if !wanted || x.gateway.ahead.streams.Knows(f.Version) {
 		return
 	}
@@ -49,7 +50,7 @@ func (x *call) tapStored(f found, sent httpcache.Range) {
 
 // tapRelayed reads a playlist that was not stored only because it has no lifetime, as live ones often have not.
 func (x *call) tapRelayed(resp *message.Response) {
-	if x.Reason != httpcache.ByNoLifetime || !x.predicts() || x.req.Header.Has("Authorization") {
+	if x.Reason != httpcache.ByNoLifetime || !x.readsPlaylists() || x.req.Header.Has("Authorization") {
 		return
 	}
 	part, total, ranged := httpcache.ParseContentRange(resp.Header.Get("Content-Range"))
@@ -68,7 +69,13 @@ func (x *call) newTap(version manifest.Version, header manifest.Header, length i
 		tapping.Add(-1)
 		return nil
 	}
-	return &tap{Responder: x.responder, call: x, version: version, coding: header.Get("Content-Encoding"), length: length}
+	return &tap{
+		Responder: x.responder,
+		call:      x,
+		version:   version,
+		coding:    header.Get("Content-Encoding"),
+		length:    length,
+	}
 }
 
 func (x *call) install(t *tap) {
@@ -133,7 +140,8 @@ func (t *tap) learn() {
 	}
 }
 
-// withoutDirectives drops the parameters with which a player asks for one reload of a live playlist, or reports on itself.
+// withoutDirectives drops the parameters with which a player asks for one
+// reload of a live playlist, or reports on itself.
 func withoutDirectives(target string) string {
 	return (&site.CacheKey{IgnoreQuery: []string{"_HLS_*"}}).Target(target)
 }

@@ -177,7 +177,8 @@ func (c *conn) watch(ctx context.Context) {
 	}
 }
 
-// warn is the first step of a graceful end (RFC 9113 §6.8). Requests that are on their way arrive before the ping's answer.
+// warn is the first step of a graceful end (RFC 9113 §6.8).
+// Requests that are on their way arrive before the ping's answer.
 func (c *conn) warn() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

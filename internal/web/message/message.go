@@ -60,6 +60,8 @@ type Request struct {
 	Purpose  Purpose
 	// Live says that a live playlist names the object, so other viewers will ask for it in a moment.
 	Live bool
+	// Playlist is the target of the one that names the object, if that is known. An edge sends both to one ingress.
+	Playlist string
 	// Tracer may be nil.
 	Tracer Tracer
 }

@@ -21,7 +21,8 @@ const (
 	distrustAfter = 8 * time.Second
 	lookupWait    = time.Second
 	lookupTimeout = 10 * time.Second
-	// Connections to an address outlast its last mention by formerFor, since some names answer with changing parts of a set.
+	// Connections to an address outlast its last mention by formerFor,
+	// since some names answer with changing parts of a set.
 	formerFor = 5 * time.Second
 	// The next address is tried too when one has not answered for staggerBy (RFC 8305 §5).
 	staggerBy    = 250 * time.Millisecond

@@ -248,7 +248,7 @@ func (p *Pool) order(req *message.Request) []*server {
 	servers := slices.Clone(p.servers)
 	if p.Site.Spread {
 		score := func(s *server) []byte {
-			sum := sha1.Sum([]byte(s.origin.Host + " " + req.Host + req.Target))
+			sum := sha1.Sum([]byte(s.origin.Host + " " + req.Host + cmp.Or(req.Playlist, site.WithoutCMCD(req.Target))))
 			return sum[:]
 		}
 		slices.SortFunc(servers, func(a, b *server) int { return slices.Compare(score(a), score(b)) })

@@ -60,7 +60,7 @@ func firstString(value string) string {
 }
 
 func resolveHint(req *message.Request, object, part string) (playlist.Link, error) {
-	base, err := url.Parse(req.Scheme + "://" + req.Host + new(site.CacheKey).Target(req.Target))
+	base, err := url.Parse(req.Scheme + "://" + req.Host + site.WithoutCMCD(req.Target))
 	if err != nil {
 		return playlist.Link{}, err
 	}

@@ -11,7 +11,8 @@ const (
 	probe = 16
 )
 
-// Credit gives fewer guesses to a site whose guesses go unused. It is safe for concurrent use, and its zero value is ready.
+// Credit gives fewer guesses to a site whose guesses go unused.
+// It is safe for concurrent use, and its zero value is ready.
 type Credit struct {
 	mu              sync.Mutex
 	earned, skipped int

@@ -50,7 +50,10 @@ func TestRuns(t *testing.T) {
 		var runs Runs
 		var ahead httpcache.Range
 		for _, index := range c.chunks {
-			runs, ahead = runs.After(Read{httpcache.Range{Start: index * chunk, End: (index + 1) * chunk}, c.pace}, chunk)
+			runs, ahead = runs.After(
+				Read{httpcache.Range{Start: index * chunk, End: (index + 1) * chunk}, c.pace},
+				chunk,
+			)
 		}
 		if ahead != c.want {
 			t.Errorf("%s: got %+v, want %+v", name, ahead, c.want)

@@ -41,7 +41,8 @@ func (r Runs) After(read Read, chunkSize int64) (Runs, httpcache.Range) {
 	}
 	current := r[at]
 	current.End = read.End
-	if at > 0 && r[0].Start == read.End && r[0].window == 0 { // an edge asks for several at once, and the next came first
+	if at > 0 && r[0].Start == read.End &&
+		r[0].window == 0 { // an edge asks for several at once, and the next came first
 		current.End = r[0].End
 		r[0] = run{}
 	}

@@ -166,20 +166,29 @@ const liveSegments = 8
 
 // KindOf looks a request up.
 func (s *Streams) KindOf(key Key) Kind {
+	kind, _ := s.Find(key)
+	return kind
+}
+
+// Find is KindOf, with the target of the playlist.
+func (s *Streams) Find(key Key) (Kind, string) {
 	if !s.some.Load() {
-		return Unlisted
+		return Unlisted, ""
 	}
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	switch p, listed := s.places[key]; {
-	case !listed:
-		return Unlisted
-	case !p.rendition.stream.live:
-		return OnDemand
-	case p.at < len(p.rendition.steps)-liveSegments:
-		return TimeShifted
+	p, listed := s.places[key]
+	if !listed {
+		return Unlisted, ""
 	}
-	return Live
+	switch stream := p.rendition.stream; {
+	case !stream.live:
+		return OnDemand, stream.request.Target
+	case p.at < len(p.rendition.steps)-liveSegments:
+		return TimeShifted, stream.request.Target
+	default:
+		return Live, stream.request.Target
+	}
 }
 
 // View notes a request for a segment, and returns those that come next, and the ID of its playlist.
@@ -231,7 +240,8 @@ func (s *Streams) Failed(key Key) {
 	}
 }
 
-// AwaitsNews returns the request for a live playlist that has a viewer at its end, or nil, and how often it gains a segment.
+// AwaitsNews returns the request for a live playlist that has a viewer at
+// its end, or nil, and how often it gains a segment.
 func (s *Streams) AwaitsNews(id manifest.ID, now time.Time) (*message.Request, time.Duration) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()

@@ -226,33 +226,41 @@ func decodeQuery(b []byte) (*Query, error) {
 				q.Digests = append(q.Digests, manifest.Digest{})
 				r.Fixed(q.Digests[len(q.Digests)-1][:])
 			}
-		case queryMethod:
-			req.Method = r.Text()
-		case queryHost:
-			req.Host = r.Text()
-		case queryTarget:
-			req.Target = r.Text()
-		case queryHeader:
-			req.Header = readField(&r, req.Header)
-		case queryUpgrade:
-			req.Upgrade = string(r.Value)
 		case queryHasBody:
 			q.HasBody = true
-		case queryBodyLength:
-			req.BodyLength = r.Int(1<<63-1) - 1
-		case queryCaller:
-			r.Fixed(req.Caller[:])
-		case queryLoggedIn:
-			req.LoggedIn = true
-		case queryPurpose:
-			req.Purpose = message.Purpose(r.Int(255))
-		case queryDeclaresEmpty:
-			req.DeclaresEmpty = true
 		default:
-			r.Unknown()
+			readRequest(&r, req)
 		}
 	}
 	return q, r.Err()
+}
+
+// readRequest takes a field of the HTTP request.
+func readRequest(r *tlv.Reader, req *message.Request) {
+	switch r.Type {
+	case queryMethod:
+		req.Method = r.Text()
+	case queryHost:
+		req.Host = r.Text()
+	case queryTarget:
+		req.Target = r.Text()
+	case queryHeader:
+		req.Header = readField(r, req.Header)
+	case queryUpgrade:
+		req.Upgrade = string(r.Value)
+	case queryBodyLength:
+		req.BodyLength = r.Int(1<<63-1) - 1
+	case queryCaller:
+		r.Fixed(req.Caller[:])
+	case queryLoggedIn:
+		req.LoggedIn = true
+	case queryPurpose:
+		req.Purpose = message.Purpose(r.Int(255))
+	case queryDeclaresEmpty:
+		req.DeclaresEmpty = true
+	default:
+		r.Unknown()
+	}
 }
 
 func writeHeader(w *tlv.Writer, t tlv.Type, h manifest.Header) {

@@ -47,7 +47,8 @@ func (s *shaped) keepsItsFreshness() bool {
 	return s.hasCredentials() && s.isPersonal(s.header)
 }
 
-// isPersonal reports whether headers keep a response to its client. Only a rule that removes Cache-Control by name ends that.
+// isPersonal reports whether headers keep a response to its client.
+// Only a rule that removes Cache-Control by name ends that.
 func (s *shaped) isPersonal(h manifest.Header) bool {
 	d := httpcache.ResponseDirectives(h)
 	overridden := s.Site.ResponseHeaders.Removes(manifest.Field{Name: "Cache-Control"})

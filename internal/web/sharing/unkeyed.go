@@ -15,10 +15,10 @@ const minEcho = 4
 
 // dependsOnLeftOut reports whether a response shows, or may be due to, a parameter that is not in the key.
 func (s *shaped) dependsOnLeftOut(stored manifest.Header) bool {
-	leftOut := s.Site.CacheKey.LeftOut(s.Request.Target)
-	if len(leftOut)+len(s.Site.CacheKey.IgnoreQuery) == 0 {
+	if len(s.Site.CacheKey.IgnoreQuery) == 0 {
 		return false
 	}
+	leftOut := s.Site.CacheKey.LeftOut(s.Request.Target)
 	redirects := s.status/100 == 3
 	refuses := s.status == 400 || s.status == 401 || s.status == 403
 	if len(leftOut) > 0 && (redirects || refuses) || s.leadsToItsOwnKey(stored) {

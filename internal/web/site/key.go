@@ -63,8 +63,8 @@ func (k *CacheKey) Target(target string) string {
 
 // LeftOut returns the parameters of a target that are not in the key, each as name=value.
 func (k *CacheKey) LeftOut(target string) (parameters []string) {
-	_, query, found := strings.Cut(target, "?")
-	if !found || !k.mayIgnore(query) {
+	_, query, found := strings.Cut(WithoutCMCD(target), "?")
+	if !found || len(k.IgnoreQuery) == 0 {
 		return nil
 	}
 	for parameter := range strings.SplitSeq(query, "&") {
@@ -75,8 +75,12 @@ func (k *CacheKey) LeftOut(target string) (parameters []string) {
 	return parameters
 }
 
-// CMCD is the parameter in which players report on themselves (CTA-5004). It differs in every request, and is in no key.
+// CMCD is the parameter in which players report on themselves (CTA-5004).
+// It differs in every request, and is in no key.
 const CMCD = "CMCD"
+
+// WithoutCMCD returns a target without that parameter.
+func WithoutCMCD(target string) string { return new(CacheKey).Target(target) }
 
 func (k *CacheKey) mayIgnore(query string) bool {
 	return len(k.IgnoreQuery) > 0 || strings.Contains(query, CMCD)
@@ -84,7 +88,8 @@ func (k *CacheKey) mayIgnore(query string) bool {
 
 func (k *CacheKey) ignores(parameter string) bool {
 	name, _, _ := strings.Cut(parameter, "=")
-	return name == CMCD || slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool { return glob.Match(pattern, name) })
+	return name == CMCD ||
+		slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool { return glob.Match(pattern, name) })
 }
 
 // Selecting returns the names that select a variant whatever Vary says. Origin

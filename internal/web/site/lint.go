@@ -160,7 +160,8 @@ func (l *linter) cacheKey(k *CacheKey) {
 		l.warnIf(
 			httpcache.SetOnTheWay(f) || message.OfConnection(f),
 			item("cache_key.headers", i),
-			name+" is written anew by each gateway, so it can't select a variant; host and scheme are always in the key",
+			name+" is written anew by each gateway, so it can't select a variant; "+
+				"host and scheme are always in the key",
 		)
 	}
 }

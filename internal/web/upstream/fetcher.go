@@ -179,9 +179,12 @@ func (f *Fetcher) pool(req *message.Request) (*origin.Pool, error) {
 func (f *Fetcher) askShared(
 	ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn,
 ) (*message.Response, error) {
-	header := message.ForSharing(req.Header, pool.Site.CacheKey.Headers)
+	req = req.WithHeader(message.ForSharing(req.Header, pool.Site.CacheKey.Headers))
+	if !f.Relays { // an origin might repeat what is not in the key
+		req.Target = site.WithoutCMCD(req.Target)
+	}
 	began := time.Now()
-	resp, err := f.ask(ctx, pool, req.WithHeader(header), turn)
+	resp, err := f.ask(ctx, pool, req, turn)
 	if err == nil && f.Answered != nil {
 		change := (int64(time.Since(began)) - f.roundTrip.Load()) / 32
 		f.Answered(time.Duration(f.roundTrip.Add(change)))

@@ -113,12 +113,7 @@ func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
 	if v.length >= 0 && start >= v.length {
 		return stepWait, nil, io.EOF
 	}
-	var c *cursor
-	for _, other := range v.cursors {
-		if other.next <= index && start < other.reach && (c == nil || other.next > c.next) {
-			c = other
-		}
-	}
+	c := v.nearestBefore(index)
 	_, checked := v.digest(index)
 	vouchable := checked || v.length >= 0 && v.object.Policy.StrongValidator() != ""
 	// Until a range has proved to work, one request at a time finds out.
@@ -142,6 +137,18 @@ func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
 		return stepAdvance, c, nil
 	}
 	return stepWait, nil, nil
+}
+
+// nearestBefore returns the cursor that will reach a chunk first, or nil.
+func (v *fill) nearestBefore(index int64) *cursor {
+	start := index * v.object.ChunkSize
+	var c *cursor
+	for _, other := range v.cursors {
+		if other.next <= index && start < other.reach && (c == nil || other.next > c.next) {
+			c = other
+		}
+	}
+	return c
 }
 
 // worthARange reports whether a request of its own would get a chunk sooner than a cursor before it.
@@ -298,7 +305,12 @@ func (v *fill) open(
 		}
 		if guessed && resp.Status >= 300 { // that may be the origin's answer to guesses alone
 			_ = resp.Body.Close()
-			return nil, false, message.Fail(502, message.RequestDenied, "the origin answered a guess with status %d", resp.Status)
+			return nil, false, message.Fail(
+				502,
+				message.RequestDenied,
+				"the origin answered a guess with status %d",
+				resp.Status,
+			)
 		}
 		c, err := v.check(resp, offset, length, tryRange, checked)
 		if err == nil && (!onlyRange || c.end-c.at < length) {
