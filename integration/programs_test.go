@@ -9,6 +9,7 @@ import (
 	"net/http/cgi"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -136,6 +137,15 @@ func behindEdge(t *testing.T, language string, example int, start func(dir, conf
 	client.Get("/film").IsFile(5 * MiB)
 	scene.Equal(t, "the edge has cached it", net.Nodes["ingress"].Metric("http_requests_total") <= asked+1, true)
 	origin.SentAtMost(5*MiB + C)
+	origin.Handle("/main.m3u8", scene.Text(200, hls(0, 2, onDemand), forAll)).File("/0.ts", C).File("/1.ts", C)
+	client.Get("/main.m3u8").Is(200)
+	atRest(t, net)
+	client.Get("/0.ts").IsFile(C)
+	scene.Eventually(
+		t,
+		"the next segment is fetched ahead",
+		func() bool { return slices.Contains(guesses(origin), "/1.ts") },
+	)
 	client.Get("/me", "Cookie: a").HasText("a")
 	client.Get("/me", "Cookie: b").HasText("b")
 	client.Open("POST", "/in", bytes.NewReader(body[:C])).

@@ -31,6 +31,7 @@ func TestSettingThatCannotBeHonouredIsNamedWithItsLine(t *testing.T) {
 		"routes: [{path: /a/, lifetimes: [{path: /b/, force: 1h}]}]",
 		"stale_if_error: 1h, routes: [{path: /a/, stale_if_error: 0}]",
 		"authorize: true, stale_if_error: 1h",
+		"authorize: true, prefetch: true",
 	}
 	text := "role: up\ndisk: 1GiB\nsites:\n"
 	for i, fault := range faults {

@@ -124,7 +124,8 @@ type belady struct {
 	// future holds the numbers of the requests that are still to come for each ID.
 	future map[manifest.ID][]int32
 	stored map[manifest.ID]int64
-	// latest has the stored IDs by their next request, the last first. One whose request has come stays behind all others.
+	// latest has the stored IDs by their next request, the last first.
+	// One whose request has come stays behind all others.
 	latest heap.Queue[manifest.ID]
 }
 

@@ -240,7 +240,8 @@ func (r *reserve) remove(id manifest.ID) {
 func (r *reserve) close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for id := range r.entries {
+	for id, e := range r.entries {
+		e.used = true // so that the cache is offered nothing
 		r.remove(id)
 	}
 }

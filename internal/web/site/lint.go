@@ -82,6 +82,11 @@ func (l *linter) rules(own, whole *Site) {
 	l.requestEdits(&own.RequestHeaders, whole)
 	l.responseEdits(&own.ResponseHeaders)
 	l.freshness(own, whole)
+	l.warnIf(
+		own.Prefetch == On && !whole.Prefetches(),
+		"prefetch",
+		"nothing is fetched ahead under authorize or bypass",
+	)
 	if len(whole.Origins) == 0 { // an ingress or edge needs none
 		return
 	}
