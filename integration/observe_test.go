@@ -17,7 +17,7 @@ import (
 func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewOrigin(t).
-		File("/film", 5*MiB).
+		File("/film", 9*MiB).
 		Handle("/me", scene.Text(200, "", "Cache-Control: private", "Set-Cookie: secret"))
 	up := startUp(t, "--origin", origin.URL, "--cache", "0")
 	traced := func(args ...string) string {
@@ -27,7 +27,7 @@ func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
 		t,
 		traced("http://site.test/film"),
 		"yes: fresh for 10m0s",
-		"3 chunk(s) of 2MiB",
+		"5 chunk(s) of 2MiB",
 		"origin",
 		"ingress > router-1 > router-2 > egress",
 	)

@@ -275,8 +275,8 @@ func TestFloodingSiteLeavesAnothersHitsAlone(t *testing.T) {
 		hits, count := 0, 0
 		for r := range (workload.Zipf{Objects: 150, Count: requests, Skew: 0.6, Rate: 1, Size: size}).Requests(1) {
 			count++
-			for i := range flood { // each twice, so that it is worth as much as many of the others
-				net.Get(fmt.Sprint("/", count, "-", i/2), "Host: flood.test").Is(200)
+			for i := range flood { // each as popular as one of the others
+				net.Get(fmt.Sprint("/", r.Object, "-", i), "Host: flood.test").Is(200)
 			}
 			got := net.Get(fmt.Sprint("/", r.Object)).Header.Get("Cache-Status")
 			if count > requests/2 && strings.Contains(got, "; hit") {

@@ -10,6 +10,8 @@ const (
 	fewChunks = 4
 	// A router has room for at least chunksPerStore, or each miss would push out much of what it holds.
 	chunksPerStore = 8
+	// It has room for twice as many that are larger than usual, which else would spread unevenly over the routers.
+	largeChunksPerStore = 16
 )
 
 // Chunking picks the size of an object's chunks.
@@ -26,7 +28,10 @@ func (c Chunking) SizeFor(length int64, whole bool) int64 {
 		return c.Usual
 	}
 	largest := c.Store / chunksPerStore
-	if whole && length > 0 && length <= min(largest, fewChunks*c.Usual, manifest.MaxChunkSize) {
+	if whole && length > c.Usual && length <= min(c.Store/largeChunksPerStore, fewChunks*c.Usual, manifest.MaxChunkSize) {
+		return length
+	}
+	if whole && length > 0 && length <= min(largest, c.Usual) {
 		return max(length, c.SizeFor(length, false))
 	}
 	size := c.Usual
