@@ -218,6 +218,7 @@ func TestObjectOfAFewChunksTakesOneRoundTrip(t *testing.T) {
 	net := scene.NewNetwork(t, origin.URL, "paris - relay - home - egress, lyon - relay", onlyRouters(),
 		func(c *config.Config) {
 			c.ChunkSize, c.AdaptsChunks = 2*units.MiB, true
+			c.Cache *= 8 // as by default
 			if c.Name == "relay" {
 				c.Cache = 0
 			}

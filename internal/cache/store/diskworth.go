@@ -125,13 +125,22 @@ func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 		return false
 	case claim.Standing.AlwaysAdmitted():
 		d.allowance = min(d.size/2, d.allowance+int64(extraPerByte*float64(bytes)))
-	case bytes > d.allowance || d.crowded.Load() && d.history.Worth(record, bytes, claim) <= d.bar():
+	case bytes > d.allowance || !d.spares(bytes, d.history.Worth(record, bytes, claim)):
 		return false
 	default:
 		d.allowance -= bytes
 	}
 	d.wear.spend(bytes)
 	return true
+}
+
+// spares reports whether there is room for a copy of what has another home. Such copies
+// must not be what fills a disk, which would then reclaim slabs of its own records.
+func (d *Disk) spares(bytes int64, worth float64) bool {
+	if d.crowded.Load() {
+		return worth > d.bar()
+	}
+	return d.used.Load()+bytes <= d.size*3/4
 }
 
 // bar is what a record must be worth to be written again, or for another home. It rises
