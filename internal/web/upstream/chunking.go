@@ -28,7 +28,8 @@ func (c Chunking) SizeFor(length int64, whole bool) int64 {
 		return c.Usual
 	}
 	largest := c.Store / chunksPerStore
-	if whole && length > c.Usual && length <= min(c.Store/largeChunksPerStore, fewChunks*c.Usual, manifest.MaxChunkSize) {
+	if whole && length > c.Usual &&
+		length <= min(c.Store/largeChunksPerStore, fewChunks*c.Usual, manifest.MaxChunkSize) {
 		return length
 	}
 	if whole && length > 0 && length <= min(largest, c.Usual) {
