@@ -24,6 +24,8 @@ type lab struct {
 	binary              string
 	transport, profiles string
 	isolated            bool
+	seed                uint64
+	trial               time.Duration
 
 	dir     string
 	origin  *origin

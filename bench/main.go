@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"strings"
+	"time"
 )
 
 // row is one group of measurements.
@@ -40,14 +42,19 @@ func rows() []row {
 		{"crowd", idleAndSlowClients},
 		{"size", objectSize},
 		{"loss", lossyLink},
+		{"faults", faultTrial},
 	}
 }
 
 func main() {
 	l := new(lab)
-	only := flag.String("rows", "", "run only the rows that match this `regexp`: "+
-		"router, miss, uncached, ingress, disk, edge, pool, trips, cold, first-byte, replicas, crowd, size, loss, "+
-		"ahead-ranges, ahead-slices, ahead-video, ahead-waste, ahead-live, ahead-readers")
+	var names []string
+	for _, r := range rows() {
+		names = append(names, r.name)
+	}
+	only := flag.String("rows", "", "run only the rows that match this `regexp`: "+strings.Join(names, ", "))
+	flag.Uint64Var(&l.seed, "seed", 1, "of the faults and sizes that are drawn")
+	flag.DurationVar(&l.trial, "trial", 2*time.Minute, "length of the row faults")
 	flag.IntVar(&l.runs, "runs", 5, "interleaved runs of each contender")
 	flag.IntVar(&l.seconds, "seconds", 4, "length of each run under load")
 	flag.StringVar(&l.binary, "iecdn", "", "`file` to measure, instead of a fresh build")

@@ -121,7 +121,13 @@ func fetch(s *server, o object, limit units.Size) (took timing, err error) {
 		_, _ = content.Read(want[:n])
 		if resp.StatusCode != 200 || !bytes.Equal(got[:n], want[:n]) || err != nil && n < left {
 			return took, errors.Join(
-				fmt.Errorf("%s gave status %d or wrong bytes for %s", s.name, resp.StatusCode, o.path()),
+				fmt.Errorf(
+					"%s gave status %d or wrong bytes for %s: %s",
+					s.name,
+					resp.StatusCode,
+					o.path(),
+					resp.Header.Get("Proxy-Status"),
+				),
 				err,
 			)
 		}

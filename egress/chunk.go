@@ -104,11 +104,7 @@ func (e *Egress) typicalStorage() int64 {
 	if known := e.storage.Load(); known != nil && known.table == table {
 		return known.bytes
 	}
-	var pool strategy.Pool
-	for _, route := range table.Members("") {
-		pool = append(pool, strategy.NewMember(route.Node, route.Storage, route.Delay))
-	}
-	bytes := pool.TypicalStorage()
+	bytes := strategy.PoolOf(table.Members("")).TypicalStorage()
 	e.storage.Store(&storageIn{table, bytes})
 	return bytes
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/internal/web/sealed"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/internal/web/upstream"
@@ -77,6 +78,9 @@ func New(node env.Node, o Options) (*Egress, error) {
 
 // SetSites replaces the sites. On an error the old ones stay.
 func (e *Egress) SetSites(sites site.List) error { return e.fetcher.SetSites(sites) }
+
+// Origins returns the condition of each origin.
+func (e *Egress) Origins() []origin.Condition { return e.fetcher.Origins() }
 
 // Close ends the fills. Close the mesh first.
 func (e *Egress) Close() { e.fetcher.Close() }
@@ -183,7 +187,7 @@ func (e *Egress) manifest(
 		return
 	}
 	_ = t.Unshare()
-	if q.Offered != nil && (err != nil || answer.Response.Status >= 500) {
+	if answer.Fallback == nil && q.Offered != nil && (err != nil || answer.Response.Status >= 500) {
 		answer.Fallback = catalog.NewObject(q.Offered)
 	}
 	e.respond(ctx, t, q, answer, err)

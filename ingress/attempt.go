@@ -46,6 +46,7 @@ func (x *pull) attempt(
 		Suspect:   x.suspect,
 		Live:      x.req.Live,
 		Via:       x.via,
+		Key:       uint64(strategy.KeyOf(x.url, x.piece.Index)),
 	}
 	if in.ToHome() {
 		traced.Onward = in.Via.Egress

@@ -1,9 +1,7 @@
 package ingress
 
 import (
-	"math"
 	"slices"
-	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -25,9 +23,7 @@ func (g *Ingress) pool() *members {
 	}
 	current := &members{table: table}
 	if g.replicas.strategies.Pools() {
-		for _, route := range table.Members(g.poolName) {
-			current.pool = append(current.pool, strategy.NewMember(route.Node, route.Storage, route.Delay))
-		}
+		current.pool = strategy.PoolOf(table.Members(g.poolName))
 	}
 	g.members.Store(current)
 	return current
@@ -37,7 +33,7 @@ func (g *Ingress) pool() *members {
 // manifests with index 0. Egress is empty if none can be reached.
 func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) transport.Via {
 	current := g.pool()
-	toOrigin := time.Duration(math.MaxInt64)
+	toOrigin := strategy.Anywhere
 	if route, reachable := current.table.Routes[egress]; reachable {
 		toOrigin = strategy.Distance{Delay: route.Delay, Beyond: route.Beyond}.ToOrigin()
 	}
@@ -55,7 +51,7 @@ func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) t
 }
 
 func (g *Ingress) avoids(router transport.NodeName) bool {
-	return g.vigil.doubtsNode(router) || g.replicas.benched(router)
+	return g.vigil.doubtsNode(router) || g.slow.has(router) || g.replicas.benched(router)
 }
 
 // Home returns the home of one chunk of a URL, or "" if it has none. Manifests share that of chunk 0.
@@ -65,13 +61,16 @@ func (g *Ingress) Home(url string, index int64) transport.NodeName {
 	return g.via(manifest.URLID(url), index, egress).Home
 }
 
-// aim addresses an interest to its home, or else to the egress. After a failure
-// the two take turns, since either may be at fault. It reports false if there is neither.
+// aim addresses an interest to its home, or else to the egress. If the home fails, the second choice may have a spare.
+// After that, home and egress take turns, since either may be at fault. It reports false if there is neither.
 func (a *attempts) aim(in *transport.Interest, via transport.Via, egress transport.NodeName) bool {
-	in.Via, in.Dest = via, egress
-	homesTurn := len(a.failed)%2 == 0 || egress == "" || in.Suspect
+	if len(a.failed) == 1 && via.Home == a.home && via.Former != "" && !in.Suspect {
+		via.Home, via.Former = via.Former, ""
+	}
+	homesTurn := via.Home != a.home || egress == "" || in.Suspect
+	in.Via, in.Dest, a.home = via, egress, ""
 	if via.Home != "" && homesTurn {
-		in.Dest = via.Home
+		in.Dest, a.home = via.Home, via.Home
 	}
 	return in.Dest != ""
 }

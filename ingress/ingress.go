@@ -59,6 +59,7 @@ type Ingress struct {
 	members  atomic.Pointer[members]
 	behind   behind
 	vigil    *vigil
+	slow     *slowRouters
 	// keyless is true while every egress refuses what this node seals.
 	keyless atomic.Bool
 	tasks   *env.Tasks
@@ -86,7 +87,12 @@ func New(node env.Node, o Options) *Ingress {
 			"reason",
 		),
 	}
+	g.slow = &slowRouters{
+		mesh: o.Mesh, pool: o.Pool, log: node.Log, tasks: g.tasks, arrived: &g.vigil.arrived,
+		records: make(map[transport.NodeName]*speedRecord),
+	}
 	o.Mesh.Start(nil)
+	g.tasks.Go(g.watchSpeed)
 	g.tasks.Go(g.measureClocks)
 	g.tasks.Go(g.vigil.run)
 	return g
@@ -121,6 +127,8 @@ type attempts struct {
 	backoff    time.Duration
 	failed     []transport.NodeName
 	passedOver bool
+	// home is where the last attempt went, unless that was an egress.
+	home transport.NodeName
 }
 
 // egress returns the home of a URL. All variants and chunks share it.

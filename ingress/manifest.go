@@ -34,6 +34,7 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		Alone:     q.Company != message.Collapsing,
 	}
 	url := manifest.URLID(q.URL)
+	in.Key = uint64(strategy.KeyOf(url, 0))
 	tries := attempts{ingress: g}
 	for {
 		egress, err := tries.egress(q.URL)
@@ -134,7 +135,9 @@ func (g *Ingress) Finished(
 		Alone:     true,
 	}
 	query := message.Query{URL: m.URL, Request: req, Broken: m.Version}
-	new(attempts).aim(in, g.via(manifest.URLID(m.URL), 0, egress), egress)
+	url := manifest.URLID(m.URL)
+	in.Key = uint64(strategy.KeyOf(url, 0))
+	new(attempts).aim(in, g.via(url, 0, egress), egress)
 	answer, err := g.ask(ctx, in, &sealed.Query{Op: sealed.OpFinished, Query: query})
 	if err != nil && in.ToHome() && ctx.Err() == nil { // the egress must not think that all have left
 		in.Dest = egress
@@ -150,6 +153,7 @@ func (g *Ingress) Finished(
 func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
 	in.HopLimit, in.Sealed = transport.MaxHops, nil
 	if q.Op != 0 {
+		in.Tenant = uint32(q.Request.Tenant)
 		egress := cmp.Or(in.Via.Egress, in.Dest)
 		q.Modern = g.mesh.Table().Routes[egress].Version >= routing.Version
 		skew, _ := g.clocks.skew(egress)

@@ -270,6 +270,7 @@ func (x *pull) fromEgress(ctx context.Context) error {
 		way := transport.Interest{Suspect: x.suspect}
 		if tries.aim(&way, x.via, egress) {
 			q := &sealed.Query{Op: sealed.OpChunk, Query: query, Index: ticket.Index, Digests: ticket.Digests}
+			x.via = way.Via
 			err = x.fromHome(ctx, way.Dest, q)
 		}
 		if egress == "" && err != nil {

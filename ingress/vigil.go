@@ -2,6 +2,7 @@ package ingress
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -33,6 +34,8 @@ type prober interface {
 type vigil struct {
 	mesh   prober
 	period time.Duration
+	// arrived counts the bytes on watched streams.
+	arrived atomic.Int64
 	// doubts is replaced as a whole.
 	doubts atomic.Pointer[[]transport.NodeName]
 
@@ -59,6 +62,7 @@ type awaited struct {
 	dest, egress   transport.NodeName
 	moved, givenUp atomic.Bool
 	quiet          time.Duration // belongs to the goroutine that looks
+	age            time.Duration // belongs to the one that watches speed
 }
 
 func newVigil(mesh prober, deadAfter time.Duration) *vigil {
@@ -98,6 +102,7 @@ func (a *awaited) Receive() (transport.Frame, error) {
 		return f, errLagging
 	}
 	a.moved.Store(true)
+	a.vigil.arrived.Add(int64(len(f.Payload)))
 	if f.Type == transport.FrameUnshared { // such a response can't be taken up elsewhere
 		a.release()
 	}
@@ -134,8 +139,7 @@ func (v *vigil) run(ctx context.Context) {
 		}
 		for _, a := range late {
 			if v.doubtsNode(a.dest) || v.doubtsNode(a.egress) {
-				a.givenUp.Store(true)
-				a.Abort()
+				a.giveUp()
 			}
 		}
 	}
@@ -189,4 +193,15 @@ func (v *vigil) judge(table *routing.Table, late []*awaited, heard map[transport
 			}
 		}
 	}
+}
+
+func (a *awaited) giveUp() {
+	a.givenUp.Store(true)
+	a.Abort()
+}
+
+func (v *vigil) watched() []*awaited {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return slices.Collect(maps.Keys(v.streams))
 }

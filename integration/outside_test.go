@@ -31,14 +31,15 @@ func TestLinkThatDropsLargePacketsIsMadeAnew(t *testing.T) {
 	scene.Eventually(t, "packets have grown", func() bool {
 		before++
 		net.Get(fmt.Sprint("/a?", before)).IsFile(40 * C)
-		return link.Largest() > 1400
+		return link.Largest() > 1400 && before > 1 // one large packet may be a probe, whose answer is still on its way
 	})
 	link.Set(shaper.Shape{MaxDatagram: 1372})
 	net.Get("/b").IsFile(10 * C)
 	// If every packet toward one end happens to be large, that end hears nothing at all.
-	logs := net.Nodes["ingress"].Log.String() + net.Nodes["egress"].Log.String()
-	noticed := strings.Contains(logs, "moves no data") || strings.Contains(logs, "neighbour is silent")
-	scene.Equal(t, "the log says why the link was made anew", noticed, true)
+	scene.Eventually(t, "the log says why the link was made anew", func() bool {
+		logs := net.Nodes["ingress"].Log.String() + net.Nodes["egress"].Log.String()
+		return strings.Contains(logs, "moves no data") || strings.Contains(logs, "neighbour is silent")
+	})
 }
 
 func trustOrigin(t *testing.T, origin *scene.Origin) scene.Adjust {

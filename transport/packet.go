@@ -82,6 +82,10 @@ type Interest struct {
 	CopyID manifest.ID
 	// Live asks each router on the way to keep the answer, since other viewers will want it in a moment.
 	Live bool
+	// Tenant stands for the site, so that routers can share their tables fairly.
+	Tenant uint32
+	// Key is the number from which the homes of the data follow, or 0.
+	Key uint64
 }
 
 // Via is an interest's way through the pool.
@@ -112,6 +116,8 @@ const (
 	interestCopy      tlv.Type = 20
 	interestCopyID    tlv.Type = 22
 	interestLive      tlv.Type = 24
+	interestTenant    tlv.Type = 26
+	interestKey       tlv.Type = 28
 
 	maxSealedSegments = 32
 )
@@ -143,6 +149,8 @@ func (in *Interest) Frame() Frame {
 	w.Bool(interestWithChunk, in.WithChunk)
 	w.Bool(interestFresh, in.Fresh)
 	w.Bool(interestLive, in.Live)
+	w.Uint(interestTenant, uint64(in.Tenant))
+	w.Uint(interestKey, in.Key)
 	w.Uint(interestNewer, in.Newer)
 	for _, segment := range in.Copy {
 		w.Field(interestCopy, segment)
@@ -193,6 +201,10 @@ func ParseInterest(payload []byte) (*Interest, error) {
 			in.Fresh = true
 		case interestLive:
 			in.Live = true
+		case interestTenant:
+			in.Tenant = uint32(r.Uint())
+		case interestKey:
+			in.Key = r.Uint()
 		case interestNewer:
 			in.Newer = r.Uint()
 		case interestCopy:

@@ -11,6 +11,7 @@ import (
 
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -52,9 +53,11 @@ type Meta struct {
 
 // Blob is a reference-counted list of segments.
 type Blob struct {
-	refs, pins atomic.Int32
+	refs atomic.Int32
 
 	mu       sync.Mutex
+	pins     int
+	payer    fair.Tenant
 	meta     Meta
 	started  bool
 	segments []Segment
@@ -104,11 +107,27 @@ func (b *Blob) Release() {
 	}
 }
 
-// Pin counts a user for a memory budget, and reports whether it is the first.
-func (b *Blob) Pin() bool { return b.pins.Add(1) == 1 }
+// Pin has a tenant pay for the blob, unless it is pinned already.
+func (b *Blob) Pin(memory *fair.Shares, tenant fair.Tenant, cost int64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.pins++
+	if b.pins == 1 {
+		b.payer = tenant
+		memory.Add(tenant, cost)
+	}
+}
 
 // Unpin undoes Pin, and reports whether that user was the last.
-func (b *Blob) Unpin() bool { return b.pins.Add(-1) == 0 }
+func (b *Blob) Unpin(memory *fair.Shares, cost int64) (last bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.pins--
+	if b.pins == 0 {
+		memory.Add(b.payer, -cost)
+	}
+	return b.pins == 0
+}
 
 // Start publishes the blob's meta. Only the first call counts.
 func (b *Blob) Start(meta Meta) {

@@ -45,10 +45,15 @@ const (
 	Away
 	// Near copies are an ingress's, of what has a home. They must be worth more than what they displace.
 	Near
+	// Spare copies stand in if their home is lost. They take only free room, and leave before any other.
+	Spare
 )
 
 // AlwaysAdmitted reports whether a refusal would send the next request to the origin.
 func (s Standing) AlwaysAdmitted() bool { return s == Own || s == AtHome }
+
+// NeedsRecord reports whether such a copy can be found only through the NRS.
+func (s Standing) NeedsRecord() bool { return s != AtHome && s != Spare }
 
 // Claim is the case for keeping a copy at one node.
 type Claim struct {

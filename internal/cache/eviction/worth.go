@@ -106,8 +106,11 @@ func (w *worthy[V]) Peek(id manifest.ID) (V, bool) {
 }
 
 func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) bool {
-	if at, found := w.places[id]; found && claim.Saving == 0 {
+	if at, found := w.places[id]; found && (claim.Saving == 0 || claim.Standing == Spare) {
 		claim.Saving, claim.Standing = w.copies[at].claim.Saving, w.copies[at].claim.Standing
+	}
+	if claim.Standing == Spare && !w.Has(id) && !w.Spares(bytes, claim) {
+		return false
 	}
 	replaces := w.Remove(id)
 	limited := claim.Quota.Percent > 0
@@ -120,7 +123,7 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 	record := w.history.Of(id, claim.Standing)
 	worth := w.history.Worth(record, bytes, claim)
 	switch {
-	case replaces || claim.Index && !limited:
+	case replaces || claim.Index && !limited || claim.Standing == Spare:
 		worth = always
 	case claim.Pointless(record):
 		return false
@@ -142,6 +145,12 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 	return true
 }
 
+// Spares reports whether a spare copy would displace nothing.
+func (w *worthy[V]) Spares(bytes int64, claim Claim) bool {
+	fitsIndex := !claim.Index || w.index.Used()+bytes <= w.index.Capacity()
+	return w.Used()+bytes <= w.size && fitsIndex && w.held.Fits(claim.Quota, bytes, w.size)
+}
+
 // always is more than any copy is worth.
 const always = 1e30
 
@@ -154,7 +163,7 @@ func (w *worthy[V]) makeRoom(bytes int64, worth float64) bool {
 	if lacking <= 0 {
 		return true
 	}
-	w.crowded = true
+
 	// Victims gather at the end of the slice.
 	spared := len(w.copies)
 	var freed int64
@@ -163,6 +172,7 @@ func (w *worthy[V]) makeRoom(bytes int64, worth float64) bool {
 		victim, its := w.leastWorthy(spared)
 		spared--
 		w.swap(victim, spared)
+		w.crowded = w.crowded || w.copies[spared].claim.Standing != Spare
 		freed += w.copies[spared].bytes
 		lost += its * float64(w.copies[spared].bytes)
 		if lost >= worth*float64(max(freed, lacking)) {
@@ -190,6 +200,9 @@ func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
 }
 
 func (w *worthy[V]) worthOf(kept *keptCopy[V]) float64 {
+	if kept.claim.Standing == Spare {
+		return 0
+	}
 	later := w.admitted - kept.number
 	inWindow := later < len(w.copies)/windowShare && kept.claim.Standing.AlwaysAdmitted()
 	if inWindow || kept.claim.Live && w.now() < kept.liveUntil {
@@ -228,7 +241,7 @@ func (w *worthy[V]) Has(id manifest.ID) bool {
 
 func (w *worthy[V]) Listed(id manifest.ID) bool {
 	at, found := w.places[id]
-	return found && w.copies[at].claim.Standing != AtHome
+	return found && w.copies[at].claim.Standing.NeedsRecord()
 }
 
 func (w *worthy[V]) IDs() []manifest.ID {

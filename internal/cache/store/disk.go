@@ -33,26 +33,29 @@ const (
 	queueBytes   = 64 << 20
 	queueWait    = time.Second
 	// maxReads bounds the threads that a hanging disk can hold.
-	maxReads = 128
+	maxReads   = 128
+	hangsAfter = 8 * time.Second
 )
 
 // Disk is a store in append-only slab files, with its index in memory. The
 // oldest slab is evicted whole, after its worthier records have been carried over.
 type Disk struct {
-	node     env.Node
-	dir      string
-	size     int64
-	opened   time.Time
-	loaded   chan struct{}
-	queue    chan write
-	room     env.Event
-	reads    chan struct{}
-	files    slabFiles
-	tasks    *env.Tasks
-	failing  atomic.Bool
-	byClaims atomic.Bool
-	crowded  atomic.Bool
-	used     atomic.Int64
+	node    env.Node
+	dir     string
+	size    int64
+	opened  time.Time
+	loaded  chan struct{}
+	queue   chan write
+	room    env.Event
+	reads   chan struct{}
+	files   slabFiles
+	tasks   *env.Tasks
+	failing atomic.Bool
+	// writingSince is how long after the opening the write in progress began, or 0.
+	writingSince atomic.Int64
+	byClaims     atomic.Bool
+	crowded      atomic.Bool
+	used         atomic.Int64
 	diskMetrics
 
 	mu      sync.RWMutex
@@ -109,6 +112,12 @@ func (d *Disk) fail(err error) {
 			Err(err).
 			Msg("the disk tier is failing; caching in memory, and on any other disks")
 	}
+}
+
+// isFailing also counts a write that hangs.
+func (d *Disk) isFailing() bool {
+	began := time.Duration(d.writingSince.Load())
+	return d.failing.Load() || began > 0 && time.Since(d.opened)-began > hangsAfter
 }
 
 func (d *Disk) ready() bool {
@@ -235,7 +244,7 @@ func (d *Disk) offer(id manifest.ID, b *blob.Blob, wait time.Duration) {
 	}
 	ctx, cancel := context.WithTimeout(d.tasks.Context(), wait)
 	defer cancel()
-	if d.failing.Load() || d.room.Await(ctx, func() bool { return d.enqueue(write{id, b}) }) != nil {
+	if d.isFailing() || d.room.Await(ctx, func() bool { return d.enqueue(write{id, b}) }) != nil {
 		d.dropped.Inc()
 		d.Delete(id) // an older entry must not outlive its replacement
 	}

@@ -45,7 +45,7 @@ func OpenDisks(node env.Node, volumes ...Volume) Disks {
 // Failing returns the directories that take no writes.
 func (ds Disks) Failing() (dirs []string) {
 	for _, d := range ds {
-		if d.failing.Load() {
+		if d.isFailing() {
 			dirs = append(dirs, d.dir)
 		}
 	}
@@ -71,7 +71,7 @@ func (ds Disks) choose(id manifest.ID) *Disk {
 	for _, d := range ds {
 		sum := sha1.Sum(append(id[:], d.dir...))
 		fraction := (float64(binary.BigEndian.Uint32(sum[:])) + 0.5) / (1 << 32)
-		if score := float64(d.size) / -math.Log(fraction); score > bestScore && !d.failing.Load() {
+		if score := float64(d.size) / -math.Log(fraction); score > bestScore && !d.isFailing() {
 			best, bestScore = d, score
 		}
 	}
@@ -89,7 +89,7 @@ func (ds Disks) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 // Put implements Store.
 func (ds Disks) Put(id manifest.ID, b *blob.Blob) {
 	d := ds.of(id)
-	if d.failing.Load() && len(ds) > 1 {
+	if d.isFailing() && len(ds) > 1 {
 		d.Delete(id)
 		d = ds.choose(id)
 	}
@@ -152,4 +152,19 @@ func (ds Disks) Close() {
 	for _, d := range ds {
 		d.Close()
 	}
+}
+
+// Spares implements Listed.
+func (ds Disks) Spares(bytes int64) bool {
+	return slices.ContainsFunc(ds, func(d *Disk) bool { return d.Spares(bytes) })
+}
+
+// Working returns the size of the disks that take writes.
+func (ds Disks) Working() (size int64) {
+	for _, d := range ds {
+		if !d.isFailing() {
+			size += d.size
+		}
+	}
+	return size
 }

@@ -29,7 +29,8 @@ type entry struct {
 func (e *entry) setClaim(claim eviction.Claim, record eviction.Record) {
 	e.record = record
 	e.index = e.index || claim.Index
-	if claim.Saving > 0 {
+	demotes := claim.Standing == eviction.Spare && e.savingMS > 0
+	if claim.Saving > 0 && !demotes {
 		e.savingMS = uint16(min(max(claim.Saving.Milliseconds(), 1), math.MaxUint16))
 		e.standing = claim.Standing
 	}
@@ -77,17 +78,27 @@ func (d *Disk) Listed(id manifest.ID) bool {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	if b := d.queued[id]; b != nil {
-		return b.State().Claim.Standing != eviction.AtHome
+		return b.State().Claim.Standing.NeedsRecord()
 	}
 	e, stored := d.index[id]
-	return stored && e.standing != eviction.AtHome
+	return stored && e.standing.NeedsRecord()
 }
 
 // Crowded implements Listed.
 func (d *Disk) Crowded() bool { return d.crowded.Load() }
 
 // worth needs the lock, as all below does that does not take it.
-func (d *Disk) worth(e entry) float64 { return d.history.Worth(e.record, int64(e.length), e.claim()) }
+func (d *Disk) worth(e entry) float64 {
+	if e.standing == eviction.Spare {
+		return 0
+	}
+	return d.history.Worth(e.record, int64(e.length), e.claim())
+}
+
+// Spares implements Listed. Spare copies stay out of a disk's last eighth, so that they make it reclaim no slab.
+func (d *Disk) Spares(bytes int64) bool {
+	return !d.crowded.Load() && !d.isFailing() && d.used.Load()+bytes <= d.size/8*7
+}
 
 // quantile estimates the worth below which a share of the records lies.
 func (d *Disk) quantile(share float64) float64 {
@@ -120,6 +131,10 @@ func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 		return false
 	}
 	switch {
+	case claim.Standing == eviction.Spare:
+		if !d.Spares(d.waiting + bytes) {
+			return false
+		}
 	case claim.Index:
 	case claim.Pointless(record):
 		return false

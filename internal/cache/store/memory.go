@@ -126,3 +126,10 @@ func (m *Memory) Listed(id manifest.ID) bool {
 	defer m.lock()()
 	return m.cache.Listed(id)
 }
+
+// Spares implements Listed. A full store may have a little room now and then, which is not worth a copy.
+func (m *Memory) Spares(bytes int64) bool {
+	defer m.lock()()
+	used, size := m.cache.Used(), m.cache.Capacity()
+	return used+bytes <= size && (!m.cache.Crowded() || used <= size/2)
+}

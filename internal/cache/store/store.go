@@ -36,6 +36,8 @@ type Listed interface {
 	Listed(id manifest.ID) bool
 	// Crowded reports whether the store has ever lacked room.
 	Crowded() bool
+	// Spares reports whether there is free room for a spare copy.
+	Spares(bytes int64) bool
 	// IDs returns a snapshot.
 	IDs() []manifest.ID
 	// Watch sets a function to call when an ID comes or goes. It may run under

@@ -112,3 +112,6 @@ func (ListedTiers) Residence() time.Duration { return 0 }
 
 // Crowded implements Listed.
 func (t ListedTiers) Crowded() bool { return t.Large.Crowded() }
+
+// Spares implements Listed.
+func (t ListedTiers) Spares(bytes int64) bool { return t.Large.Spares(bytes) }

@@ -18,8 +18,9 @@ const (
 	maxSlabRecords = 1 << 16
 	// recordSlack is the most that a record adds to the footprint, beyond its own bytes.
 	recordSlack = 4 * blockSize
-	// A failing disk is tried again this often.
-	retryEvery = 30 * time.Second
+	// A failing disk is tried again after firstRetry. If it fails again within lastRetry, that wait doubles.
+	firstRetry = 4 * time.Second
+	lastRetry  = 64 * time.Second
 )
 
 // writer is the one goroutine that changes a Disk's files.
@@ -39,7 +40,8 @@ func (w *writer) run(ctx context.Context) {
 		w.fail(err)
 	}
 	close(w.loaded)
-	retry := time.NewTicker(retryEvery)
+	wait, recovered := firstRetry, time.Time{}
+	retry := time.NewTicker(wait)
 	defer retry.Stop()
 	for {
 		select {
@@ -49,6 +51,11 @@ func (w *writer) run(ctx context.Context) {
 			if w.failing.Load() && w.probe() == nil {
 				w.failing.Store(false)
 				w.node.Log.Info().Str("dir", w.dir).Msg("the disk tier takes writes again")
+				wait, recovered = min(2*wait, lastRetry), time.Now()
+				retry.Reset(wait)
+			} else if !w.failing.Load() && time.Since(recovered) > lastRetry {
+				wait = firstRetry
+				retry.Reset(wait)
 			}
 		case <-ctx.Done():
 			for len(w.queue) > 0 {
@@ -100,6 +107,8 @@ func (w *writer) probe() error {
 
 func (w *writer) handle(next write) {
 	defer w.room.Fire()
+	w.writingSince.Store(int64(time.Since(w.opened)))
+	defer w.writingSince.Store(0)
 	var state blob.State
 	if next.blob != nil {
 		defer next.blob.Release()

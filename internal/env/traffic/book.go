@@ -3,9 +3,12 @@
 package traffic
 
 import (
+	"hash/crc32"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/iecdn/iecdn/internal/base/fair"
 )
 
 // Label names a configured site.
@@ -19,12 +22,19 @@ const minutesKept = 60
 // Meter counts for one site.
 type Meter struct {
 	began time.Time
+	// Tenant is the same at every node that has the site.
+	Tenant fair.Tenant
 
 	mu      sync.Mutex
 	total   Figures
 	delay   time.Duration
 	minutes []Figures // nil until there is traffic
 	minute  int
+	seconds [recentSeconds]second
+}
+
+func newMeter(label Label) *Meter {
+	return &Meter{began: time.Now(), Tenant: fair.Tenant(crc32.ChecksumIEEE([]byte(label)))}
 }
 
 // current returns the figures of this minute. It needs the lock.
@@ -46,6 +56,7 @@ func (m *Meter) Answered(r Response) {
 	m.total.count(r)
 	m.delay += r.Delay
 	m.current().count(r)
+	m.countRecent(r.Status)
 }
 
 // Fetched counts bytes from upstream.
@@ -84,7 +95,11 @@ func (m *Meter) lastHour() (hour Figures) {
 }
 
 // Book holds a node's meters. It is safe for concurrent use.
-type Book struct{ sites atomic.Pointer[sites] }
+type Book struct {
+	sites atomic.Pointer[sites]
+	// Costs are those of the URLs that were fetched from upstream.
+	Costs Costs
+}
 
 type sites struct {
 	find   func(host string) Label
@@ -94,7 +109,7 @@ type sites struct {
 // NewBook returns a book without sites.
 func NewBook() *Book {
 	b := new(Book)
-	other := map[Label]*Meter{Other: {began: time.Now()}}
+	other := map[Label]*Meter{Other: newMeter(Other)}
 	b.sites.Store(&sites{find: func(string) Label { return Other }, meters: other})
 	return b
 }
@@ -106,7 +121,7 @@ func (b *Book) SetSites(labels []Label, find func(host string) Label) {
 	for _, label := range labels {
 		next.meters[label] = old[label]
 		if old[label] == nil {
-			next.meters[label] = &Meter{began: time.Now()}
+			next.meters[label] = newMeter(label)
 		}
 	}
 	b.sites.Store(next)

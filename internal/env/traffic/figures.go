@@ -20,8 +20,9 @@ type Figures struct {
 	// Requests and Bytes went to clients, by the source of each response's first byte.
 	Requests [Tiers]uint64 `json:"requests"`
 	Bytes    [Tiers]uint64 `json:"bytes"`
-	// Errors counts statuses from 500 up.
-	Errors uint64 `json:"errors"`
+	// Errors counts statuses from 500 up, and Refusals those from 400 to 499.
+	Errors   uint64 `json:"errors"`
+	Refusals uint64 `json:"refusals,omitzero"`
 	// Fetched is the bytes that came from upstream.
 	Fetched uint64               `json:"fetched"`
 	Delays  [delayBuckets]uint64 `json:"delays"`
@@ -53,6 +54,7 @@ func (f *Figures) Add(other *Figures) {
 		f.Bytes[tier] += other.Bytes[tier]
 	}
 	f.Errors += other.Errors
+	f.Refusals += other.Refusals
 	f.Fetched += other.Fetched
 	f.Ahead += other.Ahead
 	f.AheadUsed += other.AheadUsed
@@ -75,6 +77,9 @@ func (f *Figures) count(r Response) {
 	f.Bytes[r.Source] += uint64(r.Bytes)
 	if r.Status >= 500 {
 		f.Errors++
+	}
+	if isRefusal(r.Status) {
+		f.Refusals++
 	}
 	f.Delays[min(bits.Len64(uint64(r.Delay/leastDelay)), delayBuckets-1)]++
 }

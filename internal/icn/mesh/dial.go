@@ -67,15 +67,19 @@ func (n Neighbour) faces() []Neighbour {
 }
 
 // keepDialled holds one face to a neighbour until ctx ends.
-func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, name *named) {
+func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, to *target) {
+	name := to.name
 	var reported time.Time
 	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
 		l, err := m.connect(ctx, n)
+		to.failed.Store(err != nil)
+		to.own.Store(errors.Is(err, errNamesake))
 		if err == nil {
 			began := time.Now()
 			name.faces.Add(1)
 			m.hold(ctx, l, n)
 			name.faces.Add(-1)
+			to.failed.Store(true)
 			if time.Since(began) > lastRetry {
 				wait, reported = firstRetry, time.Time{}
 			}

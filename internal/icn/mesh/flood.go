@@ -96,7 +96,7 @@ func (m *Mesh) recompute(refresh bool) {
 			delete(m.elders, name)
 		}
 	}
-	states := maps.Clone(m.states)
+	states := m.statesForRoutes()
 	m.mu.Unlock()
 	for peer, links := range current {
 		current[peer] = fastest(links)
@@ -216,4 +216,25 @@ func (m *Mesh) States() []*routing.State {
 		maps.Values(m.states),
 		func(a, b *routing.State) int { return cmp.Compare(a.Node, b.Node) },
 	)
+}
+
+// Avoid has an ingress treat some routers as if they were draining.
+// No path leads through an ingress, so that makes no loop.
+func (m *Mesh) Avoid(routers []transport.NodeName) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.avoided = routers
+	m.touch()
+}
+
+// statesForRoutes needs the lock.
+func (m *Mesh) statesForRoutes() map[transport.NodeName]*routing.State {
+	states := maps.Clone(m.states)
+	for _, router := range m.avoided {
+		if states[router] != nil {
+			states[router] = new(*states[router])
+			states[router].Draining = true
+		}
+	}
+	return states
 }

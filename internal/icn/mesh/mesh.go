@@ -65,6 +65,8 @@ type Mesh struct {
 	hushed  atomic.Bool
 	warm    atomic.Bool
 	beyond  atomic.Int64
+	storage atomic.Int64
+	since   int64
 	report  atomic.Pointer[func() []byte]
 
 	mu      sync.Mutex
@@ -72,8 +74,10 @@ type Mesh struct {
 	states  map[transport.NodeName]*routing.State
 	heard   map[transport.NodeName]time.Time
 	dialers map[Neighbour]context.CancelFunc
+	targets map[*target]struct{}
 	// elders are the routers that were warm when this node first heard of them.
 	elders   map[transport.NodeName]bool
+	avoided  []transport.NodeName
 	draining bool
 	signedAs identity.Identity
 }
@@ -93,7 +97,7 @@ func New(node env.Node, options Options) (*Mesh, error) {
 		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
 		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
 		states: make(map[transport.NodeName]*routing.State), heard: make(map[transport.NodeName]time.Time),
-		refusals: node.Refusals(), elders: make(map[transport.NodeName]bool),
+		targets: make(map[*target]struct{}), refusals: node.Refusals(), elders: make(map[transport.NodeName]bool),
 		nacks: node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
 	}
 	m.endpoint = transport.Endpoint{
@@ -102,6 +106,10 @@ func New(node env.Node, options Options) (*Mesh, error) {
 		Refused: func(peer net.Addr, reason error) {
 			m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
 		},
+	}
+	m.storage.Store(options.Storage)
+	if options.Storage > 0 {
+		m.since = time.Now().UnixMilli()
 	}
 	m.recompute(true)
 	node.Gauge(

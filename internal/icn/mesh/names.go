@@ -84,8 +84,44 @@ func (m *Mesh) dialEach(
 		one.Address = address
 		wanted, stop := context.WithCancel(ctx)
 		diallers[address] = stop
+		to := m.aimAt(wanted, name)
 		for _, face := range one.faces() {
-			m.tasks.Go(func(context.Context) { m.keepDialled(wanted, face, name) })
+			m.tasks.Go(func(context.Context) { m.keepDialled(wanted, face, to) })
 		}
 	}
+}
+
+// target is one address of a name.
+type target struct {
+	name *named
+	// own says that the address is this node's, and failed that a face to it has ended or could not be made.
+	own, failed atomic.Bool
+}
+
+// aimAt lists an address until ctx ends.
+func (m *Mesh) aimAt(ctx context.Context, name *named) *target {
+	to := &target{name: name}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.targets[to] = struct{}{}
+	context.AfterFunc(ctx, func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		delete(m.targets, to)
+	})
+	return to
+}
+
+// Unreached returns the neighbours that are dialled in vain. A name such as localhost may have addresses
+// on which nothing listens, so one of its addresses is enough.
+func (m *Mesh) Unreached() (names []string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for to := range m.targets {
+		if to.name.faces.Load() == 0 && !to.own.Load() && to.failed.Load() {
+			names = append(names, to.name.address)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }

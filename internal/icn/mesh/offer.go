@@ -9,7 +9,7 @@ import (
 
 func (m *Mesh) offer() routing.Offer {
 	return routing.Offer{
-		Version: routing.Version, Storage: m.options.Storage, Pool: m.options.Pool,
+		Version: routing.Version, Storage: m.storage.Load(), Pool: m.options.Pool, Since: m.since,
 		Beyond: time.Duration(m.beyond.Load()),
 	}
 }
@@ -37,4 +37,18 @@ func (m *Mesh) IsElder(router transport.NodeName) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.elders[router]
+}
+
+// SetStorage announces what a router can now store.
+func (m *Mesh) SetStorage(bytes int64) {
+	if m.storage.Swap(bytes) != bytes {
+		m.touch()
+	}
+}
+
+// HasElders reports whether any router did.
+func (m *Mesh) HasElders() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return len(m.elders) > 0
 }

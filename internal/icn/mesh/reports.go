@@ -16,8 +16,12 @@ const (
 	// A probe is an ask whose report is empty.
 	frameProbe transport.FrameType = 28
 
-	askHops    = 64
-	askTimeout = 2 * time.Second
+	// A speed test is an ask whose report is SpeedTestBytes of padding.
+	frameSpeedTest transport.FrameType = 29
+	// SpeedTestBytes is what a speed test moves.
+	SpeedTestBytes = 512 << 10
+	askHops        = 64
+	askTimeout     = 2 * time.Second
 )
 
 // SetReport sets what this node tells those who ask how it is.
@@ -32,6 +36,21 @@ func (m *Mesh) Ask(ctx context.Context, node transport.NodeName) ([]byte, error)
 func (m *Mesh) Probe(ctx context.Context, node transport.NodeName) error {
 	_, err := m.ask(ctx, frameProbe, node, askHops)
 	return err
+}
+
+// TestSpeed returns once a router has sent SpeedTestBytes, which it first gets from its nearest egress.
+func (m *Mesh) TestSpeed(ctx context.Context, router transport.NodeName) error {
+	_, err := m.ask(ctx, frameSpeedTest, router, askHops)
+	return err
+}
+
+// padding has a router's answer to a speed test cross its way from the origins too.
+func (m *Mesh) padding(ctx context.Context, hops byte) []byte {
+	egresses := m.Table().Egresses()
+	if m.options.Role == routing.Router && hops > 0 && len(egresses) > 0 && egresses[0].Node != m.node.Name {
+		_, _ = m.ask(ctx, frameSpeedTest, egresses[0].Node, hops-1) // an older egress refuses at once
+	}
+	return make([]byte, SpeedTestBytes)
 }
 
 func (m *Mesh) ask(ctx context.Context, kind transport.FrameType, node transport.NodeName, hops byte) ([]byte, error) {
@@ -76,6 +95,8 @@ func (m *Mesh) answerAsk(f transport.Frame, down transport.Stream) {
 	switch own := m.report.Load(); {
 	case node == m.node.Name && f.Type == frameProbe:
 		err = nil
+	case node == m.node.Name && f.Type == frameSpeedTest:
+		report, err = m.padding(down.Context(), hops), nil
 	case node == m.node.Name && own != nil:
 		report, err = (*own)(), nil
 	case hops > 0 && m.options.Role == routing.Router:

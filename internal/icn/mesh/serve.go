@@ -60,7 +60,7 @@ func (m *Mesh) serve(l *link, down transport.Stream) {
 	if err != nil {
 		return
 	}
-	if f.Type == frameAsk || f.Type == frameProbe {
+	if f.Type == frameAsk || f.Type == frameProbe || f.Type == frameSpeedTest {
 		m.answerAsk(f, down)
 		return
 	}

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/manifest"
@@ -12,6 +13,7 @@ func (a *asked) firstChunk(id manifest.ID) *asked {
 	chunk := *a
 	chunk.Interest = &transport.Interest{
 		Kind: transport.KindChunk, ID: id, Dest: a.Dest, HopLimit: a.HopLimit, RequestID: a.RequestID, Via: a.Via,
+		Tenant: a.Tenant, Key: a.Key,
 	}
 	return &chunk
 }
@@ -22,7 +24,7 @@ func (r *Router) expectChunk(a *asked, id manifest.ID) *pending {
 	if !a.WithChunk || id == (manifest.ID{}) {
 		return nil
 	}
-	if r.chunks.Len() >= maxPendingChunks {
+	if r.chunks.isFullFor(a) {
 		return r.chunks.Alone(route{})
 	}
 	if r.store.Has(id) {
@@ -39,6 +41,7 @@ func (r *Router) expectChunk(a *asked, id manifest.ID) *pending {
 // fillBehind reads the chunk that follows a manifest, unless that has failed with err.
 func (r *Router) fillBehind(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) {
 	defer halt.After(p.Context, up.Abort)()
+	defer r.chunks.leaders.Hold(fair.Tenant(a.Tenant))()
 	var head transport.Head
 	if err == nil {
 		head, err = transport.ReceiveHead(up)
@@ -54,9 +57,9 @@ func (r *Router) fillBehind(a *asked, up transport.Stream, ahead *blob.Blob, p *
 	p.Start(metaOf(head, a.claim))
 	err = fill(up, p.Blob)
 	if err == nil {
-		r.keep(id, p.Blob)
+		r.keep(a, id, p.Blob)
 		if !r.store.Has(a.ID) {
-			r.keep(a.ID, ahead)
+			r.keep(a, a.ID, ahead)
 		}
 	}
 	p.Done(err)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
@@ -26,6 +27,7 @@ func (r *Router) lead(a *asked, p *pending) {
 	p.Retain()
 	defer p.Release()
 	defer a.reads(p)()
+	defer r.tableOf(a).leaders.Hold(fair.Tenant(a.Tenant))()
 	// The fill before this one may have ended since the first look.
 	if r.store.Has(a.ID) {
 		if b := r.lookup(a, eviction.Claim{}); b != nil {
@@ -59,7 +61,7 @@ func (r *Router) lead(a *asked, p *pending) {
 		defer p.Release()
 		err := fill(w.up, p.Blob)
 		if err == nil && decision == strategy.Keep {
-			r.keep(a.ID, p.Blob)
+			r.keep(a, a.ID, p.Blob)
 		}
 		w.stop()
 		p.Done(err)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
@@ -73,7 +74,7 @@ func (r *Router) attachCopy(a *asked, in *transport.Interest, stored *blob.Blob)
 
 // keep offers data to the store. Away from home, the manifest of a chunked
 // object is of use only beside its first chunk, or in place of an older one.
-func (r *Router) keep(id manifest.ID, b *blob.Blob) {
+func (r *Router) keep(a *asked, id manifest.ID, b *blob.Blob) {
 	meta := b.State().Meta
 	passing := r.strategies.Pools() && (meta.Claim.Standing == eviction.Away || meta.Claim.Saving == 0)
 	if meta.Claim.Index && passing && !r.store.Has(id) && !r.store.Has(meta.FirstChunk) {
@@ -83,28 +84,46 @@ func (r *Router) keep(id manifest.ID, b *blob.Blob) {
 		r.sample(id, b, missed)
 	}
 	r.store.Put(id, b)
+	if meta.Claim.Standing == eviction.AtHome {
+		r.spares.noteKept(a, id)
+	}
 	r.mesh.SetWarm()
 }
 
-// askFormer has a new home try the router that was the home before it.
+// askFormer has a new home try the routers that were the home before it.
 func (r *Router) askFormer(ctx context.Context, a *asked) *way {
 	revalidates := a.Refresh || a.Kind == transport.KindManifest && len(a.Copy) > 0
 	if !a.atHome || revalidates || a.Suspect {
 		return nil
 	}
-	if a.Via.Former == "" || !r.mesh.IsElder(a.Via.Former) || !r.strategies.AsksFormer() {
+	formers := r.formersOf(a)
+	if len(formers) == 0 || !r.strategies.AsksFormer() {
 		return nil
 	}
-	// It joins no other interest, since that might be waiting for this one.
-	w, err := r.try(ctx, transport.Interest{
-		Kind: a.Kind, ID: a.ID, Dest: a.Via.Former, HopLimit: a.HopLimit, RequestID: a.RequestID,
-		Alone: true, WithChunk: a.WithChunk, Via: transport.Via{Home: r.node.Name},
-	}, a.down, strategy.Hop{})
-	if err != nil {
+	for _, former := range formers {
+		// It joins no other interest, since that might be waiting for this one.
+		w, err := r.try(ctx, transport.Interest{
+			Kind: a.Kind, ID: a.ID, Dest: former, HopLimit: a.HopLimit, RequestID: a.RequestID,
+			Alone: true, WithChunk: a.WithChunk, Via: transport.Via{Home: r.node.Name},
+		}, a.down, strategy.Hop{})
+		if err == nil {
+			r.detours.Inc()
+			r.strategies.FormerAnswered()
+			return w
+		}
 		r.deadEnds.Inc()
+	}
+	return nil
+}
+
+// formersOf returns the second choice and, since that may be new as well, the homes before it.
+func (r *Router) formersOf(a *asked) []transport.NodeName {
+	if a.Via.Former == "" || !r.mesh.HasElders() || r.store.Crowded() {
 		return nil
 	}
-	r.detours.Inc()
-	r.strategies.FormerAnswered()
-	return w
+	formers := []transport.NodeName{a.Via.Former}
+	if a.Key != 0 {
+		formers = append(formers, r.spares.pool().FormerHomes(strategy.Key(a.Key), a.Via.Former)...)
+	}
+	return slices.DeleteFunc(formers, func(former transport.NodeName) bool { return !r.mesh.IsElder(former) })
 }

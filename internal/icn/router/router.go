@@ -9,6 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
@@ -42,13 +43,33 @@ func (a *asked) route() route { return route{a.Dest, a.HopLimit, a.Refresh, a.at
 
 type pending = blob.Pending[route]
 
+// table is a pending interest table that sites share fairly.
+type table struct {
+	blob.Table[route]
+	limit   int
+	leaders fair.Shares
+}
+
+func (t *table) isFullFor(a *asked) bool {
+	entries, limit := t.Len(), int64(t.limit)
+	return entries >= 2*t.limit || entries >= t.limit && t.leaders.Pressure(fair.Tenant(a.Tenant), limit) >= limit/2
+}
+
+func (r *Router) tableOf(a *asked) *table {
+	if a.Kind == transport.KindManifest {
+		return &r.manifests
+	}
+	return &r.chunks
+}
+
 // Router is one router's forwarding pipeline.
 type Router struct {
 	node              env.Node
 	mesh              *mesh.Mesh
 	store             store.Listed
 	strategies        *strategy.Node
-	chunks, manifests blob.Table[route]
+	chunks, manifests table
+	spares            *spares
 	tasks             *env.Tasks
 	curve             *eviction.Curve
 
@@ -67,6 +88,8 @@ func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node)
 	}
 	_, size := s.Usage()
 	r.curve = eviction.NewCurve(size)
+	r.chunks.limit, r.manifests.limit = maxPendingChunks, maxPendingManifests
+	r.spares = newSpares(r)
 	m.Start(r.serve)
 	return r
 }
@@ -84,6 +107,11 @@ type asked struct {
 }
 
 func (r *Router) serve(in *transport.Interest, down transport.Stream) {
+	if in.Kind == transport.KindExchange && in.Dest == r.node.Name {
+		r.takeSpares(down)
+		return
+	}
+	r.spares.noteWork()
 	if in.Suspect {
 		r.distrust(in)
 	}
@@ -96,10 +124,7 @@ func (r *Router) serve(in *transport.Interest, down transport.Stream) {
 }
 
 func (r *Router) miss(a *asked) {
-	table, room := &r.chunks, maxPendingChunks
-	if a.Kind == transport.KindManifest {
-		table, room = &r.manifests, maxPendingManifests
-	}
+	table := r.tableOf(a)
 	partial := a.First > 0 || a.Limit > 0
 	mayDetour := a.Kind == transport.KindChunk && !a.Suspect && !partial
 	switch {
@@ -109,7 +134,7 @@ func (r *Router) miss(a *asked) {
 		r.lead(a, table.Alone(route{}))
 	case a.HopLimit <= 1:
 		r.mesh.Refuse(a.down, transport.NackHopLimit)
-	case a.Kind == transport.KindExchange || partial || table.Len() >= room:
+	case a.Kind == transport.KindExchange || partial || table.isFullFor(a):
 		r.relay(a.Interest, a.down)
 	default:
 		r.fetch(a, table)
@@ -134,6 +159,7 @@ func (r *Router) hit(a *asked, b *blob.Blob) {
 	r.hits.Inc()
 	if a.claim.Standing == eviction.AtHome {
 		r.sample(a.ID, b, found)
+		r.spares.noteHit(a)
 	}
 	r.mesh.SetWarm()
 	sent := r.mesh.Answer(a.Interest, a.down, b, r.served(a.Interest, transport.FromRouter), asItCame)
@@ -142,7 +168,7 @@ func (r *Router) hit(a *asked, b *blob.Blob) {
 }
 
 // fetch joins the pending fill of the ID, or leads a new one.
-func (r *Router) fetch(a *asked, table *blob.Table[route]) {
+func (r *Router) fetch(a *asked, table *table) {
 	in := a.Interest
 	note := a.route()
 	if !in.Alone && !in.Suspect {

@@ -71,6 +71,8 @@ type Offer struct {
 	// Storage is what a router offers as a home, in the pool of that name.
 	Storage int64
 	Pool    PoolName
+	// Since is when such a router started, in milliseconds since 1970. Routers that announce it take spare copies.
+	Since int64
 	// Beyond is the usual round trip from an egress to its origins.
 	Beyond time.Duration
 }
@@ -104,6 +106,7 @@ const (
 	stateWarm         tlv.Type = 18
 	stateCertificate  tlv.Type = 20 // this and the next come last
 	stateSignature    tlv.Type = 22
+	stateSince        tlv.Type = 24
 
 	maxUnknown = 16 << 10
 	maxProof   = 4 << 10
@@ -137,6 +140,7 @@ func (s *State) Body() []byte {
 	w.String(statePool, string(s.Pool))
 	w.Int(stateBeyond, int64(min(s.Beyond, maxDelay)))
 	w.Bool(stateWarm, s.Warm)
+	w.Int(stateSince, s.Since)
 	w.B = append(w.B, s.unknown...)
 	for _, l := range s.Links {
 		w.String(stateLinkTo, string(l.To))
@@ -187,6 +191,8 @@ func Decode(b []byte) (*State, error) {
 			s.Beyond = time.Duration(r.Int(int64(maxDelay)))
 		case r.Type == stateWarm:
 			s.Warm = true
+		case r.Type == stateSince:
+			s.Since = r.Int(1 << 60)
 		case r.Type == stateCertificate:
 			s.Certificate = []byte(r.String(maxProof))
 		case r.Type == stateSignature:

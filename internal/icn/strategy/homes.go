@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -26,6 +27,8 @@ type Member struct {
 	Storage int64
 	// Delay is the round trip from the ingress.
 	Delay time.Duration
+	// Since is when it joined, in milliseconds since 1970, or 0 if that is not known.
+	Since int64
 	seed  uint64
 }
 
@@ -45,12 +48,24 @@ type Homes struct{ First, Second transport.NodeName }
 // Homes picks by weighted rendezvous hash, so that a member who comes or goes
 // moves only its own chunks. It leaves out those that are farther than the origin.
 func (pool Pool) Homes(url manifest.ID, index int64, toOrigin time.Duration) Homes {
-	key := Mix(binary.LittleEndian.Uint64(url[:]) + Mix(uint64(index)))
+	return pool.HomesOf(KeyOf(url, index), toOrigin)
+}
+
+// Key is what the homes of a chunk follow from.
+type Key uint64
+
+// KeyOf returns the key of one chunk of a URL. Its manifests have that of the first.
+func KeyOf(url manifest.ID, index int64) Key {
+	return Key(Mix(binary.LittleEndian.Uint64(url[:]) + Mix(uint64(index))))
+}
+
+// HomesOf is Homes for a key.
+func (pool Pool) HomesOf(key Key, toOrigin time.Duration) Homes {
 	var homes Homes
 	var best, second float64
 	for i := range pool {
 		member := &pool[i]
-		uniform := (float64(Mix(key^member.seed)>>11) + 0.5) / (1 << 53)
+		uniform := (float64(Mix(uint64(key)^member.seed)>>11) + 0.5) / (1 << 53)
 		weight := float64(member.Storage)
 		// The score is below weight/(1-uniform), which spares most logarithms.
 		if member.Delay > toOrigin || weight <= second*(1-uniform) {
@@ -84,4 +99,35 @@ func (pool Pool) TypicalStorage() int64 {
 		}
 	}
 	return 0
+}
+
+// Anywhere is a distance to the origin that leaves no member out.
+const Anywhere = time.Duration(math.MaxInt64)
+
+// FormerHomes returns the members that were the home of a key before the latest was, and so on back.
+func (pool Pool) FormerHomes(key Key, latest transport.NodeName) (formers []transport.NodeName) {
+	older := slices.Clone(pool)
+	for {
+		at := slices.IndexFunc(older, func(m Member) bool { return m.Node == latest })
+		if at < 0 {
+			return formers
+		}
+		since := older[at].Since
+		older = slices.DeleteFunc(older, func(m Member) bool { return m.Since >= since })
+		if len(older) == 0 {
+			return formers
+		}
+		latest = older.HomesOf(key, Anywhere).First
+		formers = append(formers, latest)
+	}
+}
+
+// PoolOf returns the members that some routes lead to.
+func PoolOf(routes []routing.Route) (pool Pool) {
+	for _, route := range routes {
+		member := NewMember(route.Node, route.Storage, route.Delay)
+		member.Since = route.Since
+		pool = append(pool, member)
+	}
+	return pool
 }

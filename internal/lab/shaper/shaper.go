@@ -39,6 +39,8 @@ type Shape struct {
 	NoTCP bool
 	// Cut holds back everything, as a pulled cable does.
 	Cut bool
+	// Mute holds back only what comes from the target.
+	Mute bool
 }
 
 // Link relays to one target.
@@ -173,7 +175,7 @@ func (l *Link) pour(ctx context.Context, to, from net.Conn, w *wire) {
 	})
 	for b := make([]byte, 32<<10); ; {
 		n, err := from.Read(b)
-		if l.reshaped.Await(ctx, func() bool { return !l.shape.Load().Cut }) != nil || err != nil {
+		if l.reshaped.Await(ctx, func() bool { return !l.holdsBack(w) }) != nil || err != nil {
 			return
 		}
 		due, excess := w.book(l.shape.Load(), n, false)
@@ -239,7 +241,7 @@ func (l *Link) offer(queue chan<- packet, w *wire, datagram []byte) {
 	shape := l.shape.Load()
 	w.largest.Store(max(w.largest.Load(), int64(len(datagram))))
 	tooLarge := shape.MaxDatagram > 0 && len(datagram) > shape.MaxDatagram
-	if shape.Cut || tooLarge || rand.Float64() < shape.Loss {
+	if l.holdsBack(w) || tooLarge || rand.Float64() < shape.Loss {
 		return
 	}
 	if due, excess := w.book(shape, len(datagram), true); excess <= 0 {
@@ -252,3 +254,8 @@ func (l *Link) offer(queue chan<- packet, w *wire, datagram []byte) {
 
 // Shape returns what was last set.
 func (l *Link) Shape() Shape { return *l.shape.Load() }
+
+func (l *Link) holdsBack(w *wire) bool {
+	shape := l.shape.Load()
+	return shape.Cut || shape.Mute && w == &l.down
+}

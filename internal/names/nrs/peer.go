@@ -76,6 +76,9 @@ func (s *Server) hearProbe(from *peer, call, reply *nrswire.Message) error {
 		s.reports.keep(call.Reports[0])
 	}
 	reply.Version = nrswire.Version
+	if own := s.own.Load(); own != nil {
+		reply.Reports = []nrswire.Report{*own}
+	}
 	reply.Proof = s.guard.Prove(identity.OfFace(from.face, false))
 	list, number := s.guard.Revocations()
 	reply.RevocationNumber = number

@@ -81,7 +81,9 @@ func (r *reports) page(after transport.NodeName) (page []nrswire.Report, last tr
 func (s *Server) SetReport(node transport.NodeName, report func() []byte) {
 	s.tasks.Go(func(ctx context.Context) {
 		for more := true; more; more = env.Sleep(ctx, time.Second) {
-			s.reports.keep(nrswire.Report{Node: node, Content: report()})
+			own := nrswire.Report{Node: node, Content: report()}
+			s.own.Store(&own)
+			s.reports.keep(own)
 		}
 	})
 }

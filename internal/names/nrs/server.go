@@ -51,6 +51,7 @@ type Server struct {
 	keys     *transport.Keyring
 	guard    *identity.Guard
 	reports  reports
+	own      atomic.Pointer[nrswire.Report]
 	listener *transport.Listener
 	noisy    zerolog.Logger
 	refusals *env.Refusals

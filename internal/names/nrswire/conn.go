@@ -26,24 +26,40 @@ const (
 // ErrUnreachable says that there is no face to an NRS at the moment.
 var ErrUnreachable = errors.New("the NRS is unreachable")
 
-// Conn keeps a face to one of several NRS servers.
+// ErrLost says that a server went away during a call, which another may be able to take.
+var ErrLost = errors.New("the NRS was lost")
+
+// Conn keeps a face to each of several NRS servers, and calls the first that works. So all nodes
+// that have the same list come back to the same server.
 type Conn struct {
-	node      env.Node
-	endpoint  transport.Endpoint
-	protocol  transport.Protocol
-	addresses atomic.Pointer[[]string]
-	face      atomic.Pointer[transport.Face]
-	tried     atomic.Bool
-	timeouts  atomic.Int32
-	changed   env.Event
-	tasks     *env.Tasks
-	guard     *identity.Guard
-	report    atomic.Pointer[func() []byte]
-	// last is the server's reply to the latest probe.
-	last atomic.Pointer[Message]
+	node     env.Node
+	endpoint transport.Endpoint
+	protocol transport.Protocol
+	servers  atomic.Pointer[[]*server]
+	changed  env.Event
+	tasks    *env.Tasks
+	guard    *identity.Guard
+	report   atomic.Pointer[func() []byte]
 }
 
-// Dial starts to connect, and keeps trying the addresses in turn.
+// server is one NRS.
+type server struct {
+	address string
+	stop    context.CancelFunc
+	// face is nil unless it works.
+	face     atomic.Pointer[transport.Face]
+	tried    atomic.Bool
+	timeouts atomic.Int32
+	// last is its reply to the latest probe that it has answered.
+	last atomic.Pointer[answered]
+}
+
+type answered struct {
+	*Message
+	at time.Time
+}
+
+// Dial starts to connect, and keeps trying.
 func Dial(
 	node env.Node, keys *transport.Keyring, guard *identity.Guard, protocol transport.Protocol, addresses []string,
 ) *Conn {
@@ -55,55 +71,58 @@ func Dial(
 		tasks:    env.NewTasks(),
 	}
 	c.SetAddresses(addresses)
-	c.last.Store(new(Message))
+
 	node.Gauge("nrs_connected", "1 while the node has a face to an NRS that works.", nil, func() float64 {
-		if c.face.Load() == nil {
+		if !c.Up() {
 			return 0
 		}
 		return 1
 	})
-	c.tasks.Go(c.keep)
+
 	return c
 }
 
-// SetAddresses replaces the servers to try. There must be at least one.
-func (c *Conn) SetAddresses(addresses []string) { c.addresses.Store(&addresses) }
-
-// Redial drops the current face, after a change of keys or addresses.
-func (c *Conn) Redial() {
-	if face := c.face.Load(); face != nil {
-		(*face).Close()
+// SetAddresses replaces the servers. There must be at least one.
+func (c *Conn) SetAddresses(addresses []string) {
+	var servers []*server
+	for _, address := range addresses {
+		ctx, stop := context.WithCancel(c.tasks.Context())
+		s := &server{address: address, stop: stop}
+		s.last.Store(&answered{Message: new(Message)})
+		servers = append(servers, s)
+		c.tasks.Go(func(context.Context) { c.keep(ctx, s) })
+	}
+	if old := c.servers.Swap(&servers); old != nil {
+		for _, s := range *old {
+			s.stop()
+		}
 	}
 }
 
-func (c *Conn) keep(ctx context.Context) {
+func (c *Conn) keep(ctx context.Context, s *server) {
 	var reported time.Time
-	for turn := 0; ctx.Err() == nil; turn++ {
-		addresses := *c.addresses.Load()
-		address := addresses[turn%len(addresses)]
-		face, err := c.connect(ctx, address)
+	for ctx.Err() == nil {
+		face, err := c.connect(ctx, s)
 		if err == nil {
 			reported = time.Time{}
-			err = c.hold(ctx, face)
+			err = c.hold(ctx, s, face)
 		}
 		if err != nil && ctx.Err() == nil && time.Since(reported) > time.Minute {
 			reported = time.Now()
-			c.node.Log.Warn().Str("address", address).Err(err).Msg("can't reach the NRS; still trying")
+			c.node.Log.Warn().Str("address", s.address).Err(err).Msg("can't reach the NRS; still trying")
 		}
-		if turn+1 >= len(addresses) {
-			c.tried.Store(true)
-		}
+		s.tried.Store(true)
 		c.changed.Fire()
 		env.Sleep(ctx, redialEvery)
 	}
 }
 
-func (c *Conn) connect(ctx context.Context, address string) (transport.Face, error) {
-	face, err := mesh.Dial(ctx, c.endpoint, c.protocol, address)
+func (c *Conn) connect(ctx context.Context, s *server) (transport.Face, error) {
+	face, err := mesh.Dial(ctx, c.endpoint, c.protocol, s.address)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.probe(ctx, face); err != nil {
+	if err := c.probe(ctx, s, face); err != nil {
 		face.Close()
 		return nil, err
 	}
@@ -111,16 +130,16 @@ func (c *Conn) connect(ctx context.Context, address string) (transport.Face, err
 }
 
 // hold offers a face to callers until it ends, or its server stops working.
-func (c *Conn) hold(ctx context.Context, face transport.Face) error {
+func (c *Conn) hold(ctx context.Context, s *server, face transport.Face) error {
 	defer face.Close()
 	defer context.AfterFunc(ctx, face.Close)()
-	c.timeouts.Store(0)
-	c.face.Store(&face)
-	defer c.face.Store(nil)
+	s.timeouts.Store(0)
+	s.face.Store(&face)
+	defer s.face.Store(nil)
 	c.changed.Fire()
 	failures := 0
 	for env.Sleep(face.Context(), probeEvery) {
-		err := c.probe(ctx, face)
+		err := c.probe(ctx, s, face)
 		if err == nil {
 			failures = 0
 			continue
@@ -133,12 +152,38 @@ func (c *Conn) hold(ctx context.Context, face transport.Face) error {
 	return nil
 }
 
+// current returns the first server that works, and its face. Until one before it has been tried, there is none.
+func (c *Conn) current() (_ *server, _ transport.Face, settled bool) {
+	for _, s := range *c.servers.Load() {
+		if face := s.face.Load(); face != nil {
+			return s, *face, true
+		}
+		if !s.tried.Load() {
+			return nil, nil, false
+		}
+	}
+	return nil, nil, true
+}
+
 // Up reports whether there is a face.
-func (c *Conn) Up() bool { return c.face.Load() != nil }
+func (c *Conn) Up() bool {
+	s, _, _ := c.current()
+	return s != nil
+}
+
+// Unreached returns the addresses of the servers that don't work.
+func (c *Conn) Unreached() (addresses []string) {
+	for _, s := range *c.servers.Load() {
+		if s.tried.Load() && s.face.Load() == nil {
+			addresses = append(addresses, s.address)
+		}
+	}
+	return addresses
+}
 
 // Connected waits until there is a face.
 func (c *Conn) Connected(ctx context.Context) error {
-	return c.changed.Await(ctx, func() bool { return c.face.Load() != nil })
+	return c.changed.Await(ctx, c.Up)
 }
 
 // Call sends a call and waits for its reply, for at most timeout. Without a
@@ -146,25 +191,28 @@ func (c *Conn) Connected(ctx context.Context) error {
 func (c *Conn) Call(ctx context.Context, timeout time.Duration, call *Message) (*Message, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	if c.face.Load() == nil {
-		_ = c.changed.Await(ctx, func() bool { return c.face.Load() != nil || c.tried.Load() })
+	s, face, settled := c.current()
+	if !settled {
+		_ = c.changed.Await(ctx, func() bool { // without a face, the call fails below
+			s, face, settled = c.current()
+			return settled
+		})
 	}
-	face := c.face.Load()
-	if face == nil {
+	if s == nil {
 		return nil, ErrUnreachable
 	}
-	received := (*face).Received()
-	reply, err := roundTrip(ctx, *face, call)
+	received := face.Received()
+	reply, err := roundTrip(ctx, face, call)
 	switch {
 	case err == nil:
-		c.timeouts.Store(0)
+		s.timeouts.Store(0)
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
-		if (*face).Received() == received && c.timeouts.Add(1) >= maxTimeouts {
-			(*face).Close()
+		if face.Received() == received && s.timeouts.Add(1) >= maxTimeouts {
+			face.Close()
 		}
-		return nil, fmt.Errorf("the NRS did not answer within %s", timeout)
+		return nil, fmt.Errorf("%w: it did not answer within %s", ErrLost, timeout)
 	default:
-		return nil, fmt.Errorf("NRS: %w", err)
+		return nil, fmt.Errorf("%w: %w", ErrLost, err)
 	}
 	if reply.Error != "" {
 		return nil, fmt.Errorf("NRS: %s", reply.Error)

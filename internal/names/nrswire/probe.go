@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/transport"
@@ -18,10 +19,10 @@ func (c *Conn) SetReport(report func() []byte) { c.report.Store(&report) }
 // probe has the server write to its store. No node has session zero, so
 // releasing it changes nothing, and servers of every release can do it.
 // Identities, revocations and the node's report ride along.
-func (c *Conn) probe(ctx context.Context, face transport.Face) error {
+func (c *Conn) probe(ctx context.Context, s *server, face transport.Face) error {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	reply, err := roundTrip(ctx, face, c.probeCall(face))
+	reply, err := roundTrip(ctx, face, c.probeCall(s, face))
 	if err != nil {
 		return fmt.Errorf("it takes no calls; does it have its store? %w", err)
 	}
@@ -29,22 +30,22 @@ func (c *Conn) probe(ctx context.Context, face transport.Face) error {
 	if reply.Error != "" {
 		return errors.New(reply.Error)
 	}
-	c.last.Store(reply)
-	server, err := c.guard.Check(reply.Proof, identity.OfFace(face, false))
+	s.last.Store(&answered{reply, time.Now()})
+	who, err := c.guard.Check(reply.Proof, identity.OfFace(face, false))
 	if err != nil {
 		return err
 	}
-	return server.May("act as an NRS", identity.NRS)
+	return who.May("act as an NRS", identity.NRS)
 }
 
-func (c *Conn) probeCall(face transport.Face) *Message {
+func (c *Conn) probeCall(s *server, face transport.Face) *Message {
 	call := &Message{
 		Op: OpRelease, Node: c.node.Name, Padding: make([]byte, transport.FullPacket),
 		Proof: c.guard.Prove(identity.OfFace(face, true)),
 	}
 	list, number := c.guard.Revocations()
 	call.RevocationNumber = number
-	if theirs := c.last.Load().RevocationNumber; theirs > 0 && theirs < number {
+	if theirs := s.last.Load().RevocationNumber; theirs > 0 && theirs < number {
 		call.Revocations = list
 	}
 	if report := c.report.Load(); report != nil {
@@ -53,10 +54,17 @@ func (c *Conn) probeCall(face transport.Face) *Message {
 	return call
 }
 
-// Reports returns what the NRS has lately heard from each node, and its own report.
+// Reports returns what the NRS has lately heard from each node, and the report of each NRS.
 func (c *Conn) Reports(ctx context.Context) (reports []Report, err error) {
-	if c.last.Load().Version < Version {
-		return nil, nil
+	for _, s := range *c.servers.Load() {
+		if last := s.last.Load(); len(last.Reports) == 1 {
+			own := last.Reports[0]
+			own.Age += time.Since(last.at)
+			reports = append(reports, own)
+		}
+	}
+	if s, _, _ := c.current(); s == nil || s.last.Load().Version < Version {
+		return reports, nil
 	}
 	call := &Message{Op: OpReports}
 	for range maxPages {

@@ -17,6 +17,8 @@ const (
 	None Effect = iota
 	// Stale manifests must be revalidated.
 	Stale
+	// Doubtful manifests may have been purged unseen. They must be revalidated, and never stand in for an error.
+	Doubtful
 	// Gone manifests must not be used at all.
 	Gone
 )
@@ -141,14 +143,28 @@ func (x *Index) Check(m *manifest.Manifest, since manifest.Position) (Effect, ma
 	if since.Epoch == x.current.position.Epoch {
 		return x.current.check(m, since.Seq), x.current.position
 	}
-	effect := max(Stale, x.current.check(m, 0))
+	return max(Stale, x.checkOtherEpoch(m, since)), since
+}
+
+// Matches is Check for a manifest that no log has been lost under: another epoch alone does not make it stale.
+func (x *Index) Matches(m *manifest.Manifest, since manifest.Position) Effect {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	if since.Epoch == x.current.position.Epoch {
+		return x.current.check(m, since.Seq)
+	}
+	return x.checkOtherEpoch(m, since)
+}
+
+func (x *Index) checkOtherEpoch(m *manifest.Manifest, since manifest.Position) Effect {
+	effect := x.current.check(m, 0)
 	for i := range x.lost { // from the latest back to the manifest's own
 		if x.lost[i].position.Epoch == since.Epoch {
-			return max(effect, x.lost[i].check(m, since.Seq)), since
+			return max(effect, x.lost[i].check(m, since.Seq))
 		}
 		effect = max(effect, x.lost[i].check(m, 0))
 	}
-	return effect, since
+	return effect
 }
 
 func (e *epoch) check(m *manifest.Manifest, since uint64) Effect {

@@ -24,6 +24,8 @@ const (
 	awayAfter = 3 * time.Second
 	// catchUpWait is how long a request waits for the feed.
 	catchUpWait = time.Second
+	// For so long after its start, a feed that can't reach the log has requests wait for it.
+	startGrace = 3 * time.Second
 )
 
 // Feed follows the log. A nil Feed is a network without an NRS: it has no purges.
@@ -38,13 +40,22 @@ type Feed struct {
 	lastOutcome atomic.Int64
 	// synced is false until the feed has reached the head, and while it catches up.
 	synced atomic.Bool
+	// first is nil until the log has first answered.
+	first   atomic.Pointer[contact]
+	journal *journal
 
 	mu      sync.Mutex
 	changes map[string]bool // by URL: true if some cache is known to hold it
 }
 
-// Follow starts to follow the log.
-func Follow(node env.Node, conn *nrswire.Conn) *Feed {
+// contact is when a feed has reached an epoch of the log.
+type contact struct {
+	at    time.Time
+	epoch uint64
+}
+
+// Follow starts to follow the log. It keeps what it has applied in dir, unless that is empty.
+func Follow(node env.Node, conn *nrswire.Conn, dir string) *Feed {
 	f := &Feed{node: node, conn: conn, started: time.Now(), tasks: env.NewTasks(), changes: make(map[string]bool)}
 	f.lastOutcome.Store(-int64(2 * awayAfter))
 	node.Gauge(
@@ -53,7 +64,12 @@ func Follow(node env.Node, conn *nrswire.Conn) *Feed {
 		nil,
 		func() float64 { return float64(f.Position().Seq) },
 	)
-	f.tasks.Go(f.follow)
+	var at purge.Place
+	f.journal = openJournal(dir, node.Log, func(batch purge.Batch) {
+		f.index.Apply(batch)
+		at = batch.End()
+	})
+	f.tasks.Go(func(ctx context.Context) { f.follow(ctx, at) })
 	f.tasks.Go(f.publish)
 	return f
 }
@@ -61,18 +77,22 @@ func Follow(node env.Node, conn *nrswire.Conn) *Feed {
 // Close stops following, after one last try to publish what is queued.
 func (f *Feed) Close() {
 	f.tasks.Close()
+	f.journal.close()
 	ctx, cancel := context.WithTimeout(context.Background(), catchUpWait)
 	defer cancel()
 	f.publishOnce(ctx)
 }
 
-func (f *Feed) follow(ctx context.Context) {
-	var at purge.Place
+func (f *Feed) follow(ctx context.Context, at purge.Place) {
 	wait := false
 	for ctx.Err() == nil {
 		began := time.Since(f.started)
 		batch, err := f.read(ctx, at, wait)
 		if err == nil {
+			if batch.End().Position != at.Position {
+				f.journal.add(batch)
+			}
+			f.first.CompareAndSwap(nil, &contact{time.Now(), batch.Head.Epoch})
 			at = batch.End()
 			wait = at.Position == batch.Head
 			if !wait {
@@ -85,7 +105,7 @@ func (f *Feed) follow(ctx context.Context) {
 		paused := time.Since(f.started)-began > awayAfter
 		if paused {
 			wait = false
-		} else if err != nil || wait {
+		} else if wait || err != nil && !f.isStarting() {
 			f.lastOutcome.Store(int64(time.Since(f.started)))
 		}
 		f.changed.Fire()
@@ -127,6 +147,8 @@ func (f *Feed) Position() manifest.Position {
 // Synced reports whether the feed has reached the head of the log.
 func (f *Feed) Synced() bool { return f == nil || f.synced.Load() }
 
+func (f *Feed) isStarting() bool { return f.first.Load() == nil && time.Since(f.started) < startGrace }
+
 func (f *Feed) away(now time.Time) bool {
 	return now.Sub(f.started)-time.Duration(f.lastOutcome.Load()) > awayAfter
 }
@@ -145,25 +167,38 @@ func (f *Feed) Reach(ctx context.Context, at manifest.Position, now time.Time) b
 	if !f.away(now) && reached() {
 		return true
 	}
-	ctx, cancel := context.WithTimeout(ctx, catchUpWait)
+	wait := catchUpWait
+	if f.isStarting() {
+		wait += startGrace
+	}
+	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	return f.changed.Await(ctx, func() bool { return !f.away(time.Now()) && reached() }) == nil
 }
 
-// Check is purge.Index.Check. While the feed does not know the whole log, only
-// manifests that were requested since it started can be vouched for.
+// Check is purge.Index.Check. Until the log has answered, the purges that were applied before the
+// start hold, and whatever else was requested before then is in doubt. While the feed catches up, nothing is used.
 func (f *Feed) Check(
 	m *manifest.Manifest,
 	requested time.Time,
 	since manifest.Position,
 ) (purge.Effect, manifest.Position) {
-	switch {
-	case f == nil:
-		return purge.None, since
-	case !f.synced.Load() && (f.Position().Epoch != 0 || requested.Before(f.started)):
-		return purge.Gone, since
-	case f.Position().Epoch == 0:
+	if f == nil {
 		return purge.None, since
 	}
-	return f.index.Check(m, since)
+	first := f.first.Load()
+	switch {
+	case first == nil && requested.Before(f.started):
+		return max(purge.Doubtful, f.index.Matches(m, since)), since
+	case first == nil:
+		return purge.None, since
+	case !f.synced.Load():
+		return purge.Gone, since
+	}
+	effect, checked := f.index.Check(m, since)
+	whileWaiting := requested.After(f.started) && requested.Before(first.at)
+	if effect == purge.Stale && whileWaiting && first.epoch == f.Position().Epoch {
+		return f.index.Matches(m, since), since
+	}
+	return effect, checked
 }

@@ -17,6 +17,8 @@ const (
 	maxAppends = 3
 	// strangerWait is how long a purge waits for a node that the NRS has not heard from.
 	strangerWait = 5 * time.Second
+	// failoverWait is for how long a purge whose NRS is lost tries the next.
+	failoverWait = 12 * time.Second
 )
 
 var errLogLost = errors.New("the purge log was lost while the purge was being applied; repeat the purge")
@@ -32,13 +34,17 @@ type Result struct {
 func Purge(
 	ctx context.Context, conn *nrswire.Conn, entries []purge.Entry, alive func() []transport.NodeName,
 ) (Result, error) {
-	for range maxAppends {
+	began := time.Now()
+	for losses := 0; losses < maxAppends; {
 		head, err := appendAll(ctx, conn, entries)
 		var result Result
 		if err == nil {
 			result, err = confirm(ctx, conn, head, alive)
 		}
-		if !errors.Is(err, errLogLost) {
+		switch {
+		case errors.Is(err, errLogLost):
+			losses++
+		case !errors.Is(err, nrswire.ErrLost) || time.Since(began) > failoverWait || !env.Sleep(ctx, retryEvery):
 			return result, err
 		}
 	}

@@ -1,12 +1,16 @@
 package node
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"math"
 	"path/filepath"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/datadir"
 	"github.com/iecdn/iecdn/internal/cache/store"
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/ops/config"
 )
 
@@ -20,6 +24,9 @@ func (n *Node) claimDirs(c *config.Config) error {
 		release, err := datadir.Claim(string(disk.Dir))
 		if err == nil {
 			n.closes = append(n.closes, release)
+			if disk.Dir == c.DataDir {
+				n.dataDir = string(disk.Dir)
+			}
 		} else if !errors.Is(err, datadir.ErrUnusable) || c.Role == config.NRS {
 			return err
 		}
@@ -44,4 +51,12 @@ func (n *Node) openDisks() store.Disks {
 	n.disks = store.OpenDisks(n.env, n.volumes...)
 	store.Report(n.env, "disk", n.disks.Usage)
 	return n.disks
+}
+
+// announceStorage has a router offer only the disks that take writes, or else its memory.
+func (n *Node) announceStorage(ctx context.Context, memory int64) {
+	_, all := n.disks.Usage()
+	for env.Sleep(ctx, 250*time.Millisecond) {
+		n.Mesh.SetStorage(cmp.Or(n.disks.Working(), min(memory, all)))
+	}
 }

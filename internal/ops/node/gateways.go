@@ -22,7 +22,7 @@ import (
 
 func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
 	if n.NRS != nil {
-		n.Feed = purgefeed.Follow(n.env, n.NRS)
+		n.Feed = purgefeed.Follow(n.env, n.NRS, n.dataDir)
 		n.closes = append(n.closes, n.Feed.Close)
 	}
 	n.env.PublishTraffic(c.Role == config.Edge)
@@ -80,6 +80,7 @@ func (n *Node) startEgress(c *config.Config) error {
 	if err != nil {
 		return err
 	}
+	n.egress = e
 	n.closes = append(n.closes, e.Close, n.Mesh.Close)
 	n.reloads = append(n.reloads, func(c *config.Config) error { return e.SetSites(c.Sites) })
 	return nil
@@ -97,6 +98,7 @@ func (n *Node) startIngress(c *config.Config) error {
 	source := ingress.New(n.env, options)
 	n.closes = append(n.closes, source.Close)
 	n.drains = nil // no interest comes this way
+	n.ingress = source
 	n.ready = source.Readiness
 	err = n.serveHTTP(c, source, cat)
 	n.tracer = trace.Ingress{

@@ -16,6 +16,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/egress"
+	"github.com/iecdn/iecdn/ingress"
 	"github.com/iecdn/iecdn/internal/base/keyfile"
 	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/base/units"
@@ -68,6 +70,7 @@ type Node struct {
 	host         Host
 	keys         *transport.Keyring
 	sites        atomic.Pointer[site.Table]
+	dataDir      string // empty unless it can be written
 	volumes      []store.Volume
 	disks        store.Disks
 	draining     atomic.Bool
@@ -79,6 +82,9 @@ type Node struct {
 	codec        *chunker.Codec // at a gateway
 	certificates *certificates  // where HTTPS is served
 	server       *nrs.Server    // at an NRS
+	ingress      *ingress.Ingress
+	egress       *egress.Egress
+	tasks        *env.Tasks
 
 	// Each part adds its own steps as it starts. Drains and closes run in reverse.
 	reloads []func(*config.Config) error
@@ -93,6 +99,7 @@ func Start(host Host, c *config.Config) (*Node, error) {
 		env:   env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry),
 		host:  host,
 		began: time.Now(),
+		tasks: env.NewTasks(),
 		ready: func() error { return nil },
 	}
 	n.env.Lifetime, n.expire = context.WithCancel(context.Background())
@@ -107,9 +114,7 @@ func Start(host Host, c *config.Config) (*Node, error) {
 	n.startReporting()
 	n.publishHealth()
 	if c.Role == config.Ingress {
-		tasks := env.NewTasks()
-		tasks.Go(n.learnSites)
-		n.closes = append(n.closes, tasks.Close)
+		n.tasks.Go(n.learnSites)
 	}
 	return n, nil
 }
@@ -261,6 +266,7 @@ func (n *Node) Close() {
 	n.once.Do(func() {
 		n.draining.Store(true)
 		n.expire()
+		n.tasks.Close()
 		for _, stop := range slices.Backward(n.closes) {
 			stop()
 		}
@@ -275,7 +281,7 @@ func (n *Node) dialNRS(c *config.Config) {
 		if next := texts(c.NRS); !slices.Equal(next, addresses) {
 			addresses = next
 			n.NRS.SetAddresses(next)
-			n.NRS.Redial()
+
 		}
 		return nil
 	})
@@ -346,7 +352,12 @@ func (n *Node) startRouter(c *config.Config) error {
 	if err := n.joinMesh(c, routing.Router, c.Listen); err != nil {
 		return err
 	}
-	n.closes = append(n.closes, router.New(n.env, n.Mesh, held, n.strategies(c, held)).Close, n.Mesh.Close)
+	r := router.New(n.env, n.Mesh, held, n.strategies(c, held))
+	n.closes = append(n.closes, r.Close, n.Mesh.Close)
+	n.drains = slices.Insert(n.drains, 0, r.HandOver)
+	if n.disks != nil && c.Strategy.Pools() {
+		n.tasks.Go(func(ctx context.Context) { n.announceStorage(ctx, memory.Capacity()) })
+	}
 	if n.NRS != nil && c.Strategy.Resolves() {
 		n.drains = append(n.drains, n.joinDomains(c, store.Registered{Listed: held}).Leave)
 	}

@@ -92,8 +92,16 @@ func (n *Node) report(hosts [][]site.Pattern) *status.Report {
 	for _, hour := range hours {
 		r.Hour.Add(&hour)
 	}
+	r.Minutes = n.env.Traffic.Minutes()
+	if n.Feed != nil && n.Feed.Synced() {
+		r.Log = n.Feed.Position().Epoch
+	}
 	if n.codec != nil {
-		r.Seal(n.codec, status.Private{Hours: hours, Hosts: hosts})
+		private := status.Private{Hours: hours, Hosts: hosts, Jumps: n.env.Traffic.Jumps()}
+		if n.egress != nil {
+			private.Origins, private.Costs = n.egress.Origins(), n.env.Traffic.Costs.Dearest(status.MaxCosts)
+		}
+		r.Seal(n.codec, private)
 	}
 	return r
 }
@@ -108,6 +116,18 @@ func (n *Node) problems() (problems []string) {
 	}
 	if n.NRS != nil && !n.NRS.Up() {
 		problems = append(problems, "can't reach the NRS")
+	} else if n.NRS != nil {
+		problems = appendFirst(problems, "can't reach the NRS at %.200s", n.NRS.Unreached())
+	}
+	if n.Mesh != nil {
+		problems = appendFirst(problems, "can't reach its neighbour at %.200s", n.Mesh.Unreached())
+	}
+	if n.ingress != nil {
+		problems = appendFirst(
+			problems,
+			"finds the router %s slow, and asks others in its place",
+			n.ingress.SlowRouters(),
+		)
 	}
 	for _, dir := range n.disks.Failing() {
 		problems = append(problems, fmt.Sprintf("can't write to the disk at %.200s", dir))
@@ -120,6 +140,14 @@ func (n *Node) problems() (problems []string) {
 		if waiting := n.server.Anonymous(); waiting > 0 && !n.guard.Own().Anonymous() {
 			problems = append(problems, fmt.Sprintf("has %d peer(s) that show no identity", waiting))
 		}
+	}
+	return problems
+}
+
+// appendFirst adds a problem for each of the first few names.
+func appendFirst[Name ~string](problems []string, format string, names []Name) []string {
+	for _, name := range names[:min(len(names), 16)] {
+		problems = append(problems, fmt.Sprintf(format, name))
 	}
 	return problems
 }

@@ -23,7 +23,7 @@ func (n *Node) Status(ctx context.Context) status.Network {
 	heard := status.Heard{Self: n.env.Name, Reports: make(map[transport.NodeName]*status.Report), Codec: n.codec}
 	for _, kept := range n.keptReports(ctx) {
 		if report, err := status.Decode(kept.Content, kept.Node, kept.Age); err == nil {
-			heard.Reports[kept.Node] = report
+			heard.Add(report)
 		}
 	}
 	heard.Reports[n.env.Name] = n.report(nil)

@@ -10,6 +10,7 @@ import (
 	"github.com/iecdn/iecdn/internal/env/traffic"
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -27,6 +28,10 @@ type Network struct {
 	// Curve says what more or less storage would have bought in that hour.
 	Curve    []Point  `json:"curve"`
 	Problems []string `json:"problems"`
+	// Minutes is that hour, the oldest minute first. Origins and Costs are empty where there is no content key.
+	Minutes []Minute           `json:"minutes"`
+	Origins []origin.Condition `json:"origins"`
+	Costs   []traffic.Cost     `json:"costs"`
 }
 
 // State is whether a node takes part.
@@ -79,6 +84,15 @@ type Heard struct {
 	States  []*routing.State
 	Reports map[transport.NodeName]*Report
 	Codec   *chunker.Codec
+
+	opened map[*Report]Private
+}
+
+// Add takes a report, unless a later one of its node is there.
+func (h *Heard) Add(r *Report) {
+	if known := h.Reports[r.Name]; known == nil || r.Age < known.Age {
+		h.Reports[r.Name] = r
+	}
 }
 
 type states map[transport.NodeName]*routing.State
@@ -147,6 +161,8 @@ func (h *Heard) Network() Network {
 	n.addShares()
 	n.Hour, n.Sites = h.summaries()
 	n.Curve = h.curve(n.Hour, n.Nodes)
+	n.Minutes = h.minutes()
+	n.Origins, n.Costs = h.origins(n.Nodes)
 	n.Problems = h.problems(n.Nodes)
 	return n
 }

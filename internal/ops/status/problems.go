@@ -3,6 +3,7 @@ package status
 import (
 	"fmt"
 	"slices"
+	"strings"
 )
 
 // problems says what is wrong, in whole sentences.
@@ -25,11 +26,11 @@ func (h *Heard) problems(nodes []Node) []string {
 		case report.isGateway() && len(report.Keys) > 0:
 			gateways = append(gateways, report)
 		}
-		for _, problem := range n.Problems {
+		for _, problem := range slices.Concat(n.Problems, h.siteProblems(report)) {
 			problems = append(problems, who+" "+problem+".")
 		}
 	}
-	return append(problems, differences(gateways)...)
+	return slices.Concat(problems, differences(gateways), h.splitLogs(nodes))
 }
 
 // differences names each gateway with the first before it that it disagrees with.
@@ -56,4 +57,51 @@ func (r *Report) lacksKeyOf(other *Report) bool {
 // hasOtherSitesThan compares within a role, since an ingress needs no origins.
 func (r *Report) hasOtherSitesThan(other *Report) bool {
 	return r.Role == other.Role && r.Keys[0] == other.Keys[0] && r.Sites != other.Sites
+}
+
+// siteProblems names hosts only to a node that has the content key.
+func (h *Heard) siteProblems(r *Report) []string {
+	private := h.private(r)
+	if problems := private.problems(); len(problems) > 0 || !r.SitesInTrouble {
+		return problems
+	}
+	return []string{"has trouble with a site or its origin, which the status at a gateway names"}
+}
+
+func (p *Private) problems() (problems []string) {
+	for _, o := range p.Origins {
+		if o.Health.IsTrouble() {
+			text := fmt.Sprintf("finds that the origin %s of %s %s", o.Origin, o.Site, o.Health)
+			problems = append(problems, strings.TrimSuffix(text+": "+o.Cause, ": "))
+		}
+	}
+	for _, j := range p.Jumps {
+		problems = append(
+			problems,
+			fmt.Sprintf("now answers %d%% of the requests for %s with %dxx", j.Percent, j.Site, j.Class),
+		)
+	}
+	return problems
+}
+
+// splitLogs names one node for each purge log after the first.
+func (h *Heard) splitLogs(nodes []Node) (problems []string) {
+	var followers []*Report
+	for _, n := range nodes {
+		r := h.Reports[n.Name]
+		if n.State == Down || r == nil || r.Log == 0 {
+			continue
+		}
+		if !slices.ContainsFunc(followers, func(other *Report) bool { return other.Log == r.Log }) {
+			followers = append(followers, r)
+		}
+	}
+	for i := 1; i < len(followers); i++ {
+		problems = append(problems, fmt.Sprintf(
+			"%s and %s follow different purge logs, so a purge reaches only one. "+
+				`Give all nodes the same "nrs", in the same order.`,
+			followers[0].Name, followers[i].Name,
+		))
+	}
+	return problems
 }

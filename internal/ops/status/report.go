@@ -12,6 +12,7 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/env/traffic"
 	"github.com/iecdn/iecdn/internal/icn/identity"
+	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -22,7 +23,9 @@ const (
 	// forReport is the purpose under which a report's private part is sealed.
 	forReport chunker.Purpose = 6
 	// MaxSites is how many sites a report has figures for.
-	MaxSites   = 200
+	MaxSites = 200
+	// MaxCosts is for how many URLs it states what they cost the origins.
+	MaxCosts   = 20
 	maxPrivate = 4 << 20
 )
 
@@ -34,10 +37,15 @@ type Report struct {
 	Version string             `json:"version"`
 	Uptime  time.Duration      `json:"uptime"`
 	// Problems are sentences that follow the node's name.
-	Problems []string        `json:"problems,omitempty"`
-	Used     int64           `json:"used"`
-	Size     int64           `json:"size"`
-	Hour     traffic.Figures `json:"hour"`
+	Problems []string         `json:"problems,omitempty"`
+	Used     int64            `json:"used"`
+	Size     int64            `json:"size"`
+	Hour     traffic.Figures  `json:"hour"`
+	Minutes  []traffic.Minute `json:"minutes,omitempty"`
+	// Log is the epoch of the purge log that the node follows.
+	Log uint64 `json:"log,omitempty"`
+	// SitesInTrouble says that the sealed part names a problem.
+	SitesInTrouble bool `json:"sites_in_trouble,omitempty"`
 	// LinkState is for viewers without faces.
 	LinkState []byte `json:"link_state,omitempty"`
 	// Keys are digests of a gateway's content keys, the one in use first. Sites is a digest under that one.
@@ -56,7 +64,10 @@ type Digest string
 type Private struct {
 	Hours map[traffic.Label]traffic.Figures `json:"hours"`
 	// Hosts are those of each site, for an ingress that has no sites of its own.
-	Hosts [][]site.Pattern `json:"hosts,omitempty"`
+	Hosts   [][]site.Pattern   `json:"hosts,omitempty"`
+	Origins []origin.Condition `json:"origins,omitempty"`
+	Costs   []traffic.Cost     `json:"costs,omitempty"`
+	Jumps   []traffic.Jump     `json:"jumps,omitempty"`
 }
 
 // Encode returns the report as it travels.
@@ -90,6 +101,9 @@ func (r *Report) Seal(codec *chunker.Codec, p Private) {
 	for _, label := range busiest[min(MaxSites, len(busiest)):] {
 		delete(p.Hours, label)
 	}
+	p.Origins = p.Origins[:min(MaxSites, len(p.Origins))]
+	p.Jumps = p.Jumps[:min(MaxSites, len(p.Jumps))]
+	r.SitesInTrouble = len(p.problems()) > 0
 	b, _ := json.Marshal(p) // as above
 	r.Sealed = codec.Sealer(forReport, manifest.URLID(string(r.Name)), true).SealAll(b)
 }

@@ -13,7 +13,9 @@ import (
 type Summary struct {
 	Site     traffic.Label `json:"site,omitempty"`
 	Requests uint64        `json:"requests"`
-	Errors   uint64        `json:"errors"`
+	// Errors counts statuses from 500 up, and Refusals those from 400 to 499.
+	Errors   uint64 `json:"errors"`
+	Refusals uint64 `json:"refusals"`
 	// Sent went to clients, and Fetched came from origins. Offload is the percentage that was saved.
 	Sent    uint64  `json:"sent"`
 	Fetched uint64  `json:"fetched"`
@@ -39,7 +41,8 @@ type Hits struct {
 // summarise takes the figures of the gateways, and those of the edges before them.
 func summarise(gateways, edges *traffic.Figures) Summary {
 	s := Summary{
-		Errors: gateways.Errors, Fetched: gateways.Fetched, Ahead: gateways.Ahead, AheadUsed: gateways.AheadUsed,
+		Errors: gateways.Errors, Refusals: gateways.Refusals,
+		Fetched: gateways.Fetched, Ahead: gateways.Ahead, AheadUsed: gateways.AheadUsed,
 		Median: gateways.Delay(0.5).Seconds() * 1000, P95: gateways.Delay(0.95).Seconds() * 1000,
 		Hits: Hits{
 			Edge:    traffic.Sum(edges.Requests[:]) - edges.Requests[transport.FromOrigin],
@@ -69,8 +72,7 @@ func (h *Heard) summaries() (total Summary, sites []Summary) {
 		if h.Codec == nil || !r.isGateway() {
 			continue
 		}
-		private, _ := r.Open(h.Codec) // a gateway with another key is among the problems
-		for label, hour := range private.Hours {
+		for label, hour := range h.private(r).Hours {
 			bySite[label] = cmp.Or(bySite[label], new(traffic.Figures))
 			bySite[label].Add(&hour)
 		}

@@ -31,6 +31,9 @@ func (n *Network) Text() string {
 	for _, s := range append([]Summary{n.Hour}, n.Sites...) {
 		writeRow(table, s.cells()...)
 	}
+	writeRow(table, "Offload is the share of bytes that no origin sent. "+
+		"The five tiers are shares of requests, by where their responses began.")
+	n.writeOrigins(table)
 	writeCurve(table, n.Curve)
 	_ = table.Flush() // into memory
 	if n.Sites == nil {

@@ -249,7 +249,7 @@ func (c *Catalog) Judge(o *Object, request manifest.Header, d *httpcache.Directi
 	switch {
 	case effect == purge.Gone:
 		return httpcache.Unusable
-	case effect == purge.Stale:
+	case effect == purge.Stale || effect == purge.Doubtful:
 		return httpcache.Stale
 	case checked != *since:
 		o.checked.Store(new(checked))
@@ -259,6 +259,12 @@ func (c *Catalog) Judge(o *Object, request manifest.Header, d *httpcache.Directi
 		return httpcache.Demanded
 	}
 	return verdict
+}
+
+// MayStandIn reports false for an object that may have been purged, and so must not even stand in for an error.
+func (c *Catalog) MayStandIn(o *Object) bool {
+	effect, _ := c.Feed.Check(o.Manifest, o.RequestTime, *o.checked.Load())
+	return effect < purge.Doubtful
 }
 
 // mayHaveGrown reports whether a request is for bytes that the origin may have by now, as the reader of a log asks.

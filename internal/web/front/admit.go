@@ -103,6 +103,7 @@ func (x *call) forwarded() *message.Request {
 		manifest.Field{Name: RequestIDHeader, Value: req.ID.String()},
 	))
 	kind, playlist := x.gateway.ahead.streams.Find(x.key())
+	x.onward.Tenant = x.tenant()
 	x.onward.Live = kind == prefetch.Live
 	if x.gateway.Edge {
 		x.onward.Playlist = playlist

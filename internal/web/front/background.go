@@ -69,9 +69,10 @@ func detached(req *message.Request) *message.Request {
 func (g *Gateway) refresh(f found, req *message.Request) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if _, running := g.refreshing[f.id]; running || len(g.refreshing) >= maxRefreshing {
+	if _, running := g.refreshing[f.id]; running || g.refreshes.Pressure(req.Tenant, maxRefreshing) >= maxRefreshing {
 		return
 	}
+	g.refreshes.Add(req.Tenant, 1)
 	g.refreshing[f.id] = struct{}{}
 	q := &message.Query{
 		ID:        f.id,
@@ -100,5 +101,6 @@ func (g *Gateway) refresh(f found, req *message.Request) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
 		delete(g.refreshing, f.id)
+		g.refreshes.Add(req.Tenant, -1)
 	})
 }

@@ -100,9 +100,9 @@ func TestSlowClientGivesUpItsReadAheadWhenMemoryIsShort(t *testing.T) {
 		done := make(chan *reply)
 		go func() { done <- s.serve(slow, "GET") }()
 		time.Sleep(2 * slowAfter)
-		equal(s, "bytes held", s.gateway.held.Load() <= testChunk, true)
+		equal(s, "bytes held", s.gateway.held.Total() <= testChunk, true)
 		equal(s, "body", (<-done).String(), string(s.body))
-		equal(s, "bytes held afterwards", s.gateway.held.Load(), 0)
+		equal(s, "bytes held afterwards", s.gateway.held.Total(), 0)
 	})
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/base/flight"
 	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/base/units"
@@ -110,7 +111,7 @@ type Gateway struct {
 	flights   flight.Group[flightKey, message.Answer]
 	pending   blob.Table[struct{}]
 	// held is the bytes of chunks that responses hold on to.
-	held     atomic.Int64
+	held     fair.Shares
 	tasks    *env.Tasks
 	metrics  metrics
 	limits   *recent.Map[limited, *rate.Limiter]
@@ -120,6 +121,7 @@ type Gateway struct {
 	mu         sync.Mutex
 	followers  map[manifest.Version]*follower
 	refreshing map[manifest.ID]struct{}
+	refreshes  fair.Shares
 }
 
 // New returns a gateway.
@@ -145,9 +147,6 @@ func (g *Gateway) Configure(s Settings) {
 	s.LoopID = cmp.Or(s.LoopID, g.name)
 	g.settings.Store(&settings{s, site.NewTable(s.Sites)})
 }
-
-// hasRoom reports whether chunks may be asked for before they are known to be needed.
-func (g *Gateway) hasRoom() bool { return g.held.Load() <= g.Budget*3/4 }
 
 // IsProxy reports whether a peer starts each connection with a PROXY header.
 func (g *Gateway) IsProxy(peer netip.Addr) bool { return among(g.settings.Load().Proxies, peer) }

@@ -152,7 +152,7 @@ func newMetrics(g *Gateway) metrics {
 		"response_memory_bytes",
 		"Bytes of chunks on their way to clients.",
 		nil,
-		func() float64 { return float64(g.held.Load()) },
+		func() float64 { return float64(g.held.Total()) },
 	)
 	return m
 }

@@ -49,7 +49,7 @@ func (x *call) want() message.Want {
 	ranges := httpcache.ParseRange(header.Get("Range"))
 	fromStart := len(ranges) == 0 || ranges[0].First >= 0 && ranges[0].First < manifest.MinChunkSize
 	readsBody := x.req.Method == "GET" && !conditional && !x.directives.OnlyIfCached
-	if readsBody && fromStart && x.gateway.hasRoom() {
+	if readsBody && fromStart && x.pressure() <= x.gateway.Budget*3/4 {
 		return message.FirstChunk
 	}
 	return message.ManifestOnly

@@ -52,11 +52,13 @@ type reader struct {
 	parts  [][]byte
 	timer  *time.Timer
 
-	// While blocked, and only then, the timer may use the reader, under mu.
-	mu      sync.Mutex
-	blocked bool
-	slow    bool
-	chunk   []held
+	// While the reader waits, and only then, the timer may use it, under mu.
+	mu       sync.Mutex
+	waitsFor party
+	// stall is set while only the bytes that have arrived are paid for.
+	stall *stall
+	slow  bool
+	chunk []held
 }
 
 func (r *reader) seek(to httpcache.Range) {
@@ -80,9 +82,7 @@ func (r *reader) keep(n int) {
 }
 
 func (r *reader) release(c held) {
-	if c.Unpin() {
-		r.gateway.held.Add(-c.cost)
-	}
+	c.Unpin(&r.gateway.held, c.cost)
 	c.leave()
 }
 
@@ -98,7 +98,7 @@ func (r *reader) current() (held, error) {
 	}
 	first := r.at / size
 	for index := first + int64(len(r.chunk)); index < first+window && index <= (r.end-1)/size; index++ {
-		used := r.gateway.held.Load()
+		used := r.pressure()
 		// Slow clients keep to the first half of the budget, and read-ahead
 		// leaves the last quarter to those who have nothing yet.
 		piece := Piece{Index: index}
@@ -114,9 +114,7 @@ func (r *reader) current() (held, error) {
 		if err != nil {
 			return held{}, err
 		}
-		if c.Pin() {
-			r.gateway.held.Add(c.cost)
-		}
+		c.Pin(&r.gateway.held, r.tenant(), c.cost)
 		r.chunk = append(r.chunk, c)
 	}
 	return r.chunk[0], nil
@@ -236,7 +234,7 @@ func (r *reader) sendFrom(ctx context.Context, c held) error {
 	base := c.index * r.object.ChunkSize
 	for seen := 0; r.at < r.end; {
 		if state := c.State(); !state.Ended && len(state.Segments) == seen {
-			if err := r.responder.Flush(); err != nil {
+			if kept, err := r.awaitSegment(ctx, c, seen); err != nil || !kept {
 				return err
 			}
 		}
@@ -297,51 +295,5 @@ func (r *reader) write(segments []blob.Segment, base int64) (kept bool, err erro
 			return kept, err
 		}
 		r.slow = r.slow && r.fluent < fastAfter
-	}
-}
-
-// block waits for the client to take one segment. Meanwhile the response needs
-// nothing else, so the chunks of a slow client can be let go.
-func (r *reader) block(s blob.Segment, data []byte) (n int, kept bool, err error) {
-	s.Buffer.Retain()
-	defer s.Buffer.Release()
-	r.mu.Lock()
-	r.blocked = true
-	if r.timer == nil {
-		r.timer = time.AfterFunc(slowAfter, r.shed)
-	} else {
-		r.timer.Reset(slowAfter)
-	}
-	if r.slow {
-		r.shedLocked()
-	}
-	r.mu.Unlock()
-	n, err = r.responder.Write(data)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.blocked = false
-	r.timer.Stop()
-	return n, len(r.chunk) > 0, err
-}
-
-func (r *reader) shed() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.blocked {
-		r.slow = true
-		r.fluent = 0
-		r.window = 2
-		r.shedLocked()
-		r.timer.Reset(4 * slowAfter)
-	}
-}
-
-func (r *reader) shedLocked() {
-	if r.gateway.held.Load() <= r.gateway.Budget/2 {
-		return
-	}
-	r.keep(1)
-	if len(r.chunk) == 1 && r.chunk[0].cost > slowPiece && r.gateway.held.Load() > r.gateway.Budget/2 {
-		r.keep(0)
 	}
 }

@@ -62,7 +62,7 @@ func newReserve(g *Gateway) *reserve {
 // fits needs the lock, as all does that does not take it.
 func (r *reserve) fits(cost int64) bool {
 	budget := r.gateway.Budget
-	return len(r.entries) < maxReserved && r.cost+cost <= budget*3/8 && r.gateway.held.Load()+cost <= budget/2
+	return len(r.entries) < maxReserved && r.cost+cost <= budget*3/8 && r.gateway.held.Total()+cost <= budget/2
 }
 
 func (r *reserve) makeRoom(cost int64) bool {
@@ -147,7 +147,7 @@ func (r *reserve) arrive(id manifest.ID, e *reserved) {
 			r.remove(id)
 		}
 	})
-	r.gateway.held.Add(e.cost)
+	r.gateway.held.Add(guesses, e.cost)
 	r.fetched.Add(float64(e.bytes))
 	r.gateway.node.Traffic.Of(e.Host).FetchedAhead(e.bytes, 0)
 	if e.bytes > 0 {
@@ -226,7 +226,7 @@ func (r *reserve) remove(id manifest.ID) {
 	r.cost -= e.cost
 	if e.arrived {
 		e.timer.Stop()
-		r.gateway.held.Add(-e.cost)
+		r.gateway.held.Add(guesses, -e.cost)
 	}
 	if e.chunk == nil {
 		return

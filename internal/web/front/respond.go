@@ -143,7 +143,7 @@ func (x *call) stream(ctx context.Context, f found, parts []part, head func()) e
 		err := r.send(ctx)
 		rescuable := x.req.Purpose == message.ForClient && len(parts) == 1 && f.Length >= 0 &&
 			f.Policy.StrongValidator() != ""
-		if _, upstream := errors.AsType[*message.Failure](err); upstream && rescuable {
+		if _, behind := errors.AsType[*message.Failure](err); behind && rescuable {
 			r.keep(0)
 			if failed := x.rescue(ctx, f, httpcache.Range{Start: r.at, End: p.End}); failed == nil {
 				err = nil
@@ -190,7 +190,11 @@ func (r *reader) awaitFirst(ctx context.Context, c held, atHand bool) error {
 		wait, cancel = context.WithTimeout(ctx, liveWait)
 		defer cancel()
 	}
+	if !c.State().Started {
+		r.beginWait(upstream)
+	}
 	meta, err := c.Head(wait)
+	r.endWait()
 	switch source := meta.Source; {
 	case err != nil && (wait.Err() == nil || ctx.Err() != nil):
 		return err

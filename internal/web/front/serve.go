@@ -252,7 +252,7 @@ func (x *call) servesStale(ctx context.Context, stale found, resp *message.Respo
 		return false
 	}
 	now := time.Now()
-	if x.judge(stale.Object, now) == httpcache.Unusable {
+	if x.judge(stale.Object, now) == httpcache.Unusable || !x.gateway.Catalog.MayStandIn(stale.Object) {
 		return false
 	}
 	if !stale.Policy.ServesOnError(stale.Age(now), &x.directives, unanswered) {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -58,6 +59,8 @@ type Request struct {
 	// Shortcut, if not empty, is where an earlier request for the object was redirected to. It is asked directly.
 	Shortcut string
 	Purpose  Purpose
+	// Tenant stands for the site, wherever sites share something.
+	Tenant fair.Tenant
 	// Live says that a live playlist names the object, so other viewers will ask for it in a moment.
 	Live bool
 	// Playlist is the target of the one that names the object, if that is known. An edge sends both to one ingress.

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -27,6 +28,8 @@ type body struct {
 	caller  message.Caller
 	// target is what the origin was asked for.
 	target string
+	// readingSince is when the read in progress began, in nanoseconds since 1970, or 0.
+	readingSince atomic.Int64
 
 	mu   sync.Mutex
 	err  error
@@ -44,7 +47,9 @@ func (b *body) Read(p []byte) (int, error) {
 		p = p[:min(int64(len(p)), b.left)]
 	}
 	b.conn.socket.ReadWithin(idleLimit)
+	b.readingSince.Store(time.Now().UnixNano())
 	n, err := b.source.Read(p)
+	b.readingSince.Store(0)
 	switch {
 	case b.left >= 0:
 		b.left -= int64(n)
@@ -79,6 +84,8 @@ func (b *body) finish(err error) error {
 		return b.err
 	}
 	b.err = err
+	b.conn.server.vitals.forget(b)
+
 	reusable := errors.Is(err, io.EOF) && b.keepAlive && b.sentWhole()
 	switch {
 	case !reusable:

@@ -48,6 +48,7 @@ type Pool struct {
 	publicRoots *x509.CertPool
 	signer      *signer // nil unless the origins are a bucket
 	elsewhere   elsewhere
+	prober      prober
 	tasks       *env.Tasks
 }
 
@@ -194,7 +195,9 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 	servers := p.order(req)
 	for i := range servers {
 		s := servers[(i+int(turn))%len(servers)]
+		began := s.vitals.begin(req)
 		b, sent, err := p.askOrigin(ctx, s, req)
+		s.vitals.end(ctx, req, began, b, err)
 		if err != nil {
 			if ctx.Err() != nil || sent && !req.Replayable() || message.AsFailure(err).Status < 500 {
 				return nil, err

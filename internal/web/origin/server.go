@@ -39,6 +39,7 @@ type server struct {
 	proved    *recent.Map[string, string]
 	logins    *logins
 	addresses *addresses
+	vitals    vitals
 	sick      atomic.Bool
 	shunUntil atomic.Int64
 

@@ -5,24 +5,35 @@ import (
 	"io"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-
 	"github.com/iecdn/iecdn/internal/env/traffic"
+	"github.com/iecdn/iecdn/internal/web/message"
 )
 
 type countedBody struct {
 	io.ReadCloser
-	bytes prometheus.Counter
-	site  *traffic.Meter
+	fetcher *Fetcher
+	req     *message.Request
+	site    *traffic.Meter
+	read    atomic.Int64
+	closed  atomic.Bool
 }
 
-func (b countedBody) Read(p []byte) (int, error) {
+func (b *countedBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
-	b.bytes.Add(float64(n))
+	b.fetcher.received.Add(float64(n))
 	b.site.Fetched(n)
+	b.read.Add(int64(n))
 	return n, err
+}
+
+func (b *countedBody) Close() error {
+	if !b.closed.Swap(true) && !b.fetcher.Relays {
+		b.fetcher.node.Traffic.Costs.Add(b.req.Host, b.req.Target, b.read.Load())
+	}
+	return b.ReadCloser.Close()
 }
 
 // glance reads the start of a body in the background, to see whether all of it

@@ -81,6 +81,8 @@ type Fetcher struct {
 	shortcuts *recent.Map[manifest.Version, string]
 	// guardsHead says, by URL, when the origin has last refused a HEAD without credentials.
 	guardsHead *recent.Map[manifest.ID, time.Time]
+	// refused says when the origin has last answered 503 for a manifest.
+	refused *recent.Map[manifest.ID, time.Time]
 	// unwanted counts the chunks that are being cut for clients who have left.
 	unwanted atomic.Int64
 	// roundTrip is the smoothed time to a response's head.
@@ -125,6 +127,7 @@ func New(node env.Node, options Options) *Fetcher {
 	f.twins = recent.New[manifest.ID, []*twin](knownTwins)
 	f.shortcuts = recent.New[manifest.Version, string](knownShortcuts)
 	f.guardsHead = recent.New[manifest.ID, time.Time](knownTwins)
+	f.refused = recent.New[manifest.ID, time.Time](knownTwins)
 	f.sites.Store(new(sites))
 	return f
 }
@@ -236,7 +239,7 @@ func (f *Fetcher) ask(
 	if !f.Relays {
 		noteTarget(resp)
 	}
-	resp.Body = countedBody{resp.Body, f.received, f.node.Traffic.Of(req.Host)}
+	resp.Body = &countedBody{ReadCloser: resp.Body, fetcher: f, req: req, site: f.node.Traffic.Of(req.Host)}
 	return resp, nil
 }
 

@@ -88,7 +88,10 @@ func (a *asking) renew(fresh *manifest.Manifest, resp *message.Response, sent ma
 		return message.Answer{}, false
 	}
 	m := *a.stale.Manifest
-	m.Maker, m.Purge = fresh.Maker, fresh.Purge
+	m.Maker = fresh.Maker
+	if fresh.Purge.Epoch != 0 && (fresh.Purge.Epoch != m.Purge.Epoch || fresh.Purge.Seq > m.Purge.Seq) {
+		m.Purge = fresh.Purge // else purges that this node does not know yet must still find it
+	}
 	m.RequestTime, m.ResponseTime = fresh.RequestTime, fresh.ResponseTime
 	terms := a.decide(fresh, resp, confirmed)
 	terms.ApplyTo(&m)

@@ -59,6 +59,9 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 				"the response is not in the cache, and the request is only-if-cached",
 			)
 		}
+		if err := a.spareOrigin(); err != nil {
+			return a.withFallback(message.Answer{}, err)
+		}
 		if collapses == maxCollapses || a.goesAlone() {
 			return a.fetch(ctx)
 		}
@@ -70,8 +73,10 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		})
 		switch o := result.Object; {
 		case !leader && errors.Is(err, message.ErrUnwanted):
-		case leader || err != nil:
+		case leader:
 			return result, err
+		case err != nil:
+			return a.withFallback(message.Answer{}, err)
 		case o == nil:
 			collapses = maxCollapses - 1
 		case httpcache.Matches(q.Request.Header, o.Manifest) && a.judge(o) == httpcache.Usable:
@@ -151,7 +156,9 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 	if purpose != message.ForClient && a.pool.Spare() <= 0 {
 		return purpose.Settle(message.Answer{}, message.Fail(503, message.ConnectionLimit, "no connection is spare"))
 	}
-	return purpose.Settle(a.askOrigin(ctx))
+	answer, err := a.askOrigin(ctx)
+	a.noteOutcome(answer)
+	return purpose.Settle(a.withFallback(answer, err))
 }
 
 // askOrigin sends our own request, which is an optimisation: if the origin

@@ -174,7 +174,7 @@ func (a *asking) equalTwin(
 		}
 		// A purge of the new variant's tags must not let older bytes come back under them.
 		effect, _ := a.Catalog.Feed.Check(probed.Manifest, o.RequestTime, o.Purge)
-		if t.sample == sha256.Sum256(start) && effect != purge.Gone {
+		if t.sample == sha256.Sum256(start) && effect < purge.Doubtful {
 			return o
 		}
 	}

@@ -3,7 +3,7 @@
 const $ = id => document.getElementById(id);
 
 function make(tag, attributes = {}, ...children) {
-  const drawn = ["g", "line", "polyline", "circle", "rect", "text", "title"].includes(tag);
+  const drawn = ["svg", "g", "line", "polyline", "circle", "rect", "text", "title"].includes(tag);
   const element = drawn ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);
@@ -87,6 +87,26 @@ function drawCurve(points) {
     make("text", { x: at[i][0], y: height - 20 }, size(p.storage)), make("text", { x: at[i][0], y: height - 4 }, p.factor === 1 ? "now" : `${p.factor}×`))));
 }
 
+// plot draws one bar for each minute. Top is the value of a full bar, if that is fixed.
+function plot(kind, title, values, label, top = Math.max(1, ...values)) {
+  const bars = values.map((value, i) => make("rect", { x: i, y: 1 - value / top, width: 0.8, height: value / top }, make("title", {}, `${values.length - 1 - i} min ago: ${label(value)}`)));
+  return make("figure", {}, make("figcaption", {}, make("b", {}, title), `full height: ${label(top)}`),
+    make("svg", { class: kind, viewBox: `0 0 ${values.length} 1`, preserveAspectRatio: "none", role: "img", "aria-label": title }, ...bars),
+    make("p", {}, make("span", {}, "an hour ago"), "now"));
+}
+
+function showOrigins(s) {
+  const count = n => n.toLocaleString("en");
+  $("plots").replaceChildren(plot("requests", "Requests", s.minutes.map(m => m.requests), count),
+    plot("offload", "Origin offload", s.minutes.map(m => m.sent ? Math.max(0, 1 - m.fetched / m.sent) : 0), percent, 1),
+    plot("errors", "5xx", s.minutes.map(m => m.errors), count));
+  $("origin-health").hidden = !s.origins.length;
+  drawTable("origins", ["origin", "site", "health", "delay"], s.origins.map(o => [
+    ["well", "not asked yet"].includes(o.health) ? "" : "down", o.origin, o.site, o.health, o.delay ? delay(o.delay) : ""]));
+  $("dearest").hidden = !s.costs.length;
+  drawTable("costs", ["URL, without its query", "requests", "bytes"], s.costs.map(c => ["", c.url, count(c.requests), size(c.bytes)]));
+}
+
 function drawTable(id, head, rows) {
   const row = (tag, cells, kind = "") => make("tr", { class: kind }, ...cells.map(text => make(tag, {}, text)));
   $(id).replaceChildren(row("th", head), ...rows.map(([kind, ...cells]) => row("td", cells, kind)));
@@ -108,9 +128,10 @@ function show(s) {
   $("alive").textContent = `${s.nodes.filter(n => n.state === "up").length} of ${s.nodes.length}`;
   drawNetwork(s.nodes, s.links);
   drawCurve(s.curve);
+  showOrigins(s);
   $("keyless").hidden = s.sites !== null;
-  drawTable("sites", ["site", "requests", "5xx", "sent", "offload", ...tiers, "median", "p95", "fetched ahead"], [s.hour, ...s.sites ?? []].map(h => [
-    "", h.site ?? "all sites", h.requests.toLocaleString("en"), h.errors.toLocaleString("en"), size(h.sent), percent(h.offload / 100),
+  drawTable("sites", ["site", "requests", "4xx", "5xx", "sent", "offload", ...tiers, "median", "p95", "fetched ahead"], [s.hour, ...s.sites ?? []].map(h => [
+    "", h.site ?? "all sites", h.requests.toLocaleString("en"), h.refusals.toLocaleString("en"), h.errors.toLocaleString("en"), size(h.sent), percent(h.offload / 100),
     ...tiers.map(tier => percent(h.hits[tier] / (h.requests || 1))), delay(h.median), delay(h.p95),
     h.ahead ? `${size(h.ahead)}, ${percent(Math.min(1, h.ahead_used / h.ahead))} used` : ""]));
   drawTable("nodes", ["node", "role", "state", "version", "uptime", "stored", "share of pool", "links now", "sent in 1 h", "fetched in 1 h"], s.nodes.map(n => [
