@@ -12,4 +12,4 @@ USER 65532:65532
 HEALTHCHECK --interval=5s --start-period=10s CMD ["iecdn", "ready"]
 EXPOSE 8080
 ENTRYPOINT ["iecdn"]
-CMD ["up", "--listen", ":8080"]
+CMD ["node"]

@@ -26,6 +26,8 @@ const (
 	Router  Role = "router"
 	NRS     Role = "nrs"
 	Edge    Role = "edge"
+	// Combined is "iecdn node": all of ingress, router, egress and NRS.
+	Combined Role = "node"
 )
 
 // Options say what to start.
@@ -66,8 +68,7 @@ func (n *Node) start(host node.Host, c *config.Config, adminAddr string) (_ serv
 	if err != nil {
 		return nil, err
 	}
-	host.Log.Info().Str("node", c.Name).Str("role", string(c.Role)).
-		Str("listen", n.node.Addr).Str("admin", adminAddr).Msg("started")
+	n.node.LogStart(adminAddr)
 	return n.node, nil
 }
 

@@ -97,7 +97,8 @@ func (f *fleet) startLoad(seed uint64) *trialLoad {
 	t := &trialLoad{fleet: f, stop: stop}
 	t.faults.Store(new([]string))
 	type step func(*member, *rand.Rand) error
-	for i, step := range slices.Concat(slices.Repeat([]step{t.download}, 6), []step{t.readEdition, t.purge, t.askSickSite}) {
+	steps := append(slices.Repeat([]step{t.download}, 6), t.readEdition, t.purge, t.askSickSite)
+	for i, step := range steps {
 		random := rand.New(rand.NewPCG(seed, uint64(i+1)))
 		t.clients.Go(func() {
 			for env.Sleep(ctx, 100*time.Millisecond) {

@@ -115,3 +115,9 @@ func (k *namedKey) cipherOf(label []byte) cipher.AEAD {
 	}
 	return aead
 }
+
+// HasLastKey reports whether a segment is sealed with the last of several keys, which is the oldest.
+func (c *Codec) HasLastKey(sealed []byte) bool {
+	keys := *c.keys.Load()
+	return len(keys) > 1 && len(sealed) >= headerSize && keys[len(keys)-1].id == keyID(sealed[keyAt:])
+}

@@ -16,12 +16,12 @@ package() { # architecture
 	install -Dm755 "$work/iecdn" "$root/usr/bin/iecdn"
 	install -Dm644 deploy/debian/iecdn@.service "$root/lib/systemd/system/iecdn@.service"
 	install -Dm644 deploy/debian/sysctl.conf "$root/usr/lib/sysctl.d/60-iecdn.conf"
-	install -Dm644 deploy/debian/up.yaml "$root/etc/iecdn/up.yaml"
+	install -Dm644 -t "$root/etc/iecdn" deploy/debian/node.yaml deploy/debian/up.yaml
 	install -Dm644 "$work/completion" "$root/usr/share/bash-completion/completions/iecdn"
 	install -Dm644 -t "$root/usr/share/doc/iecdn" README.md deploy/monitoring/*
 	cp -R docs "$root/usr/share/doc/iecdn"
 	install -Dm755 -t "$root/DEBIAN" deploy/debian/postinst deploy/debian/prerm
-	echo /etc/iecdn/up.yaml >"$root/DEBIAN/conffiles"
+	printf '/etc/iecdn/%s.yaml\n' node up >"$root/DEBIAN/conffiles"
 	sed "s/VERSION/$version/; s/ARCHITECTURE/$1/" deploy/debian/control >"$root/DEBIAN/control"
 	dpkg-deb --root-owner-group -Zgzip --build "$root" "dist/iecdn_${version}_$1.deb"
 }

@@ -72,7 +72,7 @@ func New(node env.Node, o Options) (*Egress, error) {
 	if err := e.SetSites(o.Sites); err != nil {
 		return nil, err
 	}
-	o.Mesh.Start(e.serve)
+	o.Mesh.StartEgress(e.serve)
 	return e, nil
 }
 

@@ -2,6 +2,7 @@ package ingress
 
 import (
 	"slices"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -14,6 +15,8 @@ import (
 type members struct {
 	table *routing.Table
 	pool  strategy.Pool
+	// egresses are those inside members, unless they are much farther from the origins than another.
+	egresses map[transport.NodeName]routing.Route
 }
 
 func (g *Ingress) pool() *members {
@@ -25,6 +28,7 @@ func (g *Ingress) pool() *members {
 	if g.replicas.strategies.Pools() {
 		current.pool = strategy.PoolOf(table.Members(g.poolName))
 	}
+	current.egresses = egressesInside(table)
 	g.members.Store(current)
 	return current
 }
@@ -56,9 +60,13 @@ func (g *Ingress) avoids(router transport.NodeName) bool {
 
 // Home returns the home of one chunk of a URL, or "" if it has none. Manifests share that of chunk 0.
 func (g *Ingress) Home(url string, index int64) transport.NodeName {
-	tries := attempts{ingress: g}
-	egress, _ := tries.egress(url)
-	return g.via(manifest.URLID(url), index, egress).Home
+	return g.via(manifest.URLID(url), index, g.Egress(url)).Home
+}
+
+// Egress returns that of a URL, or "" if none can be reached.
+func (g *Ingress) Egress(url string) transport.NodeName {
+	egress, _ := (&attempts{ingress: g}).egress(url)
+	return egress
 }
 
 // aim addresses an interest to its home, or else to the egress. If the home fails, the second choice may have a spare.
@@ -88,4 +96,37 @@ func (g *Ingress) claim(in *transport.Interest) eviction.Claim {
 	return eviction.Claim{
 		Saving: strategy.Distance{Delay: routes[in.Dest].Delay, Beyond: routes[in.Dest].Beyond}.ToOrigin(),
 	}
+}
+
+func egressesInside(table *routing.Table) map[transport.NodeName]routing.Route {
+	nearest := strategy.Anywhere
+	for _, egress := range table.Egresses() {
+		if egress.Beyond > 0 {
+			nearest = min(nearest, egress.Beyond)
+		}
+	}
+	inside := make(map[transport.NodeName]routing.Route)
+	for name := range table.Routes {
+		const factor, slack = 4, 50 * time.Millisecond // announcements change by a factor of two
+		if egress := table.Routes[routing.EgressOf(name)]; egress.Combined && (egress.Beyond-slack)/factor <= nearest {
+			inside[name] = egress
+		}
+	}
+	return inside
+}
+
+// egressAtHome returns the egress inside the node that is a URL's home, so that a miss crosses no second link.
+func (a *attempts) egressAtHome(url string) (transport.NodeName, bool) {
+	g := a.ingress
+	current := g.pool()
+	if len(current.egresses) == 0 || len(current.table.Egresses()) == 1 {
+		return "", false
+	}
+	via := g.via(manifest.URLID(url), 0, current.table.Egresses()[0].Node)
+	for _, home := range []transport.NodeName{via.Home, via.Former} {
+		if egress, ok := current.egresses[home]; ok && !slices.Contains(a.failed, egress.Node) {
+			return egress.Node, true
+		}
+	}
+	return "", false
 }

@@ -133,6 +133,9 @@ type attempts struct {
 
 // egress returns the home of a URL. All variants and chunks share it.
 func (a *attempts) egress(url string) (transport.NodeName, error) {
+	if egress, ok := a.egressAtHome(url); ok {
+		return egress, nil
+	}
 	var id manifest.ID
 	table := a.ingress.mesh.Table()
 	if len(table.Egresses()) > 1 {

@@ -126,9 +126,9 @@ func (s *slowRouters) payForTest() bool {
 func (s *slowRouters) rivalOf(router transport.NodeName) (transport.NodeName, bool) {
 	table := s.mesh.Table()
 	others := slices.DeleteFunc(table.Members(s.pool), func(r routing.Route) bool {
-		return r.Node == router || r.Since == 0 || s.has(r.Node)
+		return r.Node == router || r.Hops == 0 || r.Since == 0 || s.has(r.Node)
 	})
-	if len(others) == 0 || table.Routes[router].Since == 0 {
+	if len(others) == 0 || table.Routes[router].Since == 0 || table.Routes[router].Hops == 0 {
 		return "", false
 	}
 	return slices.MinFunc(others, func(a, b routing.Route) int { return cmp.Compare(a.Delay, b.Delay) }).Node, true

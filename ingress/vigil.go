@@ -83,7 +83,9 @@ func (v *vigil) doubtsNode(node transport.NodeName) bool { return slices.Contain
 func (v *vigil) watch(in *transport.Interest, up transport.Stream) transport.Stream {
 	table := v.mesh.Table()
 	severalEgresses := len(table.Egresses()) > 1
-	if !severalEgresses && table.Routes[in.Dest].Role == routing.Egress {
+	dest := table.Routes[in.Dest]
+	inside := dest.Combined && dest.Hops == 0 && (!severalEgresses || table.Routes[in.Via.Egress].Hops == 1)
+	if inside || !severalEgresses && dest.Role == routing.Egress {
 		return up
 	}
 	a := &awaited{Stream: up, vigil: v, dest: in.Dest, quiet: -v.period} // the first look may come at once

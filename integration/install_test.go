@@ -21,7 +21,7 @@ func TestReadmeCommandsRunAsWritten(t *testing.T) {
 		switch command, _, _ := strings.Cut(strings.TrimSpace(line), "  #"); {
 		case strings.HasPrefix(command, "go test"): // which is running now
 			scene.Contains(t, string(script), "\n"+strings.TrimSpace(command)+"\n")
-		case strings.HasSuffix(strings.TrimSpace(command), " up"):
+		case strings.HasSuffix(strings.TrimSpace(command), " node"):
 			if probe, err := net.Listen("tcp", "127.0.0.1:8080"); err != nil || probe.Close() != nil {
 				scene.Lacks(t, "port 8080 to be free")
 			}

@@ -37,7 +37,13 @@ func TestTraceSaysWhyAndWhereFrom(t *testing.T) {
 	for _, chunk := range r.Chunks {
 		pull := chunk.Pulls[0]
 		scene.Equal(t, "source", pull.Source, "router")
-		scene.Equal(t, "the path's end", pull.Path[len(pull.Path)-1], chunk.Home)
+		end := pull.Path[len(pull.Path)-1]
+		scene.Equal(
+			t,
+			"the path ends at the home, or at a spare on the way",
+			end == chunk.Home || end == "router-1",
+			true,
+		)
 	}
 	scene.Contains(t, string(up.ask(t, "GET", "/status.json", "").Data), `"share":0.5`)
 	private := traced("http://site.test/me")

@@ -40,6 +40,7 @@ func worksWith(t *testing.T, release string) {
 	t.Run("a new ingress uses old nodes", func(t *testing.T) {
 		upgrade(t, release, "ingress", "router3", "router2", "router1", "egress2", "egress1")
 	})
+	t.Run("its roles are neighbours of a node", func(t *testing.T) { nodeHasNeighboursOf(t, release) })
 	t.Run("its data directory opens whole", func(t *testing.T) { openReleasedData(t, release) })
 }
 

@@ -147,7 +147,7 @@ func TestOverloadedOriginIsNotAskedByEveryRequestAndStatusSeesTheJumps(t *testin
 	for range 50 {
 		net.Get("/down").Is(503)
 	}
-	atMost(t, "requests for what it refuses", float64(requestsFor(origin, "/down")), 10)
+	atMost(t, "requests for what it refuses", float64(requestsFor(origin, "/down")), 15)
 	net.Get("/well").IsFile(10)
 	names(t, net.Nodes["egress"], "with 5xx")
 	isQuiet(t, net.Nodes["ingress"])

@@ -1,10 +1,12 @@
 package integration
 
 import (
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -26,12 +28,25 @@ func TestTutorialRunsAsWritten(t *testing.T) {
 	}
 	origin, dir := scene.NewOrigin(t).File("/video.mp4", MiB), t.TempDir()
 	places := []string{"https://origin.example.com", origin.URL}
-	for _, address := range []string{"back.internal:7500", "back.internal:7400", "middle.internal:7400", "127.0.0.1:9081", "127.0.0.1:9082", "127.0.0.1:9083"} {
-		places = append(places, address, scene.FreeAddr(t))
+	// Variables tell apart the three machines, of which the first keeps the usual ports.
+	var machines [][]string
+	for i := 1; i <= 3; i++ {
+		name, listen, admin, peer := fmt.Sprint("cache-", i), "127.0.0.1:8080", "127.0.0.1:9080", scene.FreeAddr(t)
+		if i > 1 {
+			listen, admin = scene.FreeAddr(t), scene.FreeAddr(t)
+		}
+		places = append(places, name+".internal:8080", listen, name+".internal", peer)
+		machines = append(machines, []string{
+			"IECDN_NAME=" + name,
+			"IECDN_LISTEN=" + listen,
+			"IECDN_ADMIN=" + admin,
+			"IECDN_PEER_LISTEN=" + peer,
+			"IECDN_DATA_DIR=" + name,
+		})
 	}
 	page, err := os.ReadFile(filepath.Join(scene.Root(t), "docs/tutorial.md"))
 	scene.Must(t, err)
-	var running []*scene.Process
+	var running *scene.Process
 	var output func() string
 	blocks := regexp.MustCompile("(?s)```(\\w+)\n(.*?)```").
 		FindAllStringSubmatch(strings.NewReplacer(places...).Replace(string(page)), -1)
@@ -42,20 +57,18 @@ func TestTutorialRunsAsWritten(t *testing.T) {
 		case kind == "text":
 			scene.Eventually(t, "the output "+text, func() bool { return shown(text).MatchString(output()) })
 		case strings.HasPrefix(text, "kill"):
-			running[0].Stop()
+			running.Stop()
+		case strings.Contains(text, "scp"):
+		case strings.Contains(text, "--origin"):
+			running = scene.Spawn(t, dir, "iecdn", strings.Fields(strings.TrimSuffix(text, "&\n"))[1:]...)
+			output = running.Log.String
 		case strings.HasSuffix(text, "&\n"):
-			running = nil
-			for line := range strings.Lines(text) {
-				running = append(
-					running,
-					scene.Spawn(t, dir, "iecdn", strings.Fields(strings.TrimSuffix(line, "&\n"))[1:]...),
-				)
-			}
-			output = func() (logs string) {
-				for _, p := range running {
-					logs += p.Log.String()
-				}
-				return logs
+			for _, variables := range slices.Backward(machines) {
+				output = scene.Spawn(
+					t,
+					dir,
+					"env",
+					append(variables, strings.Fields(strings.TrimSuffix(text, "&\n"))...)...).Log.String
 			}
 		case text == "iecdn status\n":
 			output = func() string { return scene.Run(t, dir, "iecdn", "status") }

@@ -160,7 +160,11 @@ func (s madeUpSite) allowed(p *madeUpPage, path string, v visit) []view {
 		views = append(views, p.owed(path, v))
 	}
 	if p.failing.Load() {
-		views = append(views, view{status: 503})
+		views = append(
+			views,
+			view{status: 503},
+			view{status: 503, body: "iecdn: the origin has just answered this request with 503\n"},
+		)
 	}
 	return views
 }

@@ -189,36 +189,12 @@ func ParseInterest(payload []byte) (*Interest, error) {
 			in.Suspect = true
 		case interestFields:
 			in.Fields = r.Value[:r.Count(1, maxStrategyFields)]
-		case interestHome:
-			in.Via.Home = NodeName(r.String(MaxNodeName))
-		case interestEgress:
-			in.Via.Egress = NodeName(r.String(MaxNodeName))
-		case interestFormer:
-			in.Via.Former = NodeName(r.String(MaxNodeName))
-		case interestWithChunk:
-			in.WithChunk = true
-		case interestFresh:
-			in.Fresh = true
-		case interestLive:
-			in.Live = true
-		case interestTenant:
-			in.Tenant = uint32(r.Uint())
-		case interestKey:
-			in.Key = r.Uint()
-		case interestNewer:
-			in.Newer = r.Uint()
-		case interestCopy:
-			if r.Room(len(in.Copy), maxSealedSegments) {
-				in.Copy = append(in.Copy, r.Value)
-			}
-		case interestCopyID:
-			r.Fixed(in.CopyID[:])
 		case interestSealed:
 			if r.Room(len(in.Sealed), maxSealedSegments) {
 				in.Sealed = append(in.Sealed, r.Value)
 			}
 		default:
-			r.Unknown()
+			in.readPoolField(&r)
 		}
 	}
 	if err := r.Err(); err != nil {
@@ -228,6 +204,38 @@ func ParseInterest(payload []byte) (*Interest, error) {
 		return nil, errors.New("interest: no kind or no destination")
 	}
 	return in, nil
+}
+
+// readPoolField takes a field that version 2 has added.
+func (in *Interest) readPoolField(r *tlv.Reader) {
+	switch r.Type {
+	case interestHome:
+		in.Via.Home = NodeName(r.String(MaxNodeName))
+	case interestEgress:
+		in.Via.Egress = NodeName(r.String(MaxNodeName))
+	case interestFormer:
+		in.Via.Former = NodeName(r.String(MaxNodeName))
+	case interestWithChunk:
+		in.WithChunk = true
+	case interestFresh:
+		in.Fresh = true
+	case interestLive:
+		in.Live = true
+	case interestTenant:
+		in.Tenant = uint32(r.Uint())
+	case interestKey:
+		in.Key = r.Uint()
+	case interestNewer:
+		in.Newer = r.Uint()
+	case interestCopy:
+		if r.Room(len(in.Copy), maxSealedSegments) {
+			in.Copy = append(in.Copy, r.Value)
+		}
+	case interestCopyID:
+		r.Fixed(in.CopyID[:])
+	default:
+		r.Unknown()
+	}
 }
 
 // Source is the tier that data came from.

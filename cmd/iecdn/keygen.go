@@ -94,10 +94,10 @@ func (k *keygen) tell(path string, err error) error {
 func (k *keygen) issueIdentity(office identity.Office) error {
 	var role config.Role
 	if role.UnmarshalText([]byte(k.role)) != nil || role == config.Up {
-		return fmt.Errorf("--role %q is not ingress, egress, router, nrs or edge", k.role)
+		return fmt.Errorf("--role %q is not node, ingress, egress, router, nrs or edge", k.role)
 	}
-	if role == config.Router && k.storage == 0 {
-		return errors.New("a router needs --storage: the most that it may announce")
+	if (role == config.Router || role == config.Node) && k.storage == 0 {
+		return fmt.Errorf("a %s needs --storage: the most that it may announce", role)
 	}
 	valid, err := units.ParseDuration(k.valid)
 	if err != nil || valid <= 0 {

@@ -18,10 +18,11 @@ func main() {
 	root := &cobra.Command{
 		Use:           "iecdn",
 		Short:         "A cache tier between CDN edges and origins that pulls named chunks from the nearest routers",
-		Example:       "  iecdn up\n  iecdn up --origin https://origin.example.com",
+		Example:       "  iecdn node --origin https://origin.example.com\n  iecdn node --config node.yaml",
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.AddCommand(
+		nodeCommand(),
 		upCommand(),
 		roleCommand(iecdn.Ingress, "Run an ingress: HTTP in, chunks from the network"),
 		roleCommand(iecdn.Egress, "Run an egress: interests in, requests to origins"),
@@ -32,6 +33,7 @@ func main() {
 		checkCommand(),
 		statusCommand(),
 		purgeCommand(),
+		recoverCommand(),
 		traceCommand(),
 		warmCommand(),
 		simCommand(),

@@ -114,6 +114,9 @@ func purgeCommand() *cobra.Command {
 			return fmt.Errorf("the purge is logged and applied by %q, but not yet by %q", reply.Applied, reply.Pending)
 		}
 		fmt.Printf("purged at %d node(s): %q\n", len(reply.Applied), reply.Applied)
+		if len(reply.Away) > 0 {
+			fmt.Printf("away, and to catch up before they serve again: %q\n", reply.Away)
+		}
 		return nil
 	}
 	return cmd
@@ -133,6 +136,24 @@ func readyCommand() *cobra.Command {
 			err = fmt.Errorf("not ready: %.200s", text)
 		}
 		return err
+	}
+	return cmd
+}
+
+func recoverCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "recover",
+		Short:   "Start the purge log anew on one node, after most of its peers are gone for good",
+		Example: "  iecdn recover",
+		Args:    cobra.NoArgs,
+	}
+	client := newAdminClient(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if _, err := post[struct{}](cmd.Context(), client, "/recover", struct{}{}); err != nil {
+			return err
+		}
+		fmt.Println("recovered; the other nodes join this one, and every cached object is revalidated once")
+		return nil
 	}
 	return cmd
 }

@@ -5,21 +5,16 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
-	"net"
-	"net/http"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/ops/demo"
 	"github.com/iecdn/iecdn/internal/ops/node"
 	"github.com/iecdn/iecdn/internal/ops/service"
-	"github.com/iecdn/iecdn/internal/web/site"
 )
 
 // upFlags defines the flags that set keys of a config.
@@ -72,8 +67,7 @@ func strategyFlags(f *pflag.FlagSet, choice *strategy.Choice) {
 }
 
 func upCommand() *cobra.Command {
-	source := config.Source{Role: config.Up, Env: os.LookupEnv}
-	var originURL string
+
 	cmd := &cobra.Command{
 		Use:   "up",
 		Short: "Run a whole network in one process",
@@ -83,50 +77,20 @@ func upCommand() *cobra.Command {
 		Example: "  iecdn up\n  iecdn up --origin https://origin.example.com --listen :8080 --cache 2GiB\n  iecdn " +
 			"up --config up.yaml --data-dir /var/lib/iecdn",
 	}
-	cmd.Flags().SortFlags = false
-	cmd.Flags().StringVar(&originURL, "origin", "", "`URL` of the origin for every Host")
-	cmd.Flags().StringVarP(&source.Path, "config", "c", "", "YAML `file` to load; flags override it")
-	cmd.Flags().AddFlagSet(upFlags(config.Default(config.Up)))
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		u := new(up)
-		if cmd.Flags().Changed("origin") {
-			if err := u.origin.UnmarshalText([]byte(originURL)); err != nil {
-				return fmt.Errorf("--origin: %w", err)
-			}
-		}
-		source.Flags = func(c *config.Config) {
-			own := upFlags(c)
-			cmd.Flags().Visit(func(given *pflag.Flag) {
-				if size, ok := given.Value.(*units.Size); ok {
-					_ = own.Set(given.Name, fmt.Sprint(int64(*size))) // String would round it
-				} else if own.Lookup(given.Name) != nil {
-					_ = own.Set(given.Name, given.Value.String()) // parsed once already
-				}
-			})
-		}
-		options := service.Options{Source: source, Log: os.Stderr, OwnsProcess: true}
-		return run(cmd.Context(), func() (running, error) { return service.Start(options, u.start) })
-	}
+	runsLocally(cmd, config.Up, upFlags, func(o *originFlag) service.Starter { return (&up{originFlag: o}).start })
 	return cmd
 }
 
 // up is a network, with what the command adds to its config.
 type up struct {
 	*node.Network
-	origin      site.Origin
-	demo        *http.Server
+	*originFlag
 	certificate []tls.Certificate
 }
 
 func (u *up) start(host node.Host, c *config.Config, adminAddr string) (_ service.Subject, err error) {
-	if u.origin.Host == "" && len(c.Sites) == 0 {
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			return nil, err
-		}
-		u.origin = site.Origin{Scheme: "http", Host: listener.Addr().String()}
-		u.demo = demoServer()
-		go func() { _ = u.demo.Serve(listener) }() // ends with Close
+	if err := u.startDemo(c); err != nil {
+		return nil, err
 	}
 	if c.Edge != "" || c.ListenTLS != "" && len(c.ACMEHosts) == 0 {
 		certificate, err := demo.Certificate("localhost")
@@ -144,32 +108,22 @@ func (u *up) start(host node.Host, c *config.Config, adminAddr string) (_ servic
 }
 
 func (u *up) complete(loaded *config.Config) *config.Config {
-	c := *loaded
-	if u.origin.Host != "" && (u.demo == nil || len(c.Sites) == 0) {
-		c.Sites = append(site.List{{Hosts: []site.Pattern{"*"}, Origins: []site.Origin{u.origin}}}, c.Sites...)
-	}
+	c := u.withSite(loaded)
 	if len(c.Secrets.Certificates) == 0 {
 		c.Secrets.Certificates = u.certificate
 	}
-	return &c
+	return c
 }
 
 func (u *up) Reload(c *config.Config) error { return u.Network.Reload(u.complete(c)) }
 
 func (u *up) Close() {
 	u.Network.Close()
-	if u.demo != nil {
-		_ = u.demo.Close()
-	}
+	u.stopDemo()
 }
 
 func (u *up) announce(c *config.Config, adminAddr string) {
-	origin, path := u.origin.String(), "/"
-	if u.demo != nil {
-		origin, path = "built-in demo", "/large.bin"
-	} else if u.origin.Host == "" {
-		origin = fmt.Sprintf("%d site(s) from the config", len(c.Sites))
-	}
+
 	text := fmt.Sprintf(
 		"IECDN is up, with %s on %s faces.\n\n",
 		cmp.Or(string(c.Topology), fmt.Sprint(c.Routers, " router(s)")),
@@ -195,11 +149,5 @@ func (u *up) announce(c *config.Config, adminAddr string) {
 	if u.Edge != nil {
 		text += fmt.Sprintf("  edge     https://%s (and http:// on the same port)\n", node.Reachable(u.Edge.SecureAddr))
 	}
-	fmt.Printf(
-		"%s  origin   %s\n\nRun this twice, and watch Cache-Status:\n\n  curl -s -D - -o /dev/null http://%s%s\n\n",
-		text,
-		origin,
-		node.Reachable(u.Addr),
-		path,
-	)
+	fmt.Print(text, u.invitation(c, u.Addr))
 }

@@ -25,6 +25,7 @@ type Node struct {
 	Lifetime context.Context //nolint:containedctx // the node's lifetime
 	metrics  promauto.Factory
 	registry prometheus.Registerer
+	counters map[string]*prometheus.CounterVec
 }
 
 // New labels the log and the metrics with the node's name. With a nil
@@ -41,12 +42,13 @@ func New(name transport.NodeName, log zerolog.Logger, registry prometheus.Regist
 		Lifetime: context.Background(),
 		metrics:  promauto.With(registry),
 		registry: registry,
+		counters: make(map[string]*prometheus.CounterVec),
 	}
 }
 
 // Unmetered returns the node for one of several like parts, whose metrics would collide.
 func (n Node) Unmetered() Node {
-	n.metrics = promauto.With(nil)
+	n.metrics, n.counters = promauto.With(nil), nil
 	return n
 }
 
@@ -56,9 +58,16 @@ func (n Node) Noisy() zerolog.Logger {
 	return n.Log.Sample(&zerolog.BurstSampler{Burst: 10, Period: time.Second})
 }
 
-// Counter registers iecdn_<name>.
+// Counter registers iecdn_<name>, or returns the counter that another part of the node has. Call it while the node starts.
 func (n Node) Counter(name, help string, labels ...string) *prometheus.CounterVec {
-	return n.metrics.NewCounterVec(prometheus.CounterOpts{Namespace: "iecdn", Name: name, Help: help}, labels)
+	if known := n.counters[name]; known != nil {
+		return known
+	}
+	counter := n.metrics.NewCounterVec(prometheus.CounterOpts{Namespace: "iecdn", Name: name, Help: help}, labels)
+	if n.counters != nil {
+		n.counters[name] = counter
+	}
+	return counter
 }
 
 // Gauge registers iecdn_<name>, which is read when metrics are scraped.

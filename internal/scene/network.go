@@ -72,9 +72,7 @@ func Simple(t testing.TB, origin string, adjust ...Adjust) *Network {
 // starts with "egress"; all others are routers. A link "~" can be shaped.
 func NewNetwork(t testing.TB, origin, paths string, adjust ...Adjust) *Network {
 	t.Helper()
-	n := &Network{t: t, Nodes: make(map[string]*Node), adjust: adjust, links: make(map[[2]string]*shaper.Link)}
-	n.secrets = config.Secrets{NetworkKeys: []keyfile.Key{keyfile.New()}, ContentKeys: []keyfile.Key{keyfile.New()}}
-	Must(t, n.origin.UnmarshalText([]byte(origin)))
+	n := NewTier(t, origin, adjust...)
 	n.Add("nrs", config.NRS)
 	for path := range strings.SplitSeq(paths, ",") {
 		words := strings.Fields(path)
@@ -112,7 +110,8 @@ func (n *Network) Add(name string, role config.Role, adjust ...Adjust) *Node {
 	c.Secrets = n.secrets
 	c.DeadAfter = Patience / 4
 	c.Sites = site.List{{Hosts: []site.Pattern{"*"}, Origins: []site.Origin{n.origin}}}
-	if role != config.NRS {
+	c.PeerListen = "127.0.0.1:0"
+	if role != config.NRS && role != config.Node {
 		c.NRS = []units.Address{units.Address(n.Nodes["nrs"].Addr)}
 	}
 	for _, change := range slices.Concat(n.adjust, adjust) {
@@ -291,4 +290,13 @@ func (n *Network) Finished(path string) *manifest.Manifest {
 		return o != nil && o.Finished
 	})
 	return o.Manifest
+}
+
+// NewTier returns a network without nodes.
+func NewTier(t testing.TB, origin string, adjust ...Adjust) *Network {
+	t.Helper()
+	n := &Network{t: t, Nodes: make(map[string]*Node), adjust: adjust, links: make(map[[2]string]*shaper.Link)}
+	n.secrets = config.Secrets{NetworkKeys: []keyfile.Key{keyfile.New()}, ContentKeys: []keyfile.Key{keyfile.New()}}
+	Must(t, n.origin.UnmarshalText([]byte(origin)))
+	return n
 }

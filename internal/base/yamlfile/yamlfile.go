@@ -288,7 +288,8 @@ func (d *File) scalar(text string, into reflect.Value) (err error) {
 	return err
 }
 
-// override applies IECDN_<KEY> variables, such as IECDN_LOG_LEVEL. Commas separate the items of a list.
+// override applies IECDN_<KEY> variables, such as IECDN_LOG_LEVEL. Commas separate the items of a list,
+// and a list of mappings is written in YAML's braces.
 func (d *File) override(into reflect.Value, prefix string, lookup func(string) (string, bool)) error {
 	for field, value := range into.Fields() {
 		key := join(prefix, field.Tag.Get("yaml"))
@@ -314,6 +315,13 @@ func (d *File) override(into reflect.Value, prefix string, lookup func(string) (
 				list.Values = append(list.Values, scalar(item))
 			}
 			node = list
+		}
+		if value.Kind() == reflect.Slice && strings.HasPrefix(strings.TrimPrefix(text, "["), "{") {
+			var err error
+			node, err = parseFlow(text)
+			if err != nil {
+				return fmt.Errorf("$%s: %w", d.variable, err)
+			}
 		}
 		if err := d.decode(node, value, key); err != nil {
 			return err
@@ -353,4 +361,16 @@ func distance(a, b string) int {
 		}
 	}
 	return row[len(b)]
+}
+
+func parseFlow(text string) (ast.Node, error) {
+	tokens, err := boundedTokens("[" + strings.TrimSuffix(strings.TrimPrefix(text, "["), "]") + "]")
+	if err != nil {
+		return nil, err
+	}
+	file, err := parser.Parse(tokens, 0)
+	if err != nil {
+		return nil, err
+	}
+	return file.Docs[0].Body, nil
 }

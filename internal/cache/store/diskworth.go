@@ -68,6 +68,9 @@ func (d *Disk) count(id manifest.ID, claim eviction.Claim) {
 	defer d.mu.Unlock()
 	record := d.history.Add(id, claim.Standing, len(d.index))
 	if e, stored := d.index[id]; stored {
+		if claim.Standing == eviction.Away && e.standing == eviction.Spare { // it now needs a record
+			d.changed(id)
+		}
 		e.setClaim(claim, record)
 		d.index[id] = e
 	}

@@ -45,6 +45,9 @@ func (m *Memory) Find(id manifest.ID, claim eviction.Claim) *blob.Blob {
 		m.cache.Remove(id)
 		return nil
 	}
+	if claim.Standing == eviction.Away && b.State().Claim.Standing == eviction.Spare { // it now needs a record
+		m.changed(id)
+	}
 	b.Retain()
 	return b
 }

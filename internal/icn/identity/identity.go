@@ -27,6 +27,8 @@ const (
 	Router  Role = "router"
 	NRS     Role = "nrs"
 	Edge    Role = "edge"
+	// Node is all of ingress, router, egress and NRS.
+	Node Role = "node"
 )
 
 // scheme marks the URI that holds a certificate's role and storage, and is the version of that format.

@@ -31,6 +31,8 @@ type Neighbour struct {
 	Protocol    transport.Protocol
 	Connections int
 	Capacity    units.Rate
+	// Peer marks one of the like nodes that form a tier with this one.
+	Peer bool
 
 	// strict faces never fall back, since another dialler has the other protocol.
 	strict bool
@@ -73,9 +75,13 @@ func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, to *target) {
 	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
 		l, err := m.connect(ctx, n)
 		to.failed.Store(err != nil)
-		to.own.Store(errors.Is(err, errNamesake))
+		if errors.Is(err, errSelf) {
+			to.met.Store(&m.node.Name)
+			return
+		}
 		if err == nil {
 			began := time.Now()
+			to.met.Store(&l.peer)
 			name.faces.Add(1)
 			m.hold(ctx, l, n)
 			name.faces.Add(-1)
@@ -83,9 +89,7 @@ func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, to *target) {
 			if time.Since(began) > lastRetry {
 				wait, reported = firstRetry, time.Time{}
 			}
-		} else if name.several.Load() && errors.Is(err, errNamesake) {
-			env.Sleep(ctx, time.Minute) // the name stands for this node too
-		} else if ctx.Err() == nil && name.faces.Load() == 0 && time.Since(reported) > time.Minute {
+		} else if alone := name.faces.Load() == 0 || errors.Is(err, errNamesake); ctx.Err() == nil && alone && time.Since(reported) > time.Minute {
 			reported = time.Now()
 			m.node.Log.Warn().Str("address", name.address).Err(err).Msg("can't reach a neighbour; still trying")
 		}

@@ -80,15 +80,13 @@ func (m *Mesh) recompute(refresh bool) {
 		}
 		state.Links = append(state.Links, announced)
 	}
-	old := cmp.Or(m.states[self], new(routing.State))
 	own := m.options.Guard.Own()
-	if refresh || !own.Same(m.signedAs) || !old.SameRoutes(state) || old.Warm != state.Warm ||
-		!slices.Equal(old.Links, state.Links) {
-		state.Seq = max(old.Seq+1, uint64(time.Now().UnixNano()))
-		m.signedAs = own
-		m.sign(state, identity.OfState(state.Body()))
-		m.spread(state, nil)
+	refresh = refresh || !own.Same(m.signedAs)
+	m.signedAs = own
+	if m.options.Combined {
+		m.announce(m.egressState(state), refresh)
 	}
+	m.announce(state, refresh)
 	for name, at := range m.heard {
 		if time.Since(at) > forgetAfter {
 			delete(m.heard, name)
@@ -109,6 +107,16 @@ func (m *Mesh) recompute(refresh bool) {
 	}
 	m.view.Store(next)
 	m.changed.Fire()
+}
+
+// announce spreads a state of this node's own, if it has changed or is due. It needs the lock.
+func (m *Mesh) announce(state *routing.State, due bool) {
+	old := cmp.Or(m.states[state.Node], new(routing.State))
+	if due || !old.SameRoutes(state) || old.Warm != state.Warm || !slices.Equal(old.Links, state.Links) {
+		state.Seq = max(old.Seq+1, uint64(time.Now().UnixNano()))
+		m.sign(state, identity.OfState(state.Body()))
+		m.spread(state, nil)
+	}
 }
 
 // fastest returns the faces that should carry data: those on TCP, if there are any.
@@ -153,7 +161,7 @@ func (m *Mesh) learn(state *routing.State, from *link) {
 	switch {
 	case old != nil && !supersedes(state, old):
 		return
-	case state.Node == m.node.Name:
+	case state.Node == m.node.Name || state.Node == m.inside.egressName:
 		// From before a restart with an earlier clock, or from a namesake. A
 		// state without a role makes recompute announce a newer one.
 		m.noisy.Warn().Msg("heard link state in this node's name; if this repeats, two nodes have the same name")
@@ -219,7 +227,7 @@ func (m *Mesh) States() []*routing.State {
 }
 
 // Avoid has an ingress treat some routers as if they were draining.
-// No path leads through an ingress, so that makes no loop.
+// No path leads through an ingress, or through one of the linked peers of a tier, so that makes no loop.
 func (m *Mesh) Avoid(routers []transport.NodeName) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -29,7 +29,10 @@ const (
 	pingsPerPadding = 4
 )
 
-var errNamesake = errors.New("the peer has this node's name")
+var (
+	errNamesake = errors.New("the peer has this node's name")
+	errSelf     = errors.New("the address is this node's own")
+)
 
 // sealAware is a face that can spare sealed frames a second cipher.
 type sealAware interface {
@@ -89,9 +92,14 @@ func (m *Mesh) adopt(ctx context.Context, face transport.Face, dialled *Neighbou
 	if err == nil {
 		err = m.add(l)
 	}
+	if errors.Is(err, errSelf) && dialled == nil {
+		env.Sleep(face.Context(), helloTimeout) // so that the dialler gets its hello
+	}
 	if err != nil {
 		stop()
-		face.Close()
+		if !errors.Is(err, errCaller) {
+			face.Close()
+		}
 		return nil, err
 	}
 	log := m.node.Log.With().Str("peer", string(l.peer)).Str("transport", string(face.Protocol())).Logger()
@@ -130,10 +138,7 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := l.control.Send(m.hello(l)); err != nil {
-		return err
-	}
-	f, err := l.control.Receive()
+	f, err := m.exchangeHellos(l)
 	if err != nil {
 		return err
 	}
@@ -149,10 +154,32 @@ func (m *Mesh) greet(l *link, dialled *Neighbour) (err error) {
 	if face, ok := l.face.(sealAware); ok {
 		face.RelyOnSeals(peer.Role == routing.Ingress || peer.Role == routing.Egress)
 	}
+	if l.peer == m.node.Name && peer.Seq == m.run {
+		return errSelf
+	}
 	if l.peer == m.node.Name {
 		return fmt.Errorf("%w: it is also named %q; give each node its own name", errNamesake, l.peer)
 	}
 	return nil
+}
+
+// exchangeHellos has a listener wait for the dialler, which may be a client of the NRS.
+func (m *Mesh) exchangeHellos(l *link) (transport.Frame, error) {
+	if l.dialled {
+		if err := l.control.Send(m.hello(l)); err != nil {
+			return transport.Frame{}, err
+		}
+		return l.control.Receive()
+	}
+	f, err := l.control.Receive()
+	if err != nil {
+		return f, err
+	}
+	if f.Type == transport.FrameCall && m.inside.callers != nil {
+		m.inside.callers(&resumed{l.face, &unread{l.control, &f}})
+		return f, errCaller
+	}
+	return f, l.control.Send(m.hello(l))
 }
 
 func (m *Mesh) add(l *link) error {

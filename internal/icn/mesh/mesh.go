@@ -6,6 +6,8 @@ package mesh
 import (
 	"cmp"
 	"context"
+	"errors"
+	"math/rand/v2"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -39,6 +41,8 @@ type Options struct {
 	// Storage is what a router offers as a home, in the pool of that name.
 	Storage int64
 	Pool    routing.PoolName
+	// Combined makes a router the mesh of a whole node, with an ingress and an egress inside.
+	Combined bool
 	// Lookup resolves the names of neighbours. Nil means the system's resolver.
 	Lookup func(ctx context.Context, host string) ([]string, error)
 	// LookupEvery is how often a name with a live face is looked up again. Zero means 5 s.
@@ -52,10 +56,13 @@ type Mesh struct {
 	refusals *env.Refusals
 	options  Options
 	endpoint transport.Endpoint
-	listener *transport.Listener
-	handler  Handler
-	tasks    *env.Tasks
-	nacks    *prometheus.CounterVec
+	listener atomic.Pointer[transport.Listener]
+	inside   inside
+	// run tells this process from another of the same name.
+	run     uint64
+	handler Handler
+	tasks   *env.Tasks
+	nacks   *prometheus.CounterVec
 
 	view    atomic.Pointer[view]
 	changed env.Event
@@ -107,6 +114,11 @@ func New(node env.Node, options Options) (*Mesh, error) {
 			m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
 		},
 	}
+	m.run = rand.Uint64()>>1 | 1
+	m.inside.idle = make(chan func())
+	if options.Combined {
+		m.inside.egressName = routing.EgressOf(node.Name)
+	}
 	m.storage.Store(options.Storage)
 	if options.Storage > 0 {
 		m.since = time.Now().UnixMilli()
@@ -127,31 +139,48 @@ func New(node env.Node, options Options) (*Mesh, error) {
 	if options.Listen == "" {
 		return m, nil
 	}
-	var err error
-	m.listener, err = m.endpoint.Listen(options.Listen)
+	listener, err := m.endpoint.Listen(options.Listen)
+	m.listener.Store(listener)
 	return m, err
 }
 
-// Start begins to accept faces. A nil handler refuses every interest.
+// Start begins to accept faces. A nil handler refuses every interest. A combined node starts with its router.
 func (m *Mesh) Start(handler Handler) {
+	if m.options.Combined && handler == nil {
+		return
+	}
 	m.handler = handler
 	m.tasks.Go(m.maintain)
 	m.tasks.Go(m.enforce)
-	if m.listener != nil {
-		m.tasks.Go(func(context.Context) {
-			for {
-				face, err := m.listener.Accept()
-				if err != nil || m.tasks.Context().Err() != nil {
-					if face != nil {
-						face.Close()
-					}
-					return
-				}
-				m.tasks.Go(func(ctx context.Context) {
-					if _, err := m.adopt(ctx, face, nil); err != nil {
-						m.refusals.Warn(err).Stringer("peer", face.RemoteAddr()).Msg("refused a peer")
-					}
-				})
+	if m.listener.Load() != nil {
+		m.tasks.Go(m.accept)
+	}
+}
+
+// Listen has a mesh that has started without an address accept faces.
+func (m *Mesh) Listen(address string) error {
+	listener, err := m.endpoint.Listen(address)
+	if err == nil {
+		m.listener.Store(listener)
+		m.tasks.Go(m.accept)
+	}
+	return err
+}
+
+func (m *Mesh) accept(ctx context.Context) {
+	for {
+		face, err := m.listener.Load().Accept()
+		if err != nil {
+			return
+		}
+		if ctx.Err() != nil {
+			face.Close()
+			return
+		}
+		m.tasks.Go(func(ctx context.Context) {
+			_, err := m.adopt(ctx, face, nil)
+			if err != nil && !errors.Is(err, errSelf) && !errors.Is(err, errCaller) {
+				m.refusals.Warn(err).Stringer("peer", face.RemoteAddr()).Msg("refused a peer")
 			}
 		})
 	}
@@ -159,10 +188,10 @@ func (m *Mesh) Start(handler Handler) {
 
 // Addr returns the listening address, or "".
 func (m *Mesh) Addr() string {
-	if m.listener == nil {
-		return ""
+	if listener := m.listener.Load(); listener != nil {
+		return listener.Addr()
 	}
-	return m.listener.Addr()
+	return ""
 }
 
 // DeadAfter returns how long a face may be silent.
@@ -178,6 +207,9 @@ func (m *Mesh) Await(ctx context.Context, ready func(*routing.Table) bool) error
 
 // Send opens a stream toward the interest's destination, and sends it.
 func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
+	if m.isInside(in.Dest) {
+		return m.sendInside(in), nil
+	}
 	v := m.view.Load()
 	links := v.links[v.table.Routes[in.Dest].Next]
 	if len(links) == 0 {
@@ -232,8 +264,9 @@ func (m *Mesh) Close() {
 	for _, face := range faces { // before the socket goes, so that peers are told
 		face.Close()
 	}
-	if m.listener != nil {
-		m.listener.Close()
+	if listener := m.listener.Load(); listener != nil {
+		listener.Close()
 	}
+	m.inside.close()
 	m.tasks.Close()
 }

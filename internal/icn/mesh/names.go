@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/transport"
 )
 
 const (
@@ -22,19 +23,19 @@ const (
 // named is what the diallers of one name's addresses share.
 type named struct {
 	address string
+	peer    bool
 	faces   atomic.Int64
-	several atomic.Bool
 }
 
 // followName keeps a link to each address of a neighbour's name, until ctx ends.
 func (m *Mesh) followName(ctx context.Context, n Neighbour) {
-	name := &named{address: n.Address}
+	name := &named{address: n.Address, peer: n.Peer}
 	diallers := make(map[string]context.CancelFunc)
 	var reported time.Time
 	for ctx.Err() == nil {
 		addresses, err := m.lookUp(ctx, n.Address)
 		if err == nil { // else the links stay as they are
-			name.several.Store(len(addresses) > 1)
+
 			m.dialEach(ctx, n, name, addresses, diallers)
 		} else if ctx.Err() == nil && time.Since(reported) > time.Minute {
 			reported = time.Now()
@@ -94,8 +95,10 @@ func (m *Mesh) dialEach(
 // target is one address of a name.
 type target struct {
 	name *named
-	// own says that the address is this node's, and failed that a face to it has ended or could not be made.
-	own, failed atomic.Bool
+	// met is the node that has last answered there, which may be this one.
+	met atomic.Pointer[transport.NodeName]
+	// failed says that a face to it has ended, or could not be made.
+	failed atomic.Bool
 }
 
 // aimAt lists an address until ctx ends.
@@ -117,11 +120,45 @@ func (m *Mesh) aimAt(ctx context.Context, name *named) *target {
 func (m *Mesh) Unreached() (names []string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	working := make(map[*named]bool)
 	for to := range m.targets {
-		if to.name.faces.Load() == 0 && !to.own.Load() && to.failed.Load() {
-			names = append(names, to.name.address)
+		isOwn := to.met.Load() != nil && *to.met.Load() == m.node.Name
+		working[to.name] = working[to.name] || isOwn || to.name.faces.Load() > 0 || !to.failed.Load()
+	}
+	for name, works := range working {
+		if !works {
+			names = append(names, name.address)
 		}
 	}
 	slices.Sort(names)
-	return slices.Compact(names)
+	return names
+}
+
+// Listed is one address of one of the peers, and the node that answers there now, if any.
+type Listed struct {
+	Name string
+	Node transport.NodeName
+}
+
+// ListedPeers returns the addresses that the peers' names have. A name without any is there once.
+func (m *Mesh) ListedPeers() (listed []Listed) {
+	links := m.view.Load().links
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for to := range m.targets {
+		entry := Listed{Name: to.name.address}
+		met := to.met.Load()
+		if met != nil && (*met == m.node.Name || len(links[*met]) > 0 && links[*met][0].hello.Load().Combined) {
+			entry.Node = *met
+		}
+		if to.name.peer {
+			listed = append(listed, entry)
+		}
+	}
+	for n := range m.dialers {
+		if n.Peer && !slices.ContainsFunc(listed, func(l Listed) bool { return l.Name == n.Address }) {
+			listed = append(listed, Listed{Name: n.Address})
+		}
+	}
+	return listed
 }

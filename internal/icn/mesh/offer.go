@@ -9,8 +9,12 @@ import (
 
 func (m *Mesh) offer() routing.Offer {
 	return routing.Offer{
-		Version: routing.Version, Storage: m.storage.Load(), Pool: m.options.Pool, Since: m.since,
-		Beyond: time.Duration(m.beyond.Load()),
+		Version:  routing.Version,
+		Storage:  m.storage.Load(),
+		Pool:     m.options.Pool,
+		Since:    m.since,
+		Combined: m.options.Combined,
+		Beyond:   time.Duration(m.beyond.Load()),
 	}
 }
 

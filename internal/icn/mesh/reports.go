@@ -47,13 +47,16 @@ func (m *Mesh) TestSpeed(ctx context.Context, router transport.NodeName) error {
 // padding has a router's answer to a speed test cross its way from the origins too.
 func (m *Mesh) padding(ctx context.Context, hops byte) []byte {
 	egresses := m.Table().Egresses()
-	if m.options.Role == routing.Router && hops > 0 && len(egresses) > 0 && egresses[0].Node != m.node.Name {
+	if m.options.Role == routing.Router && hops > 0 && len(egresses) > 0 {
 		_, _ = m.ask(ctx, frameSpeedTest, egresses[0].Node, hops-1) // an older egress refuses at once
 	}
 	return make([]byte, SpeedTestBytes)
 }
 
 func (m *Mesh) ask(ctx context.Context, kind transport.FrameType, node transport.NodeName, hops byte) ([]byte, error) {
+	if m.isInside(node) && kind != frameAsk {
+		return nil, nil
+	}
 	v := m.view.Load()
 	route := v.table.Routes[node]
 	links := v.links[route.Next]
@@ -90,6 +93,9 @@ func (m *Mesh) answerAsk(f transport.Frame, down transport.Stream) {
 	}
 	hops := min(f.Payload[0], askHops)
 	node := transport.NodeName(f.Payload[1:])
+	if m.isInside(node) {
+		node = m.node.Name
+	}
 	var report []byte
 	var err error = transport.NackNotFound
 	switch own := m.report.Load(); {

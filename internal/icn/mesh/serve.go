@@ -18,32 +18,32 @@ const (
 
 // acceptInterests needs no bound of its own: a face bounds its open streams.
 func (m *Mesh) acceptInterests(l *link) {
-	idle := make(chan transport.Stream)
-	defer close(idle)
+	idle := make(chan func())
 	for {
 		down, err := l.face.Accept()
 		if err != nil {
 			return
 		}
-		m.serving.Add(1)
+		job := func() { m.serve(l, down) }
 		select {
-		case idle <- down:
+		case idle <- job:
 		default:
-			m.tasks.Go(func(context.Context) { m.work(l, down, idle) })
+			m.tasks.Go(func(ctx context.Context) { work(ctx, job, idle) })
 		}
 	}
 }
 
-func (m *Mesh) work(l *link, down transport.Stream, next <-chan transport.Stream) {
+func work(ctx context.Context, job func(), next <-chan func()) {
 	timer := time.NewTimer(workerIdle)
 	defer timer.Stop()
-	for down != nil {
-		m.serve(l, down)
-		m.serving.Add(-1)
+	for {
+		job()
 		timer.Reset(workerIdle)
 		select {
-		case down = <-next:
+		case job = <-next:
 		case <-timer.C:
+			return
+		case <-ctx.Done():
 			return
 		}
 	}
@@ -68,6 +68,12 @@ func (m *Mesh) serve(l *link, down transport.Stream) {
 		l.bundle.counter.deliver(f, down)
 		return
 	}
+	if f.Type == frameCall && m.inside.peers != nil && l.hello.Load().Combined {
+		m.inside.peers(l.peer, f.Payload, down)
+		return
+	}
+	m.serving.Add(1)
+	defer m.serving.Add(-1)
 	in, err := transport.ParseInterest(f.Payload)
 	switch {
 	case err != nil || f.Type != transport.FrameInterest:
@@ -76,7 +82,7 @@ func (m *Mesh) serve(l *link, down transport.Stream) {
 	case m.handler == nil:
 		m.Refuse(down, transport.NackNotFound)
 	default:
-		m.handler(in, down)
+		m.handlerOf(in)(in, down)
 	}
 }
 

@@ -20,7 +20,8 @@ const (
 
 func (m *Mesh) hello(l *link) transport.Frame {
 	l.knows.identity = m.options.Guard.Own()
-	self := &routing.State{Node: m.node.Name, Role: m.options.Role, Capacity: l.capacity}
+	self := &routing.State{Node: m.node.Name, Role: m.options.Role, Capacity: l.capacity, Seq: m.run}
+	self.Combined = m.options.Combined
 	m.sign(self, identity.OfFace(l.face, l.dialled))
 	return transport.Frame{Type: transport.FrameHello, Payload: self.Encode()}
 }
@@ -30,6 +31,9 @@ func (m *Mesh) vouch(s *routing.State, statement identity.Statement) error {
 	who, err := m.options.Guard.Check(identity.Proof{Certificate: s.Certificate, Signature: s.Signature}, statement)
 	if err != nil {
 		return fmt.Errorf("%q: %w", s.Node, err)
+	}
+	if s.Combined {
+		return who.Allows(s.Owner(), identity.Node, s.Storage)
 	}
 	return who.Allows(s.Node, identity.Role(s.Role), s.Storage)
 }
@@ -94,7 +98,7 @@ func (m *Mesh) recheckLinks() {
 
 func (m *Mesh) recheckStates() {
 	for _, s := range m.States() {
-		if s.Node == m.node.Name || m.vouch(s, identity.OfState(s.Body())) == nil {
+		if s.Owner() == m.node.Name || m.vouch(s, identity.OfState(s.Body())) == nil {
 			continue
 		}
 		m.mu.Lock()

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/tlv"
@@ -73,8 +74,25 @@ type Offer struct {
 	Pool    PoolName
 	// Since is when such a router started, in milliseconds since 1970. Routers that announce it take spare copies.
 	Since int64
+	// Combined marks a router that is an ingress too, and the egress inside it, which has the name EgressOf.
+	Combined bool
 	// Beyond is the usual round trip from an egress to its origins.
 	Beyond time.Duration
+}
+
+// EgressSuffix turns the name of a combined node into that of its egress. In link state the egress is
+// a node of its own behind the router, so that releases which know no combined nodes can use both.
+const EgressSuffix = ".egress"
+
+// EgressOf returns the name of the egress inside a combined node.
+func EgressOf(node transport.NodeName) transport.NodeName { return node + EgressSuffix }
+
+// Owner returns the node that speaks for a state.
+func (s *State) Owner() transport.NodeName {
+	if s.Combined && s.Role == Egress {
+		return transport.NodeName(strings.TrimSuffix(string(s.Node), EgressSuffix))
+	}
+	return s.Node
 }
 
 // PoolName tells apart the pools of one network.
@@ -107,6 +125,7 @@ const (
 	stateCertificate  tlv.Type = 20 // this and the next come last
 	stateSignature    tlv.Type = 22
 	stateSince        tlv.Type = 24
+	stateCombined     tlv.Type = 26
 
 	maxUnknown = 16 << 10
 	maxProof   = 4 << 10
@@ -141,6 +160,7 @@ func (s *State) Body() []byte {
 	w.Int(stateBeyond, int64(min(s.Beyond, maxDelay)))
 	w.Bool(stateWarm, s.Warm)
 	w.Int(stateSince, s.Since)
+	w.Bool(stateCombined, s.Combined)
 	w.B = append(w.B, s.unknown...)
 	for _, l := range s.Links {
 		w.String(stateLinkTo, string(l.To))
@@ -181,18 +201,7 @@ func Decode(b []byte) (*State, error) {
 			s.Links[len(s.Links)-1].Capacity = units.Rate(r.Int(1 << 60))
 		case r.Type == stateCapacity:
 			s.Capacity = units.Rate(r.Int(1 << 60))
-		case r.Type == stateVersion:
-			s.Version = int(r.Int(1 << 16))
-		case r.Type == stateStorage:
-			s.Storage = r.Int(1 << 60)
-		case r.Type == statePool:
-			s.Pool = PoolName(r.String(transport.MaxNodeName))
-		case r.Type == stateBeyond:
-			s.Beyond = time.Duration(r.Int(int64(maxDelay)))
-		case r.Type == stateWarm:
-			s.Warm = true
-		case r.Type == stateSince:
-			s.Since = r.Int(1 << 60)
+		case s.readOffer(&r):
 		case r.Type == stateCertificate:
 			s.Certificate = []byte(r.String(maxProof))
 		case r.Type == stateSignature:
@@ -270,3 +279,26 @@ func (m *Meter) Observe(rtt time.Duration, busy bool) bool {
 
 // Delay returns the link's round trip. It is zero, or more than 2 ms.
 func (m *Meter) Delay() time.Duration { return m.delay }
+
+// readOffer takes a field of what the node brings to the pool, and reports whether it was one.
+func (s *State) readOffer(r *tlv.Reader) bool {
+	switch r.Type {
+	case stateVersion:
+		s.Version = int(r.Int(1 << 16))
+	case stateStorage:
+		s.Storage = r.Int(1 << 60)
+	case statePool:
+		s.Pool = PoolName(r.String(transport.MaxNodeName))
+	case stateBeyond:
+		s.Beyond = time.Duration(r.Int(int64(maxDelay)))
+	case stateWarm:
+		s.Warm = true
+	case stateCombined:
+		s.Combined = true
+	case stateSince:
+		s.Since = r.Int(1 << 60)
+	default:
+		return false
+	}
+	return true
+}

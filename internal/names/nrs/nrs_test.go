@@ -13,8 +13,13 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/rs/zerolog"
 	"github.com/valkey-io/valkey-go"
 
+	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/routing"
+	"github.com/iecdn/iecdn/internal/names/group"
 	"github.com/iecdn/iecdn/internal/names/nrs"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/internal/names/purge"
@@ -52,6 +57,21 @@ func everyBackEnd(t *testing.T, contract func(t *testing.T, names nrs.Names, reo
 			closeLast()
 			log, err := nrs.OpenLocalLog(dir, retained)
 			scene.Must(t, err)
+			closeLast = log.Close
+			return log
+		})
+	})
+	t.Run("raft", func(t *testing.T) {
+		dir, closeLast := t.TempDir(), func() {}
+		defer func() { closeLast() }()
+		node := env.New("alone", zerolog.Nop(), nil)
+		links, err := mesh.New(node, mesh.Options{Role: routing.Router, Combined: true})
+		scene.Must(t, err)
+		contract(t, nrs.NewEmbedded(), func() nrs.Log {
+			closeLast()
+			log, err := group.Open(node, group.Options{Links: links, Dir: dir, Retained: retained})
+			scene.Must(t, err)
+			log.Start()
 			closeLast = log.Close
 			return log
 		})

@@ -51,11 +51,11 @@ func permitted(who identity.Identity, call *nrswire.Message) error {
 	}
 	switch call.Op {
 	case nrswire.OpRenew, nrswire.OpRelease, nrswire.OpRegister, nrswire.OpWithdraw:
-		return who.May("register", identity.Router)
+		return who.May("register", identity.Router, identity.Node)
 	case nrswire.OpAppend, nrswire.OpFollow, nrswire.OpConfirm:
-		return who.May("purge, or read the purge log", identity.Ingress, identity.Egress, identity.Edge)
+		return who.May("purge, or read the purge log", identity.Ingress, identity.Egress, identity.Edge, identity.Node)
 	case nrswire.OpPost:
-		return who.May("share certificates", identity.Ingress, identity.Edge)
+		return who.May("share certificates", identity.Ingress, identity.Edge, identity.Node)
 	default:
 		return nil
 	}

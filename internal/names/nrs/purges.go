@@ -128,7 +128,11 @@ func (p *purges) tally(ctx context.Context, head purge.Place, reply *nrswire.Mes
 			continue
 		}
 		reply.Behind = append(reply.Behind, f.Node)
-		awaited = awaited || time.Since(f.Seen) <= liveFor
+		if time.Since(f.Seen) <= liveFor {
+			awaited = true
+		} else {
+			reply.Away = append(reply.Away, f.Node)
+		}
 	}
 	return awaited, err
 }

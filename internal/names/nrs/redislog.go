@@ -81,7 +81,7 @@ func placeArgs(p purge.Place) []string {
 }
 
 func (r *Redis) runLog(ctx context.Context, script string, seen purge.Place, args ...string) (purge.Batch, error) {
-	args = slices.Concat([]string{number(newEpoch())}, placeArgs(seen), placeArgs(*r.seen.Load()), args)
+	args = slices.Concat([]string{number(purge.NewEpoch())}, placeArgs(seen), placeArgs(*r.seen.Load()), args)
 	results, err := r.do(ctx, 1, func(b valkey.Builder, _ int) valkey.Completed {
 		return b.Eval().Script(script).Numkeys(3).Key(logHeaderKey, logListKey, followersKey).Arg(args...).Build()
 	})
@@ -135,7 +135,7 @@ func parseBatch(result valkey.ValkeyResult) (purge.Batch, error) {
 
 // Append implements Log. It is as durable as the Redis is configured to be.
 func (r *Redis) Append(ctx context.Context, seen purge.Place, entries []purge.Entry) (purge.Place, error) {
-	args := []string{strconv.Itoa(r.retained), number(newEpoch())}
+	args := []string{strconv.Itoa(r.retained), number(purge.NewEpoch())}
 	for _, e := range entries {
 		args = append(args, e.Encode())
 	}

@@ -63,25 +63,16 @@ type Server struct {
 	faces map[transport.Face]*peer
 }
 
-// Listen starts a server.
-func Listen(
-	node env.Node, keys *transport.Keyring, guard *identity.Guard, address string, names Names, log Log,
-) (*Server, error) {
+// New starts a server, which has no faces until Listen or Adopt.
+func New(node env.Node, keys *transport.Keyring, guard *identity.Guard, names Names, log Log) *Server {
 	s := &Server{
 		guard: guard, refusals: node.Refusals(),
 		names: names, purges: &purges{log: log}, keys: keys, noisy: node.Noisy(), tasks: env.NewTasks(),
 		faces: make(map[transport.Face]*peer),
 		calls: node.Counter("nrs_calls_total", "Calls to the NRS, by result.", "result"),
 	}
-	var err error
-	s.listener, err = transport.Endpoint{Keys: keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
-		s.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
-	}}.Listen(address)
-	if err != nil {
-		return nil, err
-	}
 	s.watchStore(node)
-	s.tasks.Go(s.accept)
+
 	s.tasks.Go(func(ctx context.Context) {
 		for env.Sleep(ctx, time.Second) {
 			s.reports.sweep()
@@ -90,7 +81,34 @@ func Listen(
 			}
 		}
 	})
+	return s
+}
+
+// Listen starts a server with a port of its own.
+func Listen(
+	node env.Node, keys *transport.Keyring, guard *identity.Guard, address string, names Names, log Log,
+) (_ *Server, err error) {
+	s := New(node, keys, guard, names, log)
+	s.listener, err = transport.Endpoint{Keys: keys, Buffers: node.Buffers, Refused: func(peer net.Addr, reason error) {
+		s.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
+	}}.Listen(address)
+	if err != nil {
+		s.tasks.Close()
+		return nil, err
+	}
+	s.tasks.Go(s.accept)
 	return s, nil
+}
+
+// Adopt serves a face that another has accepted.
+func (s *Server) Adopt(face transport.Face) {
+	s.tasks.Go(func(ctx context.Context) { s.serve(ctx, face) })
+}
+
+// Call answers a part of the server's own node.
+func (s *Server) Call(ctx context.Context, call *nrswire.Message) (*nrswire.Message, error) {
+	reply := new(nrswire.Message)
+	return reply, s.execute(ctx, call, reply)
 }
 
 // Addr returns the listening address.
@@ -114,7 +132,9 @@ func (s *Server) closeFaces(which func(transport.Face) bool) {
 // Close ends all faces.
 func (s *Server) Close() {
 	s.closeFaces(func(transport.Face) bool { return true })
-	s.listener.Close()
+	if s.listener != nil {
+		s.listener.Close()
+	}
 	s.tasks.Close()
 }
 
@@ -124,7 +144,7 @@ func (s *Server) accept(context.Context) {
 		if err != nil {
 			return
 		}
-		s.tasks.Go(func(ctx context.Context) { s.serve(ctx, face) })
+		s.Adopt(face)
 	}
 }
 

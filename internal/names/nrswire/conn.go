@@ -40,6 +40,8 @@ type Conn struct {
 	tasks    *env.Tasks
 	guard    *identity.Guard
 	report   atomic.Pointer[func() []byte]
+	// own, if not nil, is the NRS inside this node, which takes the place of all servers.
+	own Caller
 }
 
 // server is one NRS.
@@ -79,6 +81,16 @@ func Dial(
 		return 1
 	})
 
+	return c
+}
+
+// Caller answers calls without a face.
+type Caller func(context.Context, *Message) (*Message, error)
+
+// Within returns a connection to the NRS inside a node.
+func Within(own Caller) *Conn {
+	c := &Conn{own: own, tasks: env.NewTasks()}
+	c.servers.Store(new([]*server))
 	return c
 }
 
@@ -168,7 +180,7 @@ func (c *Conn) current() (_ *server, _ transport.Face, settled bool) {
 // Up reports whether there is a face.
 func (c *Conn) Up() bool {
 	s, _, _ := c.current()
-	return s != nil
+	return s != nil || c.own != nil
 }
 
 // Unreached returns the addresses of the servers that don't work.
@@ -191,6 +203,9 @@ func (c *Conn) Connected(ctx context.Context) error {
 func (c *Conn) Call(ctx context.Context, timeout time.Duration, call *Message) (*Message, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	if c.own != nil {
+		return c.own(ctx, call)
+	}
 	s, face, settled := c.current()
 	if !settled {
 		_ = c.changed.Await(ctx, func() bool { // without a face, the call fails below

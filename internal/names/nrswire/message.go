@@ -63,8 +63,9 @@ type Message struct {
 	// Padding makes a probe and its reply as large as a packet can be.
 	Padding []byte
 	// Batch.Head and Batch.Mark are the Position, and Batch.Entries the Entries, of other Ops.
-	Batch           purge.Batch
-	Applied, Behind []transport.NodeName
+	Batch purge.Batch
+	// Away are those of Behind that have not called lately.
+	Applied, Behind, Away []transport.NodeName
 
 	// A probe and its reply have these too. Each side states the number of
 	// the revocations that it has, and sends them if the other's are older.
@@ -128,6 +129,7 @@ const (
 	typeNotice           tlv.Type = 22
 	typeKeep             tlv.Type = 24
 	typeReplaces         tlv.Type = 26
+	typeAway             tlv.Type = 28
 )
 
 // At returns a call that names a place in the log.
@@ -173,6 +175,7 @@ func (m *Message) Encode() []byte {
 	w.Bytes(typePadding, m.Padding)
 	names(typeApplied, m.Applied)
 	names(typeBehind, m.Behind)
+	names(typeAway, m.Away)
 	w.Int(typeVersion, int64(m.Version))
 	w.Bytes(typeCertificate, m.Proof.Certificate)
 	w.Bytes(typeSignature, m.Proof.Signature)
@@ -253,6 +256,8 @@ func Decode(b []byte) (*Message, error) {
 			name(&m.Applied, MaxFollowers)
 		case typeBehind:
 			name(&m.Behind, MaxFollowers)
+		case typeAway:
+			name(&m.Away, MaxFollowers)
 		default:
 			m.decodeVersion2(&r)
 		}

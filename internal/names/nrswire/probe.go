@@ -35,7 +35,7 @@ func (c *Conn) probe(ctx context.Context, s *server, face transport.Face) error 
 	if err != nil {
 		return err
 	}
-	return who.May("act as an NRS", identity.NRS)
+	return who.May("act as an NRS", identity.NRS, identity.Node)
 }
 
 func (c *Conn) probeCall(s *server, face transport.Face) *Message {

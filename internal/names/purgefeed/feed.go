@@ -43,6 +43,7 @@ type Feed struct {
 	// first is nil until the log has first answered.
 	first   atomic.Pointer[contact]
 	journal *journal
+	joining func() bool
 
 	mu      sync.Mutex
 	changes map[string]bool // by URL: true if some cache is known to hold it
@@ -54,8 +55,16 @@ type contact struct {
 	epoch uint64
 }
 
-// Follow starts to follow the log. It keeps what it has applied in dir, unless that is empty.
-func Follow(node env.Node, conn *nrswire.Conn, dir string) *Feed {
+// Options are a feed's.
+type Options struct {
+	// Dir, if not empty, is where it keeps what it has applied.
+	Dir string
+	// Joining, if not nil, reports whether the log is about to be reached.
+	Joining func() bool
+}
+
+// Follow starts to follow the log.
+func Follow(node env.Node, conn *nrswire.Conn, o Options) *Feed {
 	f := &Feed{node: node, conn: conn, started: time.Now(), tasks: env.NewTasks(), changes: make(map[string]bool)}
 	f.lastOutcome.Store(-int64(2 * awayAfter))
 	node.Gauge(
@@ -64,8 +73,9 @@ func Follow(node env.Node, conn *nrswire.Conn, dir string) *Feed {
 		nil,
 		func() float64 { return float64(f.Position().Seq) },
 	)
+	f.joining = o.Joining
 	var at purge.Place
-	f.journal = openJournal(dir, node.Log, func(batch purge.Batch) {
+	f.journal = openJournal(o.Dir, node.Log, func(batch purge.Batch) {
 		f.index.Apply(batch)
 		at = batch.End()
 	})
@@ -188,6 +198,8 @@ func (f *Feed) Check(
 	}
 	first := f.first.Load()
 	switch {
+	case first == nil && requested.Before(f.started) && f.joining != nil && f.joining():
+		return purge.Gone, since
 	case first == nil && requested.Before(f.started):
 		return max(purge.Doubtful, f.index.Matches(m, since)), since
 	case first == nil:

@@ -3,7 +3,9 @@ package purgefeed
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/env"
@@ -27,6 +29,34 @@ var errLogLost = errors.New("the purge log was lost while the purge was being ap
 type Result struct {
 	Applied []transport.NodeName `json:"applied"`
 	Pending []transport.NodeName `json:"pending"`
+	// Away can't be reached, and catch up before they serve again. Under WaitForAll, they are pending instead.
+	Away []transport.NodeName `json:"away,omitempty"`
+}
+
+// Waiting says whom a purge must reach to succeed.
+type Waiting string
+
+// The ways to wait.
+const (
+	WaitForAll       Waiting = "all"
+	WaitForReachable Waiting = "reachable"
+)
+
+// UnmarshalText accepts those.
+func (w *Waiting) UnmarshalText(text []byte) error {
+	*w = Waiting(strings.ToLower(string(text)))
+	if *w != WaitForAll && *w != WaitForReachable {
+		return fmt.Errorf("%q is neither all nor reachable", text)
+	}
+	return nil
+}
+
+// Under returns the result as a way of waiting has it.
+func (r Result) Under(waiting Waiting) Result {
+	if waiting != WaitForReachable {
+		r.Pending, r.Away = sorted(append(r.Pending, r.Away...)), nil
+	}
+	return r
 }
 
 // Purge appends entries, and waits until every live follower has applied them.
@@ -63,11 +93,11 @@ func confirm(
 		if epoch := reply.Batch.Head.Epoch; epoch != 0 && epoch != head.Epoch {
 			return Result{}, errLogLost
 		}
-		strangers := slices.DeleteFunc(alive(), func(node transport.NodeName) bool {
-			return slices.Contains(reply.Applied, node) || slices.Contains(reply.Behind, node)
-		})
+		strangers := without(alive(), slices.Concat(reply.Applied, reply.Behind))
 		if len(strangers) == 0 || time.Since(began) > strangerWait || !env.Sleep(ctx, retryEvery) {
-			return Result{Applied: sorted(reply.Applied), Pending: sorted(append(reply.Behind, strangers...))}, nil
+			away := without(reply.Away, alive())
+			pending := append(without(reply.Behind, away), strangers...)
+			return Result{Applied: sorted(reply.Applied), Pending: sorted(pending), Away: away}, nil
 		}
 	}
 }
@@ -93,4 +123,8 @@ func appendAll(ctx context.Context, conn *nrswire.Conn, entries []purge.Entry) (
 		head, entries = reply.Place(), entries[n:]
 	}
 	return head, nil
+}
+
+func without(nodes, others []transport.NodeName) []transport.NodeName {
+	return slices.DeleteFunc(nodes, func(node transport.NodeName) bool { return slices.Contains(others, node) })
 }

@@ -37,6 +37,7 @@ type Subject interface {
 	Status(ctx context.Context) status.Network
 	Trace(ctx context.Context, url string, header manifest.Header) (*trace.Report, error)
 	Sites() site.Table
+	Recover(ctx context.Context) error
 	Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Result, error)
 }
 
@@ -84,6 +85,7 @@ func (s *Server) Serve(subject Subject, o Options) {
 	}
 	guarded.Handle("GET /metrics", promhttp.HandlerFor(o.Metrics, promhttp.HandlerOpts{}))
 	guarded.Handle("POST /purge", servePurge(subject))
+	guarded.Handle("POST /recover", serveRecover(subject))
 	guarded.Handle("POST /trace", serveTrace(subject))
 	guarded.Handle("GET /status.json", serveStatus(subject, o))
 	open := http.NewServeMux()

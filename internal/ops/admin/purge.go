@@ -122,3 +122,13 @@ func matching(kind purge.Kind, text string, sites site.Table) (string, error) {
 	}
 	return sites.Key(host, target), nil
 }
+
+func serveRecover(subject Subject) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if err := subject.Recover(r.Context()); err != nil {
+			fail(w, http.StatusConflict, err)
+			return
+		}
+		reply(w, http.StatusOK, struct{}{})
+	}
+}

@@ -17,6 +17,7 @@ import (
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/names/purgefeed"
 	"github.com/iecdn/iecdn/internal/ops/logs"
 	"github.com/iecdn/iecdn/internal/web/http1"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -34,13 +35,17 @@ const (
 	Router  Role = "router"
 	NRS     Role = "nrs"
 	Edge    Role = "edge"
+	Node    Role = "node"
 	Up      Role = "up"
 )
 
 // UnmarshalText accepts the roles.
 func (r *Role) UnmarshalText(text []byte) error {
-	return oneOf(r, text, Ingress, Egress, Router, NRS, Edge, Up)
+	return oneOf(r, text, Node, Ingress, Egress, Router, NRS, Edge, Up)
 }
+
+// isWhole reports whether the role needs no other.
+func (r Role) isWhole() bool { return r == Node || r == Up }
 
 func oneOf[T ~string](into *T, text []byte, allowed ...T) error {
 	*into = T(strings.ToLower(string(text)))
@@ -78,51 +83,51 @@ type Config struct {
 	Log            logs.Options  `yaml:"log"`
 	DrainTimeout   time.Duration `yaml:"drain_timeout"`
 
-	NetworkKeyFile units.Path      `yaml:"network_key_file" for:"ingress egress router nrs edge"`
-	IdentityFile   units.Path      `yaml:"identity_file" for:"ingress egress router nrs edge"`
-	AuthorityFile  units.Path      `yaml:"authority_file" for:"ingress egress router nrs edge"`
-	AllowAnonymous bool            `yaml:"allow_anonymous" for:"ingress egress router nrs edge"`
-	ContentKeyFile units.Path      `yaml:"content_key_file" for:"ingress egress edge"`
-	Transport      Transport       `yaml:"transport" for:"ingress egress router edge up" restart:""`
-	Neighbours     []Neighbour     `yaml:"neighbours" for:"ingress egress router"`
-	DeadAfter      time.Duration   `yaml:"dead_after" for:"ingress egress router" restart:""`
-	NRS            []units.Address `yaml:"nrs" for:"ingress egress router edge"`
+	NetworkKeyFile units.Path      `yaml:"network_key_file" for:"ingress egress router nrs edge node"`
+	IdentityFile   units.Path      `yaml:"identity_file" for:"ingress egress router nrs edge node"`
+	AuthorityFile  units.Path      `yaml:"authority_file" for:"ingress egress router nrs edge node"`
+	AllowAnonymous bool            `yaml:"allow_anonymous" for:"ingress egress router nrs edge node"`
+	ContentKeyFile units.Path      `yaml:"content_key_file" for:"ingress egress edge node"`
+	Transport      Transport       `yaml:"transport" for:"ingress egress router edge up node" restart:""`
+	Neighbours     []Neighbour     `yaml:"neighbours" for:"ingress egress router node"`
+	DeadAfter      time.Duration   `yaml:"dead_after" for:"ingress egress router node" restart:""`
+	NRS            []units.Address `yaml:"nrs" for:"ingress egress router edge node"`
 
-	LinkCapacity  units.Rate       `yaml:"link_capacity" for:"ingress egress router up" restart:""`
+	LinkCapacity  units.Rate       `yaml:"link_capacity" for:"ingress egress router up node" restart:""`
 	Strategy      strategy.Choice  `yaml:"strategy" for:"ingress egress router up" restart:""`
-	Pool          routing.PoolName `yaml:"pool" for:"ingress router" restart:""`
+	Pool          routing.PoolName `yaml:"pool" for:"ingress router node" restart:""`
 	Domains       []domain.Layer   `yaml:"domains" for:"ingress router" restart:""`
 	ResolveAtOnce bool             `yaml:"resolve_at_once" for:"ingress up" restart:""`
 
-	Cache   units.Size `yaml:"cache" for:"ingress egress router edge up" restart:""`
+	Cache   units.Size `yaml:"cache" for:"ingress egress router edge up node" restart:""`
 	DataDir units.Path `yaml:"data_dir" restart:""`
-	Disk    units.Size `yaml:"disk" for:"ingress egress router edge up" restart:""`
+	Disk    units.Size `yaml:"disk" for:"ingress egress router edge up node" restart:""`
 
 	// DiskWrites bounds the bytes a day that go to all disks together.
-	DiskWrites units.Size `yaml:"disk_writes_per_day" for:"ingress egress router edge up" restart:""`
-	Disks      []Disk     `yaml:"disks" for:"ingress egress router edge" restart:""`
+	DiskWrites units.Size `yaml:"disk_writes_per_day" for:"ingress egress router edge up node" restart:""`
+	Disks      []Disk     `yaml:"disks" for:"ingress egress router edge node" restart:""`
 
-	Sites     site.List  `yaml:"sites" for:"ingress egress edge up"`
-	ChunkSize units.Size `yaml:"chunk_size" for:"egress up" restart:""`
+	Sites     site.List  `yaml:"sites" for:"ingress egress edge up node"`
+	ChunkSize units.Size `yaml:"chunk_size" for:"egress up node" restart:""`
 
 	// AdaptsChunks says that no chunk_size was stated.
 	AdaptsChunks bool
 
-	TrustedEdges   []units.Network `yaml:"trusted_edges" for:"ingress edge up"`
-	PurgeFrom      []units.Network `yaml:"purge_from" for:"ingress edge up"`
-	ProxyProtocol  []units.Network `yaml:"proxy_protocol" for:"ingress edge up"`
-	CDNID          string          `yaml:"cdn_id" for:"ingress edge up"`
-	ResponseMemory units.Size      `yaml:"response_memory" for:"ingress edge up" restart:""`
-	MaxConnections int             `yaml:"max_connections" for:"ingress edge up" restart:""`
-	ClientTimeouts http1.Timeouts  `yaml:"client_timeouts" for:"ingress edge up" restart:""`
+	TrustedEdges   []units.Network `yaml:"trusted_edges" for:"ingress edge up node"`
+	PurgeFrom      []units.Network `yaml:"purge_from" for:"ingress edge up node"`
+	ProxyProtocol  []units.Network `yaml:"proxy_protocol" for:"ingress edge up node"`
+	CDNID          string          `yaml:"cdn_id" for:"ingress edge up node"`
+	ResponseMemory units.Size      `yaml:"response_memory" for:"ingress edge up node" restart:""`
+	MaxConnections int             `yaml:"max_connections" for:"ingress edge up node" restart:""`
+	ClientTimeouts http1.Timeouts  `yaml:"client_timeouts" for:"ingress edge up node" restart:""`
 
 	Ingresses    []site.Origin  `yaml:"ingresses" for:"edge"`
-	ListenTLS    units.Address  `yaml:"listen_tls" for:"ingress edge up" restart:""`
-	Certificates []Certificate  `yaml:"certificates" for:"ingress edge up"`
-	ACMEHosts    []site.Pattern `yaml:"acme_hosts" for:"ingress edge up"`
-	ACME         ACME           `yaml:"acme" for:"ingress edge up" restart:""`
+	ListenTLS    units.Address  `yaml:"listen_tls" for:"ingress edge up node" restart:""`
+	Certificates []Certificate  `yaml:"certificates" for:"ingress edge up node"`
+	ACMEHosts    []site.Pattern `yaml:"acme_hosts" for:"ingress edge up node"`
+	ACME         ACME           `yaml:"acme" for:"ingress edge up node" restart:""`
 
-	Redis Redis `yaml:"redis" for:"nrs" restart:""`
+	Redis Redis `yaml:"redis" for:"nrs node" restart:""`
 
 	Routers     int           `yaml:"routers" for:"up" restart:""`
 	Topology    units.Path    `yaml:"topology" for:"up" restart:""`
@@ -130,6 +135,12 @@ type Config struct {
 	RouterCache units.Size    `yaml:"router_cache" for:"up" restart:""`
 	EgressCache units.Size    `yaml:"egress_cache" for:"up" restart:""`
 	Edge        units.Address `yaml:"edge" for:"up" restart:""`
+
+	PeerListen  units.Address `yaml:"peer_listen" for:"node" restart:""`
+	Peers       []Peer        `yaml:"peers" for:"node"`
+	ExpectPeers int           `yaml:"expect_peers" for:"node"`
+
+	PurgeWaitsFor purgefeed.Waiting `yaml:"purge_waits_for"`
 
 	// Secrets are what the files named above hold.
 	Secrets Secrets
@@ -226,6 +237,9 @@ func Default(role Role) *Config {
 		c.Routers = 2
 		c.RouterCache = 512 * units.MiB
 		c.EgressCache = 256 * units.MiB
+	case Node:
+		c.Listen, c.PeerListen = ":8080", ":7400"
+		c.PurgeWaitsFor = purgefeed.WaitForReachable
 	case Ingress, Edge:
 		c.Listen = ":8080"
 	case Router, Egress:

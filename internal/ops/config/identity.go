@@ -43,11 +43,11 @@ func (c *Config) readIdentity() (key string, err error) {
 
 // offered returns the storage that the node announces.
 func (c *Config) offered() (storage units.Size) {
-	if c.Role != Router || !c.Strategy.Pools() {
+	if c.Role != Router && c.Role != Node || !c.Strategy.Pools() {
 		return 0
 	}
 	for _, disk := range c.AllDisks() {
 		storage += disk.Size
 	}
-	return cmp.Or(storage, c.Cache)
+	return cmp.Or(storage, c.RouterMemory())
 }

@@ -54,6 +54,8 @@ func (c *Config) idleKeys() []idleKey {
 			`without an "identity_file", all nodes are let in`,
 		},
 		{"resolve_at_once", c.ResolveAtOnce && len(c.Domains) == 0 && c.Domain == 0, "there are no domains to ask"},
+		{"expect_peers", len(c.Peers) == 0, `there are no "peers"`},
+		{"peer_listen", c.NetworkKeyFile == "", `nothing listens there without a "network_key_file"`},
 		{"routers", c.Topology != "", `a "topology" has its own routers`},
 		{"pool", !c.Strategy.Pools(), "only the default placement has pools"},
 		{"max_connections", c.MaxConnections == 0, unlimited},

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -73,11 +72,12 @@ func Load(from Source) (*Config, error) {
 		from.Flags(c)
 	}
 	if c.Name == "" && c.Role != Up {
-		host, _ := os.Hostname()
-		host, _, _ = strings.Cut(host, ".")
-		c.Name = fmt.Sprintf("%s-%.50s", c.Role, host)
+		c.Name = c.defaultName()
 	}
 	key, err := c.check()
+	if err == nil {
+		key, err = c.checkNode()
+	}
 	if err == nil {
 		key, err = c.readSecrets()
 	}
@@ -103,7 +103,7 @@ func (c *Config) check() (string, error) {
 	}{
 		{c.Name != "" && !identity.ValidName(transport.NodeName(c.Name)),
 			"name", "name must be at most 63 letters, digits, dots, dashes or underscores"},
-		{c.NetworkKeyFile == "" && c.Role != Up && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is ` +
+		{c.NetworkKeyFile == "" && !c.Role.isWhole() && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is ` +
 			`missing; iecdn keygen makes one`},
 		{c.ContentKeyFile == "" && gateway, "", `"content_key_file" is missing; iecdn keygen makes one`},
 		{len(c.Neighbours) == 0 && c.Role == Ingress, "neighbours", `an ingress needs "neighbours": routers or ` +
@@ -175,7 +175,7 @@ func (c *Config) checkFront() (string, error) {
 		return "acme_hosts", errors.New("ACME over TLS can't prove a wildcard; list each name")
 	case len(c.ACMEHosts) > 0 && (c.ListenTLS == "" || c.DataDir == ""):
 		return "acme_hosts", errors.New(`"acme_hosts" needs "listen_tls", and a "data_dir" to keep the certificates`)
-	case len(c.PurgeFrom) > 0 && len(c.NRS) == 0 && c.Role != Up:
+	case len(c.PurgeFrom) > 0 && len(c.NRS) == 0 && !c.Role.isWhole():
 		return "purge_from", errors.New(`"purge_from" needs an "nrs" to keep the purge log`)
 	}
 	return c.checkSites()
@@ -183,7 +183,7 @@ func (c *Config) checkFront() (string, error) {
 
 func (c *Config) checkSites() (string, error) {
 	for i := range c.Sites {
-		if c.Role == Egress || c.Role == Up {
+		if c.Role == Egress || c.Role.isWhole() {
 			if len(c.Sites[i].Origins) == 0 {
 				return fmt.Sprintf("sites.%d", i), errors.New(`a site needs "origins"`)
 			}

@@ -59,6 +59,9 @@ func (n *Node) openBoard(c *config.Config) (*issuer.Board, error) {
 		return nil, nil //nolint:nilnil // a nil board is an empty one
 	}
 	kind := keyfile.Content
+	if n.codec != nil {
+		return &issuer.Board{NRS: n.NRS, Codec: n.codec, Circle: string(kind) + " " + c.ACME.Directory}, nil
+	}
 	if len(c.Secrets.ContentKeys) == 0 {
 		kind = keyfile.Network
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/egress"
 	"github.com/iecdn/iecdn/ingress"
+	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/names/purgefeed"
@@ -20,56 +21,69 @@ import (
 	"github.com/iecdn/iecdn/internal/web/http1"
 )
 
-func (n *Node) openCatalog(c *config.Config) (*catalog.Catalog, error) {
+// openCatalog starts the cache that is before clients or origins. Disks may be nil.
+func (n *Node) openCatalog(c *config.Config, disks store.Disks) (*catalog.Catalog, error) {
 	if n.NRS != nil {
-		n.Feed = purgefeed.Follow(n.env, n.NRS, n.dataDir)
+		options := purgefeed.Options{Dir: n.dataDir}
+		if n.Group != nil {
+			options.Joining = n.Group.Joining
+		}
+		n.Feed = purgefeed.Follow(n.env, n.NRS, options)
 		n.closes = append(n.closes, n.Feed.Close)
 	}
 	n.env.PublishTraffic(c.Role == config.Edge)
 	var large store.Store
-	if disk := n.openDisks(); disk != nil {
-		large = disk
+	if disks != nil {
+		large = disks
 	}
-	cat, err := catalog.New(int64(c.Cache), large, n.Feed)
-	if err == nil {
-		store.Report(n.env, "memory", cat.Usage)
-		n.Catalog = cat
-		n.Store = cat.Chunks
-		n.closes = append(n.closes, cat.Close)
+	cat, err := catalog.New(int64(c.FrontCache()), large, n.Feed)
+	if err != nil {
+		return nil, err
 	}
-	return cat, err
+	tier := "memory"
+	if c.Role == config.Node {
+		tier = "front"
+	}
+	store.Report(n.env, tier, cat.Usage)
+	n.Catalog, n.Store = cat, cat.Chunks
+	n.closes = append(n.closes, cat.Close)
+	return cat, nil
+}
+
+func (n *Node) startCodec(c *config.Config) (err error) {
+	n.codec, err = chunker.NewCodec(n.ownKeys.contentKeys(c)...)
+	n.reloads = append(n.reloads, func(c *config.Config) error { return n.codec.SetKeys(n.ownKeys.contentKeys(c)...) })
+	return err
 }
 
 // openGateway starts what an ingress and an egress have in common.
-func (n *Node) openGateway(c *config.Config) (*catalog.Catalog, *chunker.Codec, error) {
-	codec, err := chunker.NewCodec(convert[chunker.Key](c.Secrets.ContentKeys)...)
-	if err != nil {
-		return nil, nil, err
+func (n *Node) openGateway(c *config.Config, role routing.Role, listen units.Address) error {
+	if err := n.startCodec(c); err != nil {
+		return err
 	}
-	n.reloads = append(
-		n.reloads,
-		func(c *config.Config) error { return codec.SetKeys(convert[chunker.Key](c.Secrets.ContentKeys)...) },
-	)
-	n.codec = codec
-	cat, err := n.openCatalog(c)
-	if err == nil && c.Role == config.Egress {
-		err = n.joinMesh(c, routing.Egress, c.Listen)
-	} else if err == nil {
-		err = n.joinMesh(c, routing.Ingress, "")
+	if _, err := n.openCatalog(c, n.openDisks()); err != nil {
+		return err
 	}
-	return cat, codec, err
+	return n.joinMesh(c, role, listen)
 }
 
 func (n *Node) startEgress(c *config.Config) error {
-	cat, codec, err := n.openGateway(c)
-	if err != nil {
+	if err := n.openGateway(c, routing.Egress, c.Listen); err != nil {
 		return err
 	}
+	return n.runEgress(c, n.Catalog)
+}
+
+func (n *Node) runEgress(c *config.Config, cat *catalog.Catalog) error {
+	part := n.env
+	if c.Role == config.Node {
+		part.Name = routing.EgressOf(part.Name)
+	}
 	e, err := egress.New(
-		n.env,
+		part,
 		egress.Options{
 			Mesh:         n.Mesh,
-			Codec:        codec,
+			Codec:        n.codec,
 			Catalog:      cat,
 			Sites:        c.Sites,
 			ChunkSize:    int64(c.ChunkSize),
@@ -87,32 +101,39 @@ func (n *Node) startEgress(c *config.Config) error {
 }
 
 func (n *Node) startIngress(c *config.Config) error {
-	cat, codec, err := n.openGateway(c)
-	if err != nil {
+	if err := n.openGateway(c, routing.Ingress, ""); err != nil {
 		return err
 	}
-	options := ingress.Options{Mesh: n.Mesh, Codec: codec, Strategies: n.strategies(c, nil), Pool: c.Pool}
+	n.drains = nil // no interest comes this way
 	if n.NRS != nil && c.Strategy.Resolves() {
-		options.Resolver = n.joinDomains(c, nil).Resolver(c.ResolveAtOnce)
+		n.joinDomains(c, nil)
+	}
+	return n.runIngress(c, n.Catalog)
+}
+
+func (n *Node) runIngress(c *config.Config, cat *catalog.Catalog) error {
+	options := ingress.Options{Mesh: n.Mesh, Codec: n.codec, Strategies: n.strategies(c, nil), Pool: c.Pool}
+	if n.Domains != nil {
+		options.Resolver = n.Domains.Resolver(c.ResolveAtOnce)
 	}
 	source := ingress.New(n.env, options)
 	n.closes = append(n.closes, source.Close)
-	n.drains = nil // no interest comes this way
 	n.ingress = source
 	n.ready = source.Readiness
-	err = n.serveHTTP(c, source, cat)
+	err := n.serveHTTP(c, source, cat)
 	n.tracer = trace.Ingress{
 		Name:     n.env.Name,
 		Gateway:  n.Gateway,
 		Mesh:     n.Mesh,
 		Resolver: options.Resolver,
 		Home:     source.Home,
+		Egress:   source.Egress,
 	}
 	return err
 }
 
 func (n *Node) startEdge(c *config.Config) error {
-	cat, err := n.openCatalog(c)
+	cat, err := n.openCatalog(c, n.openDisks())
 	if err != nil {
 		return err
 	}
@@ -130,11 +151,11 @@ func (n *Node) serveHTTPS(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	plain := n.drains
+
 	n.SecureAddr = secure.Addr()
 	n.Addr = cmp.Or(n.Addr, n.SecureAddr)
 	n.closes = append(n.closes, secure.Close)
-	n.drains = []func(context.Context){together(append(plain, secure.Drain))}
+	n.httpDrains = append(n.httpDrains, secure.Drain)
 	return n.startCertificates(c, secure)
 }
 
@@ -177,6 +198,7 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 		return nil
 	})
 	if c.Listen == c.ListenTLS { // the secure server takes both
+		n.Addr = ""
 		return n.serveHTTPS(c)
 	}
 	listener, err := net.Listen("tcp", string(c.Listen))
@@ -192,7 +214,7 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 	)
 	n.Addr = server.Addr()
 	n.closes = append(n.closes, server.Close)
-	n.drains = append(n.drains, server.Drain)
+	n.httpDrains = append(n.httpDrains, server.Drain)
 	if c.ListenTLS == "" {
 		return nil
 	}

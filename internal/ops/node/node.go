@@ -19,17 +19,15 @@ import (
 	"github.com/iecdn/iecdn/egress"
 	"github.com/iecdn/iecdn/ingress"
 	"github.com/iecdn/iecdn/internal/base/keyfile"
-	"github.com/iecdn/iecdn/internal/base/socket"
 	"github.com/iecdn/iecdn/internal/base/units"
-	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
-	"github.com/iecdn/iecdn/internal/icn/router"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
+	"github.com/iecdn/iecdn/internal/names/group"
 	"github.com/iecdn/iecdn/internal/names/nrs"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/internal/names/purge"
@@ -41,7 +39,6 @@ import (
 	"github.com/iecdn/iecdn/internal/web/front"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
-	"github.com/iecdn/iecdn/nrsclient"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -64,11 +61,14 @@ type Node struct {
 	Domains    *domain.Member
 	Strategies *strategy.Node
 	Catalog    *catalog.Catalog
+	Group      *group.Group
 
 	env          env.Node
 	expire       context.CancelFunc
 	host         Host
 	keys         *transport.Keyring
+	ownKeys      ownKeys
+	followsNRS   bool
 	sites        atomic.Pointer[site.Table]
 	dataDir      string // empty unless it can be written
 	volumes      []store.Volume
@@ -88,9 +88,10 @@ type Node struct {
 
 	// Each part adds its own steps as it starts. Drains and closes run in reverse.
 	reloads []func(*config.Config) error
-	drains  []func(context.Context)
-	closes  []func()
-	once    sync.Once
+	// httpDrains run together, before the others.
+	drains, httpDrains []func(context.Context)
+	closes             []func()
+	once               sync.Once
 }
 
 // Start runs a node.
@@ -110,6 +111,9 @@ func Start(host Host, c *config.Config) (*Node, error) {
 	if err != nil {
 		n.Close()
 		return nil, err
+	}
+	if n.Group != nil {
+		n.Group.Start()
 	}
 	n.startReporting()
 	n.publishHealth()
@@ -142,20 +146,21 @@ func (n *Node) start(c *config.Config) (err error) {
 	}
 	n.startGuard(c)
 	n.countBySite(profileOf(c).hosts) // requests may come before the first Reload
-	if len(c.Secrets.NetworkKeys) > 0 {
-		n.keys, err = transport.NewKeyring(convert[transport.Key](c.Secrets.NetworkKeys)...)
-		if err != nil {
-			return err
-		}
-		n.reloads = append(
-			n.reloads,
-			func(c *config.Config) error { return n.keys.SetKeys(convert[transport.Key](c.Secrets.NetworkKeys)...) },
-		)
+	if err := n.openOwnKeys(c); err != nil {
+		return err
 	}
-	if len(c.NRS) > 0 {
+	n.keys, err = transport.NewKeyring(n.ownKeys.networkKeys(c)...)
+	if err != nil {
+		return err
+	}
+	n.reloads = append(n.reloads, func(c *config.Config) error { return n.keys.SetKeys(n.ownKeys.networkKeys(c)...) })
+	n.followsNRS = len(c.NRS) > 0
+	if n.followsNRS {
 		n.dialNRS(c)
 	}
 	switch c.Role {
+	case config.Node:
+		return n.startCombined(c)
 	case config.Router:
 		return n.startRouter(c)
 	case config.NRS:
@@ -187,7 +192,7 @@ func texts(addresses []units.Address) (out []string) {
 
 // Reload applies the keys of a config that need no restart.
 func (n *Node) Reload(c *config.Config) error {
-	if (n.NRS == nil) != (len(c.NRS) == 0) {
+	if n.followsNRS != (len(c.NRS) > 0) {
 		return errors.New(`adding or removing "nrs" needs a restart`)
 	}
 	for _, reload := range n.reloads {
@@ -209,6 +214,15 @@ func (n *Node) Ready() error {
 	return cmp.Or(n.ready(), n.certificates.ready())
 }
 
+// LogStart says that the node has started.
+func (n *Node) LogStart(adminAddr string) {
+	n.env.Log.Info().
+		Str("role", string(n.profile.Load().role)).
+		Str("listen", n.Addr).
+		Str("admin", adminAddr).
+		Msg("started")
+}
+
 // Name returns the node's name.
 func (n *Node) Name() transport.NodeName { return n.env.Name }
 
@@ -222,7 +236,8 @@ func (n *Node) Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Resu
 			`this node has no "nrs" to keep the purge log; ask a gateway that has one`,
 		)
 	}
-	return purgefeed.Purge(ctx, n.NRS, entries, n.fronts)
+	result, err := purgefeed.Purge(ctx, n.NRS, entries, n.fronts)
+	return result.Under(n.profile.Load().waiting), err
 }
 
 // fronts returns the nodes that are known here to serve clients. An egress
@@ -235,7 +250,7 @@ func (n *Node) fronts() (names []transport.NodeName) {
 		return names
 	}
 	for name, route := range n.Mesh.Table().Routes {
-		if route.Role == routing.Ingress {
+		if route.Role == routing.Ingress || route.Role == routing.Router && route.Combined {
 			names = append(names, name)
 		}
 	}
@@ -256,6 +271,7 @@ func (n *Node) Trace(ctx context.Context, url string, header manifest.Header) (*
 // Drain turns new work away, and waits for the rest or the end of ctx.
 func (n *Node) Drain(ctx context.Context) {
 	n.draining.Store(true)
+	together(n.httpDrains)(ctx)
 	for _, drain := range slices.Backward(n.drains) {
 		drain(ctx)
 	}
@@ -271,109 +287,4 @@ func (n *Node) Close() {
 			stop()
 		}
 	})
-}
-
-func (n *Node) dialNRS(c *config.Config) {
-	addresses := texts(c.NRS)
-	n.NRS = nrswire.Dial(n.env, n.keys, n.guard, transport.Protocol(c.Transport), addresses)
-	n.closes = append(n.closes, n.NRS.Close)
-	n.reloads = append(n.reloads, func(c *config.Config) error {
-		if next := texts(c.NRS); !slices.Equal(next, addresses) {
-			addresses = next
-			n.NRS.SetAddresses(next)
-
-		}
-		return nil
-	})
-}
-
-// joinMesh binds the node's faces. The caller starts the mesh, and closes it
-// before what handles its interests.
-func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
-	options := mesh.Options{
-		Role:      role,
-		Keys:      n.keys,
-		Guard:     n.guard,
-		Listen:    string(listen),
-		DeadAfter: c.DeadAfter,
-		Capacity:  c.LinkCapacity,
-		Pool:      c.Pool,
-	}
-	if transport.Protocol(c.Transport) != transport.QUIC && !socket.HasBBR() {
-		n.env.Log.Info().Msg("the kernel offers no BBR, so lossy links will be slow; " +
-			"load tcp_bbr, and add bbr to net.ipv4.tcp_allowed_congestion_control")
-	}
-	if role == routing.Router && c.Strategy.Pools() {
-		_, options.Storage = n.Store.Usage()
-	}
-	n.Mesh, err = mesh.New(n.env, options)
-	if err != nil {
-		return err
-	}
-	n.Addr = n.Mesh.Addr()
-	n.closes = append(n.closes, n.Mesh.Close)
-	n.drains = append(n.drains, n.Mesh.Drain)
-	n.reloads = append(n.reloads, func(c *config.Config) error {
-		var neighbours []mesh.Neighbour
-		for _, to := range c.Neighbours {
-			protocol := transport.Protocol(cmp.Or(to.Transport, c.Transport))
-			neighbours = append(
-				neighbours,
-				mesh.Neighbour{
-					Address:     string(to.Address),
-					Protocol:    protocol,
-					Connections: to.Connections,
-					Capacity:    to.Capacity,
-				},
-			)
-		}
-		n.Mesh.SetNeighbours(neighbours)
-		n.Mesh.DropRevoked()
-		return nil
-	})
-	return nil
-}
-
-func (n *Node) startRouter(c *config.Config) error {
-	memory := store.NewMemory(int64(c.Cache), c.Strategy.Keeps())
-	var held interface {
-		store.Listed
-		eviction.Store
-	} = memory
-	store.Report(n.env, "memory", held.Usage)
-	if disk := n.openDisks(); disk != nil {
-		if c.Strategy.Pools() {
-			disk.KeepByClaims()
-		}
-		held = store.NewListedTiers(memory, disk)
-	}
-	n.Store = held
-	n.closes = append(n.closes, held.Close)
-	if err := n.joinMesh(c, routing.Router, c.Listen); err != nil {
-		return err
-	}
-	r := router.New(n.env, n.Mesh, held, n.strategies(c, held))
-	n.closes = append(n.closes, r.Close, n.Mesh.Close)
-	n.drains = slices.Insert(n.drains, 0, r.HandOver)
-	if n.disks != nil && c.Strategy.Pools() {
-		n.tasks.Go(func(ctx context.Context) { n.announceStorage(ctx, memory.Capacity()) })
-	}
-	if n.NRS != nil && c.Strategy.Resolves() {
-		n.drains = append(n.drains, n.joinDomains(c, store.Registered{Listed: held}).Leave)
-	}
-	return nil
-}
-
-func (n *Node) joinDomains(c *config.Config, held nrsclient.Holdings) *domain.Member {
-	n.Domains = domain.Join(n.env, n.NRS, c.Domains, held, func(address units.Address) *nrswire.Conn {
-		return nrswire.Dial(
-			n.env.Unmetered(),
-			n.keys,
-			n.guard,
-			transport.Protocol(c.Transport),
-			[]string{string(address)},
-		)
-	})
-	n.closes = append(n.closes, n.Domains.Close)
-	return n.Domains
 }

@@ -17,18 +17,25 @@ func (n *Node) startNRS(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	n.server = server
+	n.useServer(server)
 	n.Addr = server.Addr()
 	n.ready = server.Ready
+	return nil
+}
+
+func (n *Node) useServer(server *nrs.Server) {
+	n.server = server
 	n.closes = append(n.closes, server.Close)
 	n.reloads = append(n.reloads, func(*config.Config) error {
 		server.DropRevoked()
 		return nil
 	})
-	return nil
 }
 
 func (n *Node) openNames(c *config.Config) (nrs.Names, nrs.Log, error) {
+	if len(c.Redis.Addresses) == 0 && c.Role == config.Node {
+		return n.openGroup()
+	}
 	if len(c.Redis.Addresses) == 0 {
 		local, err := nrs.OpenLocalLog(string(c.DataDir), purge.Retained)
 		if err != nil {

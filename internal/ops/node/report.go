@@ -11,6 +11,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/version"
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
+	"github.com/iecdn/iecdn/internal/names/purgefeed"
 	"github.com/iecdn/iecdn/internal/ops/config"
 	"github.com/iecdn/iecdn/internal/ops/status"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -22,14 +23,15 @@ const expiryNotice = 14 * 24 * time.Hour
 
 // profile is the part of a report that only a reload changes.
 type profile struct {
-	role  identity.Role
-	keys  []status.Digest
-	sites status.Digest
-	hosts [][]site.Pattern
+	role    identity.Role
+	keys    []status.Digest
+	sites   status.Digest
+	hosts   [][]site.Pattern
+	waiting purgefeed.Waiting
 }
 
 func profileOf(c *config.Config) *profile {
-	p := &profile{role: identity.Role(c.Role)}
+	p := &profile{role: identity.Role(c.Role), waiting: c.PurgeWaitsFor}
 	for _, key := range c.Secrets.ContentKeys {
 		p.keys = append(p.keys, digest(key, nil))
 	}
@@ -82,7 +84,7 @@ func (n *Node) report(hosts [][]site.Pattern) *status.Report {
 	if n.Store != nil {
 		r.Used, r.Size = n.Store.Usage()
 	}
-	if n.Catalog != nil && n.disks == nil {
+	if n.Catalog != nil && n.disks == nil && p.role != identity.Node {
 		r.Used, r.Size = n.Catalog.Usage()
 	}
 	if n.Mesh != nil {
@@ -128,6 +130,11 @@ func (n *Node) problems() (problems []string) {
 			"finds the router %s slow, and asks others in its place",
 			n.ingress.SlowRouters(),
 		)
+	}
+	if n.Group != nil && n.Group.Trouble() != nil {
+		problems = append(problems, fmt.Sprintf("can take no purge: %.400v", n.Group.Trouble()))
+	} else if n.server != nil && n.Mesh != nil && n.server.Ready() != nil {
+		problems = append(problems, fmt.Sprintf("can take no purge: %.400s", n.server.Ready()))
 	}
 	for _, dir := range n.disks.Failing() {
 		problems = append(problems, fmt.Sprintf("can't write to the disk at %.200s", dir))

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/internal/ops/status"
 	"github.com/iecdn/iecdn/transport"
@@ -51,7 +52,10 @@ func (n *Node) askTheRest(ctx context.Context, reports map[transport.NodeName]*s
 	ctx, cancel := context.WithTimeout(ctx, collectWithin)
 	defer cancel()
 	var missing []transport.NodeName
-	for name := range n.Mesh.Table().Routes {
+	for name, route := range n.Mesh.Table().Routes {
+		if route.Combined && route.Role == routing.Egress {
+			continue
+		}
 		if reports[name] == nil || reports[name].Age >= status.Silence {
 			missing = append(missing, name)
 		}

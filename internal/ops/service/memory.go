@@ -12,6 +12,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/web/upstream"
 )
 
 // Garbage may grow to gcPercent of the heap. The ballast counts as heap, but is
@@ -67,6 +68,8 @@ func memoryLimit(c *config.Config) units.Size {
 			responses = 2 * responses
 			disks++
 		}
+	case config.Node:
+		responses += upstream.HandoverBytes
 	case config.Ingress, config.Egress, config.Router, config.Edge:
 	}
 	limit := base + caches + caches/8 + responses

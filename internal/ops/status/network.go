@@ -126,7 +126,9 @@ func (s states) reached(from transport.NodeName) map[transport.NodeName]bool {
 func (h *Heard) survey() (states, map[transport.NodeName]bool) {
 	known := make(states)
 	for _, state := range h.States {
-		known[state.Node] = state
+		if state.Owner() == state.Node {
+			known[state.Node] = state
+		}
 	}
 	alive := known.reached(h.Self)
 	for name, report := range h.Reports {
@@ -172,6 +174,9 @@ func (n *Node) addState(state *routing.State) {
 		return
 	}
 	n.Role = cmp.Or(identity.Role(state.Role), n.Role)
+	if state.Combined {
+		n.Role = identity.Node
+	}
 	n.Storage, n.Pool = state.Storage, state.Pool
 	for _, l := range state.Links {
 		n.Rate += int64(l.Rate)
@@ -198,6 +203,9 @@ func (n *Network) addLinks(known states, from transport.NodeName, alive map[tran
 		return
 	}
 	for _, l := range known[from].Links {
+		if known[from].Combined && l.To == routing.EgressOf(from) {
+			continue
+		}
 		if back, both := known.link(l.To, from); !both || from < l.To {
 			n.Links = append(n.Links, Link{
 				From: from, To: l.To, Up: both && alive[from] && alive[l.To],

@@ -30,7 +30,7 @@ func (h *Heard) problems(nodes []Node) []string {
 			problems = append(problems, who+" "+problem+".")
 		}
 	}
-	return slices.Concat(problems, differences(gateways), h.splitLogs(nodes))
+	return append(problems, slices.Concat(differences(gateways), h.splitLogs(nodes))...)
 }
 
 // differences names each gateway with the first before it that it disagrees with.

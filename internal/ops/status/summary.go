@@ -92,4 +92,6 @@ func (h *Heard) summaries() (total Summary, sites []Summary) {
 	return summarise(&gateways, &edges), sites
 }
 
-func (r *Report) isGateway() bool { return r.Role == identity.Ingress || r.Role == identity.Egress }
+func (r *Report) isGateway() bool {
+	return r.Role == identity.Ingress || r.Role == identity.Egress || r.Role == identity.Node
+}

@@ -16,7 +16,9 @@ func (n *Network) Text() string {
 	for _, problem := range n.Problems {
 		fmt.Fprintln(&text, "!", printable(problem))
 	}
-	if len(n.Problems) == 0 {
+	if len(n.Problems) == 0 && len(n.Nodes) == 1 {
+		text.WriteString("The node is well.\n")
+	} else if len(n.Problems) == 0 {
 		fmt.Fprintf(&text, "All %d nodes are well.\n", len(n.Nodes))
 	}
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)

@@ -94,6 +94,8 @@ type Ingress struct {
 	Gateway  *front.Gateway
 	Mesh     *mesh.Mesh
 	Resolver *domain.Resolver
+	// Egress names that of a URL.
+	Egress func(url string) transport.NodeName
 	// Home names the home of one chunk of a URL.
 	Home func(url string, index int64) transport.NodeName
 }
@@ -135,8 +137,8 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 		report.Rules = outcome.Site.Keys()
 	}
 	paths := newPaths(in.Name, in.Mesh.States())
-	if home, ok := in.Mesh.Table().Egress(manifest.URLID(in.Gateway.Sites().Key(host, target)), nil); ok {
-		report.Path = paths.to(home.Node, "")
+	if egress := in.Egress(scheme + "://" + in.Gateway.Sites().Key(host, target)); egress != "" {
+		report.Path = paths.to(egress, "")
 	}
 	if r.object != nil {
 		env.Sleep(ctx, registered)

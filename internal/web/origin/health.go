@@ -129,6 +129,8 @@ type Outage struct {
 	Failure message.Failure
 	// Answers says that they do answer, with the failure's status.
 	Answers bool
+	// Failures counts those in a row.
+	Failures int
 }
 
 func (v *vitals) outage() (Outage, bool) {
@@ -136,7 +138,7 @@ func (v *vitals) outage() (Outage, bool) {
 	defer v.mu.Unlock()
 	switch {
 	case v.keepsFailing():
-		return Outage{v.failure, v.status != 0}, true
+		return Outage{v.failure, v.status != 0, v.failures}, true
 	case len(v.heads) >= downAfter && v.unanswered() >= downAfter:
 		return Outage{Failure: *message.Fail(504, message.ResponseTimeout, "the origin does not answer")}, true
 	}

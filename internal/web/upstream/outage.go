@@ -10,8 +10,11 @@ import (
 	"github.com/iecdn/iecdn/internal/web/origin"
 )
 
-// While the origins are down, a URL for which they have answered with an error is not asked for again for so long.
-const refusedFor = time.Second
+// After so many failures in a row, a URL that has got a 503 is not asked for again for refusedFor.
+const (
+	refuseAfter = 10
+	refusedFor  = time.Second
+)
 
 // spareOrigin returns the failure with which a request is answered at once, because the origins are down, or nil.
 // That needs a stale copy which may stand in, or the same URL to have just failed.
@@ -30,8 +33,9 @@ func (a *asking) spareOrigin() error {
 		return &outage.Failure
 	}
 	refused, _ := a.refused.Get(a.slot)
-	if outage.Answers && stale == nil && time.Since(refused) < refusedFor && a.isAnonymous() {
-		return &outage.Failure
+	justRefused := outage.Failures >= refuseAfter && time.Since(refused) < refusedFor
+	if justRefused && stale == nil && a.isAnonymous() {
+		return message.Fail(503, message.InternalResponse, "the origin has just answered this request with 503")
 	}
 	return nil
 }

@@ -164,6 +164,7 @@ onSubmit("login", async () => (sessionStorage.setItem("token", $("token").value.
 onSubmit("trace", async () => (await call("trace", { url: $("trace-url").value })).text);
 onSubmit("purge", async () => {
   const reply = await call("purge", { [$("purge-kind").value]: [$("purge-value").value], soft: $("purge-soft").checked });
-  return `Purged at ${reply.applied.join(", ")}.` + (reply.pending.length ? ` Not yet at ${reply.pending.join(", ")}.` : "");
+  return `Purged at ${reply.applied.join(", ")}.` + (reply.pending.length ? ` Not yet at ${reply.pending.join(", ")}.` : "") +
+    (reply.away ? ` Away, and to catch up on their return: ${reply.away.join(", ")}.` : "");
 });
 poll();
