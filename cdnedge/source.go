@@ -56,7 +56,7 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 		sites = site.List{{Hosts: []site.Pattern{"*"}}}
 	}
 	var list site.List
-	for _, from := range sites {
+	for _, from := range sites.ForEdge() {
 		own := rulesInFront(from)
 		own.Hosts, own.Origins = from.Hosts, ingresses
 		own.HostHeader, own.Spread = site.KeepHost, true

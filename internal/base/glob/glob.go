@@ -57,3 +57,13 @@ func LooksLikeRegexp(pattern string) bool {
 		return strings.Contains(pattern, sign)
 	})
 }
+
+// Word returns a text that is in every name which a pattern matches. It may be empty.
+func Word(pattern string) string {
+	start := pattern[:strings.IndexAny(pattern+"*", signs)]
+	end := pattern[strings.LastIndexAny(pattern, signs+"]}")+1:]
+	if len(end) > len(start) {
+		return end
+	}
+	return start
+}

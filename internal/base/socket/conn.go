@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -20,7 +21,7 @@ const maxParts = 65
 // They never block, so it need not know. If it did, each one that copies much
 // would hand its goroutine's processor to another thread.
 type Conn struct {
-	*net.TCPConn
+	stream
 	raw     syscall.RawConn
 	in, out direction
 	// readsEnd is the read deadline, if ReadWithin has set it, as a time since opened.
@@ -38,9 +39,28 @@ type direction struct {
 	call    func(fd uintptr) (done bool)
 }
 
-// Dial connects to a TCP address.
+// stream is a socket of TCP, or a Unix socket.
+type stream interface {
+	net.Conn
+	syscall.Conn
+	CloseWrite() error
+}
+
+// SetLinger does nothing to a Unix socket.
+func (c *Conn) SetLinger(seconds int) error {
+	if tcp, ok := c.stream.(*net.TCPConn); ok {
+		return tcp.SetLinger(seconds)
+	}
+	return nil
+}
+
+// Dial connects to a TCP address or, if that is a file's path, to a Unix socket.
 func Dial(ctx context.Context, address string) (*Conn, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	network := "tcp"
+	if strings.HasPrefix(address, "/") {
+		network = "unix"
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}
@@ -49,12 +69,12 @@ func Dial(ctx context.Context, address string) (*Conn, error) {
 
 // Wrap takes over a TCP connection.
 func Wrap(conn net.Conn) (*Conn, error) {
-	tcp, ok := conn.(*net.TCPConn)
+	tcp, ok := conn.(stream)
 	if !ok {
-		return nil, errors.New("the connection is not TCP")
+		return nil, errors.New("the connection is no socket of a stream")
 	}
 	raw, err := tcp.SyscallConn()
-	c := &Conn{TCPConn: tcp, raw: raw, opened: time.Now()}
+	c := &Conn{stream: tcp, raw: raw, opened: time.Now()}
 	c.in.call = func(fd uintptr) bool { return c.in.attempt(fd, readv) }
 	c.out.call = func(fd uintptr) bool { return c.out.attempt(fd, writev) }
 	return c, err
@@ -219,14 +239,14 @@ func (c *Conn) ReadWithin(wait time.Duration) {
 	most := least + wait/64
 	if current := time.Duration(c.readsEnd.Load()); current < least || current > most {
 		c.readsEnd.Store(int64(most))
-		_ = c.TCPConn.SetReadDeadline(c.opened.Add(most)) // a closed connection fails its read
+		_ = c.stream.SetReadDeadline(c.opened.Add(most)) // a closed connection fails its read
 	}
 }
 
 // SetReadDeadline implements net.Conn.
 func (c *Conn) SetReadDeadline(at time.Time) error {
 	c.readsEnd.Store(0)
-	return c.TCPConn.SetReadDeadline(at)
+	return c.stream.SetReadDeadline(at)
 }
 
 // SetDeadline implements net.Conn.

@@ -150,7 +150,13 @@ func (d *File) decode(node ast.Node, into reflect.Value, key string) (err error)
 	case *ast.NullNode:
 		return d.errorf(n, "%s has no value", key)
 	case *ast.MappingNode:
-		err = d.mapping(n, into, key)
+		if into.Kind() == reflect.Slice && into.Type().Elem().Kind() == reflect.Struct && !isPairs(into.Type()) {
+			err = d.sequence(n, []ast.Node{n}, into, key) // one item needs no brackets
+		} else {
+			err = d.mapping(n, into, key)
+		}
+	case *ast.LiteralNode:
+		return d.decode(n.Value, into, key)
 	case *ast.SequenceNode:
 		err = d.sequence(n, n.Values, into, key)
 	case *ast.StringNode, *ast.IntegerNode, *ast.FloatNode, *ast.BoolNode:
@@ -244,6 +250,9 @@ func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) er
 }
 
 func (d *File) scalar(text string, into reflect.Value) (err error) {
+	if verbatim, ok := into.Addr().Interface().(interface{ UnmarshalVerbatim(string) error }); ok {
+		return verbatim.UnmarshalVerbatim(text)
+	}
 	text = strings.TrimSpace(text)
 	if into.Kind() == reflect.Pointer {
 		into.Set(reflect.New(into.Type().Elem()))

@@ -66,8 +66,9 @@ func Decode(text string) (Entry, error) {
 	return Entry{Mode(text[0]), Kind(text[1]), text[2:]}, nil
 }
 
-// WithoutScheme returns the value that matches a URL.
+// WithoutScheme returns the value that matches a URL. What follows a space tells apart the routes of one URL.
 func WithoutScheme(url string) string {
+	url, _, _ = strings.Cut(url, " ")
 	if _, rest, ok := strings.Cut(url, "://"); ok {
 		return rest
 	}

@@ -82,45 +82,47 @@ func (req *PurgeRequest) entries(sites site.Table) (entries []purge.Entry, err e
 		values []string
 	}{{"urls", purge.URL, req.URLs}, {"prefixes", purge.Prefix, req.Prefixes}, {"tags", purge.Tag, req.Tags}} {
 		for i, text := range list.values {
-			value, err := matching(list.kind, strings.TrimSpace(text), sites)
+			values, err := matching(list.kind, strings.TrimSpace(text), sites)
 			if err != nil {
 				return nil, fmt.Errorf("%s[%d]: %w", list.field, i, err)
 			}
-			entries = append(entries, purge.Entry{Mode: mode, Kind: list.kind, Value: value})
+			for _, value := range values {
+				entries = append(entries, purge.Entry{Mode: mode, Kind: list.kind, Value: value})
+			}
 		}
 	}
-	if len(entries) == 0 || len(entries) > MaxPurge {
+	if items := len(req.URLs) + len(req.Prefixes) + len(req.Tags); items == 0 || items > MaxPurge {
 		return nil, fmt.Errorf(
 			"urls, prefixes and tags must hold 1 to %d items together, not %d",
 			MaxPurge,
-			len(entries),
+			items,
 		)
 	}
 	return entries, nil
 }
 
-// matching returns the value that matches what the operator named.
-func matching(kind purge.Kind, text string, sites site.Table) (string, error) {
+// matching returns the values that match what the operator named.
+func matching(kind purge.Kind, text string, sites site.Table) ([]string, error) {
 	switch {
 	case text == "":
-		return "", errors.New("must not be empty")
+		return nil, errors.New("must not be empty")
 	case len(text) > purge.MaxValue:
-		return "", fmt.Errorf("is longer than %d bytes", purge.MaxValue)
+		return nil, fmt.Errorf("is longer than %d bytes", purge.MaxValue)
 	case kind == purge.Tag && strings.ContainsFunc(text, purge.IsTagSeparator):
-		return "", fmt.Errorf("%q holds a space or comma, which separate tags", text)
+		return nil, fmt.Errorf("%q holds a space or comma, which separate tags", text)
 	case kind == purge.Tag:
-		return text, nil
+		return []string{text}, nil
 	}
 	_, host, target, ok := message.SplitURL(text)
 	switch {
 	case !ok:
-		return "", fmt.Errorf("%.200q is not a URL such as https://example.com/path", text)
+		return nil, fmt.Errorf("%.200q is not a URL such as https://example.com/path", text)
 	case kind == purge.Prefix && strings.HasSuffix(target, "*"):
-		return "", fmt.Errorf("%.200q ends in *, which is no wildcard; leave it out", text)
+		return nil, fmt.Errorf("%.200q ends in *, which is no wildcard; leave it out", text)
 	case kind == purge.Prefix:
-		return host + target, nil
+		return sites.Prefixes(host, target), nil
 	}
-	return sites.Key(host, target), nil
+	return sites.Keys(host, target), nil
 }
 
 func serveRecover(subject Subject) http.HandlerFunc {

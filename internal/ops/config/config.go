@@ -121,11 +121,11 @@ type Config struct {
 	MaxConnections int             `yaml:"max_connections" for:"ingress edge up node" restart:""`
 	ClientTimeouts http1.Timeouts  `yaml:"client_timeouts" for:"ingress edge up node" restart:""`
 
-	Ingresses    []site.Origin  `yaml:"ingresses" for:"edge"`
-	ListenTLS    units.Address  `yaml:"listen_tls" for:"ingress edge up node" restart:""`
-	Certificates []Certificate  `yaml:"certificates" for:"ingress edge up node"`
-	ACMEHosts    []site.Pattern `yaml:"acme_hosts" for:"ingress edge up node"`
-	ACME         ACME           `yaml:"acme" for:"ingress edge up node" restart:""`
+	Ingresses    []site.Origin      `yaml:"ingresses" for:"edge"`
+	ListenTLS    units.Address      `yaml:"listen_tls" for:"ingress edge up node" restart:""`
+	Certificates []site.Certificate `yaml:"certificates" for:"ingress edge up node"`
+	ACMEHosts    []site.Pattern     `yaml:"acme_hosts" for:"ingress edge up node"`
+	ACME         ACME               `yaml:"acme" for:"ingress edge up node" restart:""`
 
 	Redis Redis `yaml:"redis" for:"nrs node" restart:""`
 
@@ -200,12 +200,6 @@ func (d *Disk) Validate() error {
 
 // MaxDisks bounds the disks of one node.
 const MaxDisks = 64
-
-// Certificate is a PEM certificate chain and its key.
-type Certificate struct {
-	CertFile units.Path `yaml:"cert_file"`
-	KeyFile  units.Path `yaml:"key_file"`
-}
 
 // ACME is the authority that issues certificates. Without a directory, it is Let's Encrypt.
 type ACME struct {

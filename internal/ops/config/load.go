@@ -19,7 +19,6 @@ import (
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/names/domain"
-	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -179,25 +178,6 @@ func (c *Config) checkFront() (string, error) {
 		return "purge_from", errors.New(`"purge_from" needs an "nrs" to keep the purge log`)
 	}
 	return c.checkSites()
-}
-
-func (c *Config) checkSites() (string, error) {
-	for i := range c.Sites {
-		if c.Role == Egress || c.Role.isWhole() {
-			if len(c.Sites[i].Origins) == 0 {
-				return fmt.Sprintf("sites.%d", i), errors.New(`a site needs "origins"`)
-			}
-			if _, err := origin.LoadCA(c.Sites[i].CA); err != nil {
-				return fmt.Sprintf("sites.%d.ca_file", i), err
-			}
-			for j, route := range c.Sites[i].Routes {
-				if _, err := origin.LoadCA(route.CA); err != nil {
-					return fmt.Sprintf("sites.%d.routes.%d.ca_file", i, j), err
-				}
-			}
-		}
-	}
-	return "", nil
 }
 
 func (c *Config) readSecrets() (key string, err error) {

@@ -45,6 +45,9 @@ func (r *Report) Text() string {
 	if r.Prefetched {
 		line("fetched ahead", "yes, before a client asked for it")
 	}
+	for _, sentence := range r.Routing {
+		line("routing", sentence)
+	}
 	if len(r.Rules) > 0 {
 		line("site rules", strings.Join(r.Rules, ", "))
 	}

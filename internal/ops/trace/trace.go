@@ -5,8 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -17,6 +15,7 @@ import (
 	"github.com/iecdn/iecdn/internal/names/domain"
 	"github.com/iecdn/iecdn/internal/web/front"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -47,6 +46,8 @@ type Report struct {
 	Bytes     int64              `json:"bytes"`
 	// Rules are the keys of the site or route that apply, as far as this ingress has them.
 	Rules []string `json:"rules,omitempty"`
+	// Routing says which route has matched, and why.
+	Routing []string `json:"routing,omitempty"`
 	// Prefetched says that this ingress has fetched the object, or some of it, ahead of its clients.
 	Prefetched bool `json:"prefetched,omitempty"`
 	// Path is the way to the object's egress.
@@ -102,15 +103,12 @@ type Ingress struct {
 
 // Run sends a GET as a client would, so it may fill the caches.
 func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (*Report, error) {
-	scheme, host, target, ok := message.SplitURL(url)
-	if !ok || len(target) > message.MaxTarget {
-		return nil, fmt.Errorf("url: %.200q is not a URL such as https://example.com/path", url)
+	req, err := Request(url, header)
+	if err != nil {
+		return nil, err
 	}
 	r := &recorder{began: time.Now()}
-	req := &message.Request{
-		Method: "GET", Scheme: scheme, Host: host, Target: target, Header: message.EndToEnd(header), Version: "1.1",
-		ID: transport.NewRequestID(), Peer: netip.IPv6Loopback(), Tracer: r,
-	}
+	req.Tracer = r
 	fetch, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	outcome := in.Gateway.Serve(fetch, req, r)
@@ -133,11 +131,13 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 		report.Error = outcome.Err.Error()
 		report.Why = cmp.Or(report.Why, "there was no response to judge")
 	}
+	match, routing := Route(in.Gateway.Sites(), req, site.Asker{Client: outcome.Client, Node: string(in.Name)})
+	report.Routing = routing
 	if outcome.Site != nil {
 		report.Rules = outcome.Site.Keys()
 	}
 	paths := newPaths(in.Name, in.Mesh.States())
-	if egress := in.Egress(scheme + "://" + in.Gateway.Sites().Key(host, target)); egress != "" {
+	if egress := in.Egress(match.Key); egress != "" {
 		report.Path = paths.to(egress, "")
 	}
 	if r.object != nil {

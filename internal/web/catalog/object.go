@@ -95,7 +95,7 @@ func (o *Object) HeadOnly() bool { return IsHeadURL(o.URL) }
 // IsPlaylist reports whether a response says, by its target or its media type, that it is a playlist.
 func IsPlaylist(target, contentType string) bool {
 	kind, _, _ := strings.Cut(contentType, ";")
-	name, _, _ := strings.Cut(target, "?")
+	name := target[:strings.IndexAny(target+"?", "? ")]
 	ending := path.Ext(name)
 	return endsIn(kind, "mpegurl") || endsIn(kind, "dash+xml") || endsIn(ending, ".m3u8") || endsIn(ending, ".mpd")
 }

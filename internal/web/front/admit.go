@@ -34,19 +34,14 @@ func (x *call) admit(ctx context.Context) error {
 			)
 		}
 	}
-	s, err := x.settings.table.Route(req.Host, req.Target)
-	if err != nil {
+	if err := x.applyRules(); err != nil {
 		return err
 	}
-	x.Site = s
-	if err := x.limitRate(); err != nil {
-		return err
-	}
-	x.url = req.Scheme + "://" + req.Host + s.CacheKey.Target(req.Target)
+	x.url = x.match.Key
 	x.base = manifest.URLID(x.url)
 	x.directives = httpcache.RequestDirectives(req.Header)
 
-	if s.IgnoreNoCache == site.On {
+	if x.Site.IgnoreNoCache == site.On {
 		x.directives.NoCache, x.directives.NoStore = false, false
 	}
 	var seen manifest.Position
@@ -103,6 +98,8 @@ func (x *call) forwarded() *message.Request {
 		manifest.Field{Name: RequestIDHeader, Value: req.ID.String()},
 	))
 	kind, playlist := x.gateway.ahead.streams.Find(x.key())
+	x.onward.Header = filled(x.onward.Header, x.match.Filled)
+	x.onward.Route, x.onward.Rewritten = x.match.Route, x.match.Rewritten
 	x.onward.Tenant = x.tenant()
 	x.onward.Live = kind == prefetch.Live
 	if x.gateway.Edge {

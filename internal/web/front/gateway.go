@@ -111,10 +111,12 @@ type Gateway struct {
 	flights   flight.Group[flightKey, message.Answer]
 	pending   blob.Table[struct{}]
 	// held is the bytes of chunks that responses hold on to.
-	held     fair.Shares
-	tasks    *env.Tasks
-	metrics  metrics
-	limits   *recent.Map[limited, *rate.Limiter]
+	held    fair.Shares
+	tasks   *env.Tasks
+	metrics metrics
+	limits  *recent.Map[limited, *rate.Limiter]
+	// routed holds the URLs whose objects were lately kept under the key of a route.
+	routed   *recent.Map[string, struct{}]
 	encoders encoders
 	ahead    *prefetcher
 
@@ -136,6 +138,7 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 	}
 	g.via, g.metrics = "1.1 "+g.name, newMetrics(g)
 	g.limits = recent.New[limited, *rate.Limiter](limitedClients)
+	g.routed = recent.New[string, struct{}](limitedClients)
 	g.ahead = newPrefetcher(g)
 	g.flights.Lifetime = node.Lifetime
 	g.Configure(s)
@@ -145,7 +148,11 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 // Configure replaces the settings for requests from now on.
 func (g *Gateway) Configure(s Settings) {
 	s.LoopID = cmp.Or(s.LoopID, g.name)
-	g.settings.Store(&settings{s, site.NewTable(s.Sites)})
+	sites := s.Sites
+	if g.Edge {
+		sites = sites.ForEdge()
+	}
+	g.settings.Store(&settings{s, site.NewTable(sites)})
 }
 
 // IsProxy reports whether a peer starts each connection with a PROXY header.
@@ -164,16 +171,23 @@ func (g *Gateway) Close() {
 func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) *Outcome {
 	x := &call{gateway: g, req: req, responder: w, settings: g.settings.Load()}
 	x.Began = time.Now()
+	x.run(ctx)
+	g.record(req, &x.Outcome)
+	return &x.Outcome
+}
+
+func (x *call) run(ctx context.Context) {
 	x.Err = x.serve(ctx)
 	x.finishTap(x.Err)
 	if compressing, ok := x.responder.(*compressor); ok {
 		x.Err = compressing.finish(x.Err)
 	}
-	if x.Err != nil {
+	if x.Err != nil && !x.isReplaced() {
 		x.fail(ctx)
 	}
-	g.record(req, &x.Outcome)
-	return &x.Outcome
+	if x.isReplaced() {
+		x.sendErrorPage(ctx)
+	}
 }
 
 // Refuse answers a request that a server could not read or will not accept.

@@ -215,6 +215,9 @@ func (x *call) serveAhead(ctx context.Context) error {
 	if err := x.admit(ctx); err != nil {
 		return err
 	}
+	if !x.match.Answer().IsZero() || !x.Site.Prefetches() {
+		return message.ErrUnwanted
+	}
 	f, resp, err := x.usableManifest(ctx)
 	switch {
 	case err != nil:

@@ -29,11 +29,13 @@ func (x *call) pass(ctx context.Context) error {
 		return err
 	}
 	for _, target := range httpcache.Invalidated(x.req.Method, x.req.Host, x.req.Target, resp.Status, resp.Header) {
-		url := x.settings.table.Key(x.req.Host, target)
-		if !x.gateway.Edge { // the ingress behind an edge has seen the request too
-			x.gateway.Catalog.Feed.Changed(url, x.gateway.Catalog.Holds(url))
+		for _, url := range x.settings.table.Keys(x.req.Host, target) {
+			if !x.gateway.Edge { // the ingress behind an edge has seen the request too
+				held := x.gateway.Catalog.Holds(url) || x.gateway.routed.Delete(url)
+				x.gateway.Catalog.Feed.Changed(url, held)
+			}
+			x.gateway.Catalog.Invalidate(url)
 		}
-		x.gateway.Catalog.Invalidate(url)
 	}
 	return x.relay(ctx, resp)
 }
@@ -47,6 +49,9 @@ func (x *call) exchange(ctx context.Context) (*message.Response, error) {
 	body := &message.WatchedBody{Reader: req.Body}
 	req.Body = body
 	resp, err := x.gateway.Source.Exchange(ctx, x.route(), req)
+	if limited, ok := body.Reader.(*limitedBody); ok && err != nil && limited.left.Load() < 0 {
+		return nil, bodyTooLarge(x.Site)
+	}
 	if err != nil && body.Failed.Load() {
 		return nil, message.Fail(400, message.RequestError, "the request's body is malformed or cut short").Because(err)
 	}

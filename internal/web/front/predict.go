@@ -39,6 +39,9 @@ func (x *call) predicts() bool {
 // key names the request as a playlist would.
 func (x *call) key() prefetch.Key {
 	key := prefetch.Key{ID: x.base}
+	if x.match.Route != "" {
+		key.ID, _ = x.idOf(playlist.Link{Host: x.req.Host, Target: x.req.Target})
+	}
 	if ranges := httpcache.ParseRange(x.req.Header.Get("Range")); len(ranges) == 1 {
 		key.Start = ranges[0].First
 	}

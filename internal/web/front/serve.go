@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -37,6 +39,10 @@ type call struct {
 	broken manifest.Version
 	// guess is nil unless the request is one.
 	guess *guess
+	match site.Match
+	// editor is nil unless the site's rules edit responses as they leave. IsPage says that the request is for an error page.
+	editor *editor
+	isPage bool
 	// tap is nil unless the response is a playlist that is being read.
 	tap *tap
 }
@@ -62,6 +68,9 @@ func (x *call) serve(ctx context.Context) error {
 	}
 	if err := x.admit(ctx); err != nil {
 		return err
+	}
+	if answer := x.match.Answer(); !answer.IsZero() {
+		return x.answer(answer)
 	}
 	x.identify()
 	if x.Site.Compress == site.On {
@@ -312,6 +321,9 @@ func (g *Gateway) keep(id manifest.ID, answer message.Answer) {
 	switch o := answer.Object; {
 	case g.Edge: // its source keeps things in the same catalog
 	case o != nil:
+		if strings.Contains(o.URL, " ") {
+			g.routed.Set(purge.WithoutScheme(o.URL), struct{}{})
+		}
 		g.Catalog.SetSolo(id, o.AlwaysAsks())
 		if !o.Provisional() {
 			g.Catalog.Put(id, o)

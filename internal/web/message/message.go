@@ -65,6 +65,9 @@ type Request struct {
 	Live bool
 	// Playlist is the target of the one that names the object, if that is known. An edge sends both to one ingress.
 	Playlist string
+	// Route, if not empty, is what the ingress has chosen by more than the path. Rewritten, if not empty, is the origin's target.
+	Route     RouteID
+	Rewritten string
 	// Tracer may be nil.
 	Tracer Tracer
 }
@@ -205,4 +208,15 @@ func (r *Request) SetTarget(host, target string) error {
 	}
 	r.Host, r.Target = host, target
 	return nil
+}
+
+// RouteID names a route of a site alike at all gateways that have it.
+type RouteID string
+
+// Hostname returns a host without its port.
+func Hostname(host string) string {
+	if at := strings.LastIndexByte(host, ':'); at > strings.LastIndexByte(host, ']') {
+		return host[:at]
+	}
+	return host
 }

@@ -3,6 +3,7 @@ package origin
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"net"
 	"net/netip"
@@ -34,7 +35,10 @@ type addresses struct {
 	name, port string
 	// fixed says that the name is an address.
 	fixed bool
-	tasks *env.Tasks
+	// file is that of a Unix socket. PublicOnly keeps private addresses from being dialled.
+	file       string
+	publicOnly bool
+	tasks      *env.Tasks
 
 	mu     sync.Mutex
 	latest []netip.Addr
@@ -203,7 +207,11 @@ func (a *addresses) dial(ctx context.Context) (*socket.Conn, netip.Addr, error) 
 }
 
 func (a *addresses) connect(ctx context.Context, address netip.Addr, results chan<- dialled) {
-	conn, err := socket.Dial(ctx, net.JoinHostPort(address.String(), a.port))
+	if a.publicOnly && !isPublic(address) {
+		results <- dialled{nil, address, errPrivate}
+		return
+	}
+	conn, err := socket.Dial(ctx, cmp.Or(a.file, net.JoinHostPort(address.String(), a.port)))
 	results <- dialled{conn, address, err}
 }
 
@@ -212,4 +220,24 @@ func (a *addresses) overtake(order []netip.Addr, winner netip.Addr) {
 		a.setSilent(address, true)
 	}
 	a.setSilent(winner, false)
+}
+
+var errPrivate = errors.New("the address is not public")
+
+// isPublic also refuses the ranges that carriers share, and those in which IPv6 carries IPv4.
+func isPublic(address netip.Addr) bool {
+	address = address.Unmap().WithZone("")
+	inside := func(prefix string) bool { return netip.MustParsePrefix(prefix).Contains(address) }
+	special := []string{
+		"0.0.0.0/8",
+		"100.64.0.0/10",
+		"192.0.0.0/24",
+		"198.18.0.0/15",
+		"240.0.0.0/4",
+		"::/96",
+		"64:ff9b::/32",
+		"2002::/16",
+		"fec0::/10",
+	}
+	return address.IsGlobalUnicast() && !address.IsPrivate() && !slices.ContainsFunc(special, inside)
 }

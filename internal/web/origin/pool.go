@@ -9,8 +9,11 @@ import (
 	"crypto/sha1"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -45,11 +48,12 @@ type Pool struct {
 	slots          chan struct{}
 	logins         logins
 	// publicRoots are for the hosts that redirects lead to. Nil stands for the system's alone.
-	publicRoots *x509.CertPool
-	signer      *signer // nil unless the origins are a bucket
-	elsewhere   elsewhere
-	prober      prober
-	tasks       *env.Tasks
+	publicRoots  *x509.CertPool
+	certificates []tls.Certificate
+	signer       *signer // nil unless the origins are a bucket
+	elsewhere    elsewhere
+	prober       prober
+	tasks        *env.Tasks
 }
 
 // NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its
@@ -72,6 +76,10 @@ func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 		connectTimeout:  cmp.Or(s.ConnectTimeout, defaultConnectTimeout),
 		ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
+	p.certificates, err = LoadCertificate(s.ClientCertificate)
+	if err != nil {
+		return nil, err
+	}
 	if whole != nil {
 		p.slots = whole.slots
 	} else {
@@ -79,12 +87,21 @@ func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 	}
 	p.logins.limit = cap(p.slots)
 	p.logins.conns = make(map[message.Caller]*conn)
-	for _, o := range s.Origins {
+	for i, o := range s.Origins {
+		if o.IsClientsHost() {
+			continue
+		}
 		server := p.newServer(o, roots)
+		if server.tls != nil {
+			server.tls.Certificates = p.certificates
+		}
+		if len(s.Weights) > 0 {
+			server.weight = s.Weights[i]
+		}
 		p.servers = append(p.servers, server)
 		p.tasks.Go(func(ctx context.Context) { p.tend(ctx, server) })
 	}
-	if len(s.FollowRedirects) > 0 {
+	if len(s.FollowRedirects) > 0 || s.AsksClientsHost() {
 		p.tasks.Go(p.elsewhere.tend)
 	}
 	return p, nil
@@ -101,7 +118,16 @@ func connectionLimit(s *site.Site) int {
 }
 
 func (p *Pool) newServer(o site.Origin, roots *x509.CertPool) *server {
-	s := &server{origin: o, logins: &p.logins, addresses: newAddresses(o.Address(), p.tasks)}
+	s := &server{origin: o, logins: &p.logins, weight: 1}
+	switch {
+	case o.Socket != "":
+		s.addresses = &addresses{fixed: true, file: o.Socket, latest: []netip.Addr{{}}}
+	case p.Site.Proxy.Host != "":
+		s.addresses, s.proxied = newAddresses(p.Site.Proxy.Address(), p.tasks), true
+	default:
+		s.addresses = newAddresses(o.Address(), p.tasks)
+		s.addresses.publicOnly = !p.Site.MayBePrivate(o.Host)
+	}
 	if o.Scheme == "https" {
 		sessions := tls.NewLRUClientSessionCache(64)
 		s.tls = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: sessions}
@@ -117,7 +143,7 @@ func (p *Pool) Close() { p.tasks.Close() }
 type Turn int
 
 // Origins returns how many origins the site has.
-func (p *Pool) Origins() int { return len(p.servers) }
+func (p *Pool) Origins() int { return max(1, len(p.servers)) }
 
 // Spare returns how many connections guesses may open. They leave half of the limit to clients.
 func (p *Pool) Spare() int { return cap(p.slots)/2 - len(p.slots) }
@@ -126,6 +152,10 @@ func (p *Pool) Spare() int { return cap(p.slots)/2 - len(p.slots) }
 // wait for the response's head; after that, closing the body ends the request.
 func (p *Pool) Do(ctx context.Context, req *message.Request, turn Turn) (*message.Response, error) {
 	public := site.PublicOf(req)
+	if req.Rewritten != "" {
+		req = req.WithHeader(req.Header)
+		req.Target = req.Rewritten
+	}
 	req, err := p.confine(req)
 	if err != nil {
 		return nil, err
@@ -245,16 +275,28 @@ func (p *Pool) certifiedNames(s *server, client string) []string {
 
 // order puts the healthy origins first.
 func (p *Pool) order(req *message.Request) []*server {
+	if p.Site.AsksClientsHost() {
+		return []*server{p.serverAt(p.Site.Origins[0].For(req.Host))}
+	}
 	if len(p.servers) == 1 {
 		return p.servers
 	}
 	servers := slices.Clone(p.servers)
-	if p.Site.Spread {
-		score := func(s *server) []byte {
-			sum := sha1.Sum([]byte(s.origin.Host + " " + req.Host + cmp.Or(req.Playlist, site.WithoutCMCD(req.Target))))
-			return sum[:]
+	if p.Site.Spread || len(p.Site.Weights) > 0 {
+		// A weighted rendezvous hash. With like weights, the order is that of the digests.
+		cost := func(s *server) float64 {
+			sum := sha1.Sum(
+				[]byte(
+					s.origin.Host + s.origin.Socket + " " + req.Host + cmp.Or(
+						req.Playlist,
+						site.WithoutCMCD(req.Target),
+					),
+				),
+			)
+			fraction := (float64(binary.BigEndian.Uint32(sum[:])) + 0.5) / (1 << 32)
+			return -math.Log1p(-fraction) / float64(s.weight)
 		}
-		slices.SortFunc(servers, func(a, b *server) int { return slices.Compare(score(a), score(b)) })
+		slices.SortStableFunc(servers, func(a, b *server) int { return cmp.Compare(cost(a), cost(b)) })
 	}
 	var up, down []*server
 	for _, s := range servers {

@@ -37,6 +37,9 @@ func (p *Pool) serverAt(o site.Origin) *server {
 		return s
 	}
 	s := p.newServer(o, p.publicRoots)
+	if s.tls != nil && p.Site.AsksClientsHost() && !p.Site.Follows(o.Host) {
+		s.tls.Certificates = p.certificates
+	}
 	s.closed = e.closed || len(e.servers) == maxElsewhere
 	if e.servers == nil {
 		e.servers = make(map[site.Origin]*server)

@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"os"
@@ -36,4 +37,13 @@ func publicRoots(s *site.Site) (*x509.CertPool, error) {
 		return LoadCA(s.CA)
 	}
 	return addCA(system, s.CA)
+}
+
+// LoadCertificate returns the client certificate for origins, if there is one.
+func LoadCertificate(files site.Certificate) ([]tls.Certificate, error) {
+	if files.CertFile == "" {
+		return nil, nil
+	}
+	certificate, err := tls.LoadX509KeyPair(string(files.CertFile), string(files.KeyFile))
+	return []tls.Certificate{certificate}, err
 }

@@ -47,7 +47,10 @@ func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request,
 	}
 	_ = c.SetReadDeadline(time.Time{})
 	out := deadlineWriter{c, timeout}
-	if _, err := out.Write(appendHead(make([]byte, 0, 512), host, req)); err != nil || req.Body == nil {
+	if _, err := out.Write(
+		appendHead(make([]byte, 0, 512), host, c.server.requestTarget(req.Target), req),
+	); err != nil ||
+		req.Body == nil {
 		startClock(err)
 	} else {
 		go func() { startClock(c.upload(out, req)) }() // ends with the connection or the client's body
@@ -66,8 +69,16 @@ func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request,
 	return b, nil
 }
 
-func appendHead(b []byte, host string, req *message.Request) []byte {
-	for _, text := range []string{req.Method, " ", req.Target, " HTTP/1.1\r\nHost: ", host, "\r\n"} {
+// requestTarget names the origin to a proxy, which then sets Host from that.
+func (s *server) requestTarget(target string) string {
+	if s.proxied && s.tls == nil {
+		return "http://" + s.origin.Host + strings.TrimPrefix(target, "*")
+	}
+	return target
+}
+
+func appendHead(b []byte, host, target string, req *message.Request) []byte {
+	for _, text := range []string{req.Method, " ", target, " HTTP/1.1\r\nHost: ", host, "\r\n"} {
 		b = append(b, text...)
 	}
 	b = message.AppendFields(b, req.Header)

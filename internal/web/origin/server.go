@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -35,6 +36,9 @@ const (
 type server struct {
 	origin site.Origin
 	tls    *tls.Config
+	// proxied says that the addresses are those of an outbound proxy.
+	proxied bool
+	weight  int
 	// proved holds, for a name that the origin has no certificate for, the one that it has.
 	proved    *recent.Map[string, string]
 	logins    *logins
@@ -96,6 +100,12 @@ func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
 		return nil, dialFailure(err, message.DestinationDown, "the origin can't be reached")
 	}
 	c := &conn{Conn: plain, server: s, socket: plain, address: address, idleLimit: maxIdleTime, certified: name}
+	if s.tls != nil && s.proxied {
+		if err := s.tunnel(ctx, plain); err != nil {
+			_ = plain.Close()
+			return nil, dialFailure(err, message.DestinationDown, "the outbound proxy does not connect to the origin")
+		}
+	}
 	if s.tls != nil {
 		config := s.tls.Clone()
 		config.ServerName = name
@@ -114,6 +124,8 @@ func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
 func dialFailure(err error, kind message.ProxyError, detail string) error {
 	status := 502
 	switch {
+	case errors.Is(err, errPrivate):
+		kind, detail = message.DestinationProhibited, `the host has a private address, and the site has no "private_origins"`
 	case errors.As(err, new(*net.DNSError)):
 		kind, detail = message.DNSError, "the origin's name can't be resolved"
 	case errors.As(err, new(*tls.CertificateVerificationError)):
@@ -229,4 +241,17 @@ func (s *server) closeIdle(olderThan time.Duration, forGood bool) {
 		_ = c.socket.Close()
 		return true
 	})
+}
+
+// tunnel has the proxy connect to the origin. Nothing follows its answer before the TLS handshake.
+func (s *server) tunnel(ctx context.Context, proxy *socket.Conn) error {
+	defer context.AfterFunc(ctx, func() { _ = proxy.Close() })()
+	if _, err := fmt.Fprintf(proxy, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n\r\n", s.origin.Address()); err != nil {
+		return err
+	}
+	head, err := message.ReadBlock(bufio.NewReader(proxy))
+	if line, _, _ := strings.Cut(head, "\n"); err == nil && !strings.Contains(line, " 200") {
+		return fmt.Errorf("it answers %.100q", strings.TrimSpace(line))
+	}
+	return err
 }

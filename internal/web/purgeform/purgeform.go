@@ -88,11 +88,12 @@ func (f *form) checkUnread() error {
 	return nil
 }
 
-func (f *form) add(kind purge.Kind, value string) {
-	entry := purge.Entry{Mode: f.mode, Kind: kind, Value: value}
-	if !f.added[entry] {
-		f.added[entry] = true
-		f.entries = append(f.entries, entry)
+func (f *form) add(kind purge.Kind, values ...string) {
+	for _, value := range values {
+		if entry := (purge.Entry{Mode: f.mode, Kind: kind, Value: value}); !f.added[entry] {
+			f.added[entry] = true
+			f.entries = append(f.entries, entry)
+		}
 	}
 }
 
@@ -165,13 +166,13 @@ func (f *form) readURL() error {
 	case !slices.Contains([]string{"", "default", "exact", "regex", "all"}, method):
 		return refuse("the purge method %.40q is not supported, or lacks its header", method)
 	case method == "all":
-		f.add(purge.Prefix, host+"/")
+		f.add(purge.Prefix, f.sites.Prefixes(host, "/")...)
 	case method == "regex" || endsInAnything(target) || f.Method == "BAN" && !starred:
 		return f.addURLsMatching(host, target)
 	case starred:
-		f.add(purge.Prefix, host+prefix)
+		f.add(purge.Prefix, f.sites.Prefixes(host, prefix)...)
 	default:
-		f.add(purge.URL, f.sites.Key(host, target))
+		f.add(purge.URL, f.sites.Keys(host, target)...)
 	}
 	return nil
 }
@@ -197,9 +198,9 @@ func (f *form) addURLsMatching(host, expression string) error {
 		case w.text != "" && !strings.HasPrefix(w.text, "/"):
 			return refuse("the URL's expression must start at the path's first slash")
 		case w.ended && !w.open:
-			f.add(purge.URL, f.sites.Key(host, w.text))
+			f.add(purge.URL, f.sites.Keys(host, w.text)...)
 		default:
-			f.add(purge.Prefix, host+cmp.Or(w.text, "/"))
+			f.add(purge.Prefix, f.sites.Prefixes(host, cmp.Or(w.text, "/"))...)
 		}
 	}
 	return nil

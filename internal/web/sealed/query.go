@@ -76,6 +76,9 @@ const (
 	queryHasBody
 	queryBodyLength // plus one
 	queryDeclaresEmpty
+	// An egress that knows no routes by rules must refuse these.
+	queryRoute
+	queryRewritten
 )
 
 // These are optional, since the first release does not know them.
@@ -129,6 +132,8 @@ func (q *Query) encode() []byte {
 		w.Bool(queryHasBody, r.Body != nil)
 		w.Int(queryBodyLength, r.BodyLength+1)
 		w.Bool(queryDeclaresEmpty, r.DeclaresEmpty)
+		w.String(queryRoute, string(r.Route))
+		w.String(queryRewritten, r.Rewritten)
 		w.Bool(queryLoggedIn, r.LoggedIn)
 		w.Uint(queryPurpose, uint64(r.Purpose))
 		if r.Caller.Known() && q.Op != OpChunk {
@@ -252,6 +257,10 @@ func readRequest(r *tlv.Reader, req *message.Request) {
 		req.BodyLength = r.Int(1<<63-1) - 1
 	case queryCaller:
 		r.Fixed(req.Caller[:])
+	case queryRoute:
+		req.Route = message.RouteID(r.Text())
+	case queryRewritten:
+		req.Rewritten = r.Text()
 	case queryLoggedIn:
 		req.LoggedIn = true
 	case queryPurpose:

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -15,7 +16,10 @@ const minEcho = 4
 
 // dependsOnLeftOut reports whether a response shows, or may be due to, a parameter that is not in the key.
 func (s *shaped) dependsOnLeftOut(stored manifest.Header) bool {
-	if len(s.Site.CacheKey.IgnoreQuery) == 0 {
+	if s.Site.CacheKey.IgnoreHost && s.dependsOnHost(stored) {
+		return true
+	}
+	if !s.Site.CacheKey.LeavesOutParameters() {
 		return false
 	}
 	leftOut := s.Site.CacheKey.LeftOut(s.Request.Target)
@@ -30,6 +34,13 @@ func (s *shaped) dependsOnLeftOut(stored manifest.Header) bool {
 		}
 	}
 	return false
+}
+
+// dependsOnHost reports whether a response names the host, or may be due to it.
+func (s *shaped) dependsOnHost(stored manifest.Header) bool {
+	host := message.Hostname(s.Request.Host)
+	names := func(f manifest.Field) bool { return mayEcho(f) && strings.Contains(strings.ToLower(f.Value), host) }
+	return s.status/100 != 2 || slices.ContainsFunc(stored, names)
 }
 
 // leadsToItsOwnKey reports whether a client that follows the response would get it again from the cache.

@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -15,10 +16,14 @@ import (
 type Edits struct {
 	Set    manifest.Header `yaml:"set"`
 	Remove []string        `yaml:"remove"`
+	// Fill is for requests alone.
+	Fill []Filled `yaml:"fill"`
 }
 
 // Validate refuses what would break a message.
-func (e *Edits) Validate() error {
+func (e *Edits) Validate() error { return cmp.Or(e.validateSet(), validateFilled(e.Fill)) }
+
+func (e *Edits) validateSet() error {
 	for _, f := range e.Set {
 		if !httpguts.ValidHeaderFieldName(f.Name) || !httpguts.ValidHeaderFieldValue(f.Value) ||
 			message.OfConnection(f) {
@@ -31,6 +36,9 @@ func (e *Edits) Validate() error {
 // Removes reports whether a header is removed. A pattern leaves alone those that decide
 // who gets a response and how its bytes are read: for them, the rule must have the name.
 func (e *Edits) Removes(f manifest.Field) bool {
+	if slices.ContainsFunc(e.Fill, func(filled Filled) bool { return f.Is(filled.Name) }) {
+		return false
+	}
 	if slices.ContainsFunc(e.Remove, f.Is) {
 		return true
 	}

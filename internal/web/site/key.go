@@ -10,6 +10,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/glob"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/rule"
 )
 
 // CacheKey says what, besides the URL and Vary, tells objects apart.
@@ -19,11 +20,19 @@ type CacheKey struct {
 	Headers      []string `yaml:"headers"`
 	Cookies      []string `yaml:"cookies"`
 	IgnoreOrigin bool     `yaml:"ignore_origin"`
+	// OnlyQuery, if not empty, leaves all other parameters out.
+	OnlyQuery  []string      `yaml:"only_query"`
+	SortQuery  bool          `yaml:"sort_query"`
+	IgnoreHost bool          `yaml:"ignore_host"`
+	Extra      rule.Template `yaml:"extra"`
+
+	// signature are the parameters that a gateway checks itself.
+	signature []string
 }
 
 // Validate checks the names.
 func (k *CacheKey) Validate() error {
-	for _, pattern := range k.IgnoreQuery {
+	for _, pattern := range slices.Concat(k.IgnoreQuery, k.OnlyQuery) {
 		if _, err := path.Match(pattern, ""); err != nil {
 			return fmt.Errorf("%q is not a parameter name or pattern", pattern)
 		}
@@ -55,6 +64,9 @@ func (k *CacheKey) Target(target string) string {
 		return target
 	}
 	kept := slices.DeleteFunc(strings.Split(query, "&"), k.ignores)
+	if k.SortQuery { // by name alone, since the order of one name's values may matter
+		slices.SortStableFunc(kept, func(a, b string) int { return strings.Compare(nameOf(a), nameOf(b)) })
+	}
 	if len(kept) == 0 {
 		return name
 	}
@@ -64,7 +76,7 @@ func (k *CacheKey) Target(target string) string {
 // LeftOut returns the parameters of a target that are not in the key, each as name=value.
 func (k *CacheKey) LeftOut(target string) (parameters []string) {
 	_, query, found := strings.Cut(WithoutCMCD(target), "?")
-	if !found || len(k.IgnoreQuery) == 0 {
+	if !found || !k.LeavesOutParameters() {
 		return nil
 	}
 	for parameter := range strings.SplitSeq(query, "&") {
@@ -83,13 +95,41 @@ const CMCD = "CMCD"
 func WithoutCMCD(target string) string { return new(CacheKey).Target(target) }
 
 func (k *CacheKey) mayIgnore(query string) bool {
-	return len(k.IgnoreQuery) > 0 || strings.Contains(query, CMCD)
+	return k.LeavesOutParameters() || k.SortQuery || strings.Contains(query, CMCD)
+}
+
+// LeavesOutParameters reports whether any may be missing from the key.
+func (k *CacheKey) LeavesOutParameters() bool {
+	return len(k.IgnoreQuery)+len(k.OnlyQuery)+len(k.signature) > 0
+}
+
+func (k *CacheKey) isDecisive() bool {
+	return len(k.OnlyQuery) > 0 || k.SortQuery || k.IgnoreHost || !k.Extra.IsZero()
+}
+
+func nameOf(parameter string) string {
+	name, _, _ := strings.Cut(parameter, "=")
+	return name
+}
+
+// keyOf returns a URL's key without its scheme. Under IgnoreHost, all hosts of a site go by its first.
+func (s *Site) keyOf(host, target string) string {
+	if s.CacheKey.IgnoreHost {
+		host = s.Label()
+	}
+	return host + s.CacheKey.Target(target)
 }
 
 func (k *CacheKey) ignores(parameter string) bool {
-	name, _, _ := strings.Cut(parameter, "=")
-	return name == CMCD ||
-		slices.ContainsFunc(k.IgnoreQuery, func(pattern string) bool { return glob.Match(pattern, name) })
+	name := nameOf(parameter)
+	matches := func(pattern string) bool { return glob.Match(pattern, name) }
+	if name == CMCD || slices.ContainsFunc(k.IgnoreQuery, matches) || slices.Contains(k.signature, name) {
+		return true
+	}
+	// An origin may take another spelling, or what follows a semicolon, for a parameter that is in the key.
+	plain := strings.ToLower(decodeAgain(name))
+	mayBeKept := func(pattern string) bool { return glob.MatchFold(pattern, plain) }
+	return len(k.OnlyQuery) > 0 && !slices.ContainsFunc(k.OnlyQuery, mayBeKept) && !strings.Contains(parameter, ";")
 }
 
 // Selecting returns the names that select a variant whatever Vary says. Origin

@@ -40,9 +40,12 @@ func (s *Site) Lint(stated func(key string) bool) []Warning {
 		route := &s.Routes[i]
 		l.prefix = item("routes", i) + "."
 		l.route(route, earlier)
+		l.warnIf(!route.Answer.IsZero() && len(route.Origins) > 0, "origins", `a route with an "answer" asks no origin`)
 		l.rules(&route.Site, s.resolve(route, ""))
 		l.zeros(&route.Site, s.resolve(route, ""), stated)
-		earlier = append(earlier, route.Path...)
+		if len(route.When)+len(route.Unless) == 0 {
+			earlier = append(earlier, route.Path...)
+		}
 	}
 	return l.warnings
 }
@@ -55,7 +58,7 @@ func (l *linter) route(route *Route, earlier Paths) {
 			`with "replace_path", a path is taken letter for letter`)
 	}
 	for i, rule := range route.Lifetimes {
-		l.warnIf(!overlap(route.Path, rule.Path), item("lifetimes", i),
+		l.warnIf(len(route.Path) > 0 && !overlap(route.Path, rule.Path), item("lifetimes", i),
 			"this rule never matches: its path is the client's whole path, and lies outside the route")
 	}
 }
@@ -94,6 +97,13 @@ func (l *linter) rules(own, whole *Site) {
 	l.warnIf(own.Spread && len(whole.Origins) == 1, "spread", needsTwo)
 	l.warnIf(len(own.NextOriginOn) > 0 && len(whole.Origins) == 1, "next_origin_on", needsTwo)
 	secure := slices.ContainsFunc(whole.Origins, func(o Origin) bool { return o.Scheme == "https" })
+	l.warnIf(own.ClientCertificate != Certificate{} && !secure, "client_certificate", "no origin is asked over https")
+	l.warnIf(own.Health.Path != "" && whole.AsksClientsHost(), "health", "an origin of {host} is not checked")
+	l.warnIf(
+		own.PrivateOrigins == On && !slices.ContainsFunc(whole.withRoutes().Parts(), (*Site).AsksClientsHost),
+		"private_origins",
+		"no origin is {host}",
+	)
 	l.warnIf(own.CA != "" && !secure && len(whole.FollowRedirects) == 0, "ca_file", "no origin is asked over https")
 }
 
@@ -153,6 +163,7 @@ func isSeveral(value string) bool {
 
 func (l *linter) cacheKey(k *CacheKey) {
 	l.names("cache_key.ignore_query", k.IgnoreQuery)
+	l.names("cache_key.only_query", k.OnlyQuery)
 	l.names("cache_key.headers", k.Headers)
 	l.names("cache_key.cookies", k.Cookies)
 	for i, name := range k.IgnoreQuery {
@@ -203,7 +214,8 @@ func (l *linter) edits(key string, e *Edits) {
 	)
 	for _, f := range e.Set {
 		l.warnIf(variable.MatchString(f.Value), key+".set."+f.Name,
-			"there are no variables, so "+strconv.Quote(f.Value)+" is sent as it stands")
+			"there are no variables, so "+strconv.Quote(f.Value)+" is sent as it stands; "+
+				`"fill" and "client_headers" take templates`)
 		l.warnIf(glob.IsPattern(f.Name), key+".set."+f.Name, "only a name can be set, not a pattern")
 	}
 	l.names(key+".remove", e.Remove)

@@ -51,6 +51,9 @@ func decodedPath(target string) string {
 
 // hasDotSegment reports whether some server might read a path as one that leaves its prefix.
 func hasDotSegment(target string) bool {
+	if !strings.ContainsAny(target, `%\`) && !strings.Contains(target, "/.") && !strings.HasPrefix(target, ".") {
+		return false
+	}
 	path, _, _ := strings.Cut(strings.ToLower(target), "?")
 	for strings.Contains(path, "%25") { // some decode twice
 		path = strings.ReplaceAll(path, "%25", "%")

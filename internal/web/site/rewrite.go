@@ -71,7 +71,7 @@ func (r rewriter) url(text string) string {
 		return text
 	case upgrade && target == r.public.Target && !r.setsCookie:
 		// The origin insists on HTTPS. With the client's scheme, this would redirect to itself.
-		return "https://" + hostname(r.public.Host) + target
+		return "https://" + message.Hostname(r.public.Host) + target
 	}
 	return r.public.Scheme + "://" + r.public.Host + target
 }
@@ -93,7 +93,7 @@ func (r rewriter) namesOrigin(scheme, host string) bool {
 	for _, origin := range r.site.Origins {
 		sent := r.sentHost(origin)
 		_, port, _ := net.SplitHostPort(origin.Address())
-		for _, name := range []string{origin.Host, sent, hostname(sent) + ":" + port} {
+		for _, name := range []string{origin.Host, sent, message.Hostname(sent) + ":" + port} {
 			if normal, _ := message.NormalHost(scheme, name); normal == host {
 				return true
 			}
@@ -150,7 +150,7 @@ func (r rewriter) realms(value string) string {
 
 // cookie rewrites a Domain that names an origin, unless it covers the public name too.
 func (r rewriter) cookie(value string) string {
-	public := hostname(r.public.Host)
+	public := message.Hostname(r.public.Host)
 	parts := strings.Split(value, ";")
 	for i := 1; i < len(parts); i++ {
 		name, domain, _ := strings.Cut(parts[i], "=")
@@ -162,7 +162,7 @@ func (r rewriter) cookie(value string) string {
 			continue
 		}
 		for _, origin := range r.site.Origins {
-			if domain == hostname(origin.Host) || domain == hostname(r.sentHost(origin)) {
+			if domain == message.Hostname(origin.Host) || domain == message.Hostname(r.sentHost(origin)) {
 				parts[i] = name + "=" + public
 			}
 		}

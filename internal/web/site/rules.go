@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -131,7 +133,7 @@ func (s *Site) Bypasses(request manifest.Header) bool {
 
 // Follows reports whether redirects to a host are followed.
 func (s *Site) Follows(host string) bool {
-	name := hostname(host)
+	name := message.Hostname(host)
 	return slices.ContainsFunc(s.FollowRedirects, func(p Pattern) bool {
 		ending, wild := strings.CutPrefix(string(p), "*")
 		return name == ending || wild && strings.HasSuffix(name, ending)
@@ -140,8 +142,8 @@ func (s *Site) Follows(host string) bool {
 
 // Keys lists the config keys that are set for a site or route, for a trace.
 func (s *Site) Keys() (keys []string) {
-	if s.path != "" {
-		keys = append(keys, "route "+s.path)
+	if s.route != nil {
+		keys = append(keys, "route "+cmp.Or(s.path, s.route.Regex.String(), "for all paths"))
 	}
 	for field, value := range reflect.ValueOf(s).Elem().Fields() {
 		key := field.Tag.Get("yaml")
@@ -157,3 +159,12 @@ func (s *Site) Keys() (keys []string) {
 
 // Prefetches reports whether anything may be fetched ahead of a client.
 func (s *Site) Prefetches() bool { return s.Prefetch != Off && s.Authorize != On && s.Bypass != On }
+
+// KeyedHeaders returns the request headers that are in the key, and so may reach the origin whatever they are.
+func (s *Site) KeyedHeaders() []string {
+	names := slices.Clip(s.CacheKey.Headers)
+	for _, f := range s.RequestHeaders.Fill {
+		names = append(names, f.Name)
+	}
+	return names
+}

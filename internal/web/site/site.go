@@ -3,16 +3,16 @@
 package site
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/rule"
 )
 
 // KeepHost, as a site's HostHeader, sends the client's Host to the origin.
@@ -57,9 +57,30 @@ type Site struct {
 	Share     Share     `yaml:"share"`
 	Routes    []Route   `yaml:"routes"`
 
+	Weights           []int       `yaml:"weights"`
+	ClientCertificate Certificate `yaml:"client_certificate"`
+	Proxy             Origin      `yaml:"proxy"`
+	PrivateOrigins    Switch      `yaml:"private_origins"`
+
+	Values        []rule.Value `yaml:"values"`
+	Methods       []string     `yaml:"methods"`
+	MaxBody       units.Size   `yaml:"max_body"`
+	Signed        rule.Signed  `yaml:"signed"`
+	ClientHeaders []ClientRule `yaml:"client_headers"`
+	ErrorPages    []ErrorPage  `yaml:"error_pages"`
+
 	// A route becomes a site of its own, with these set.
 	parent            *Site
 	path, replacement string
+	route             *Route
+	form              form
+	id                message.RouteID
+	// word is in every path that a pattern matches.
+	word []string
+	// decisive says that only a gateway with the site's rules can serve it. Ruled says that some part of the site is.
+	decisive, ruled bool
+	// everywhere counts the routes without a path, which come first.
+	everywhere int
 	// routed are the sites made of Routes, in the order in which they are tried.
 	routed []*Site
 }
@@ -69,17 +90,30 @@ func (s *Site) Validate() error {
 	if len(s.Hosts) == 0 {
 		return errors.New(`a site needs "hosts"`)
 	}
-	return s.validateRules()
+	for i := range s.Values {
+		if err := rule.CheckValues(&s.Values[i], s.Values[:i]); err != nil {
+			return err
+		}
+	}
+	for _, part := range s.withRoutes().Parts() {
+		if err := part.validateOrigins(); err != nil {
+			return err
+		}
+	}
+	return cmp.Or(rule.CheckValues(s, s.Values), s.validateRules())
 }
 
 func (s *Site) validateRules() error {
+	if len(s.ResponseHeaders.Fill) > 0 {
+		return errors.New(`"response_headers" are stored for all clients, so they take no "fill"; use "client_headers"`)
+	}
 	if slices.ContainsFunc(s.NextOriginOn, func(status int) bool { return status < 400 || status > 599 }) {
 		return errors.New("next_origin_on takes statuses from 400 to 599")
 	}
 	if slices.Contains(s.FollowRedirects, "*") {
 		return errors.New(`follow_redirects needs host names; "*" would let an origin send the egress anywhere`)
 	}
-	if err := validateNames(s.BypassCookies); err != nil {
+	if err := cmp.Or(validateNames(s.BypassCookies), rule.CheckMethods(s.Methods)); err != nil {
 		return err
 	}
 	if _, ok := message.NormalHost("", s.HostHeader); !ok && s.HostHeader != "" {
@@ -95,21 +129,14 @@ type Pattern string
 func (p *Pattern) UnmarshalText(text []byte) error {
 	*p = Pattern(strings.ToLower(string(text)))
 	host, ok := message.NormalHost("", strings.TrimPrefix(string(*p), "*."))
-	if *p != "*" && (!ok || hostname(host) != strings.TrimPrefix(string(*p), "*.")) {
+	if *p != "*" && (!ok || message.Hostname(host) != strings.TrimPrefix(string(*p), "*.")) {
 		return fmt.Errorf(`%q is not a host name without a port, "*.name" or "*"`, text)
 	}
 	return nil
 }
 
-func hostname(host string) string {
-	if at := strings.LastIndexByte(host, ':'); at > strings.LastIndexByte(host, ']') {
-		return host[:at]
-	}
-	return host
-}
-
 // BareName returns a host without its port and brackets.
-func BareName(host string) string { return strings.Trim(hostname(host), "[]") }
+func BareName(host string) string { return strings.Trim(message.Hostname(host), "[]") }
 
 // Name returns the first of the site's hosts that is no pattern, or "".
 func (s *Site) Name() string {
@@ -119,36 +146,6 @@ func (s *Site) Name() string {
 		}
 	}
 	return ""
-}
-
-// Origin is a server, and the path that goes before each target. That has no closing slash.
-type Origin struct{ Scheme, Host, Path string }
-
-// UnmarshalText reads a URL without a query.
-func (o *Origin) UnmarshalText(text []byte) error {
-	scheme, host, target, ok := message.SplitURL(string(text))
-	*o = Origin{scheme, host, strings.TrimSuffix(target, "/")}
-	name, port, err := net.SplitHostPort(o.Address())
-	if number, _ := strconv.Atoi(port); !ok || err != nil || name == "" || number < 1 || number > 65535 {
-		return fmt.Errorf("%q is not a URL such as https://origin.example.com or http://10.0.0.5:8080", text)
-	}
-	if strings.Contains(target, "?") || hasDotSegment(target) {
-		return fmt.Errorf("%q has a query or a dot segment; give only a host and a plain path", text)
-	}
-	return nil
-}
-
-func (o Origin) String() string { return o.Scheme + "://" + o.Host + o.Path }
-
-// Address returns the host and port to dial.
-func (o Origin) Address() string {
-	switch {
-	case hostname(o.Host) != o.Host:
-		return o.Host
-	case o.Scheme == "https":
-		return o.Host + ":443"
-	}
-	return o.Host + ":80"
 }
 
 // Health is an active check of each origin. Without a path there is none.

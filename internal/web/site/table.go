@@ -2,6 +2,7 @@ package site
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -47,7 +48,7 @@ func (t Table) Find(host string) (*Site, error) {
 	if s := t["*"]; s != nil && len(t) == 1 {
 		return s, nil
 	}
-	name := strings.TrimSuffix(hostname(host), ".")
+	name := strings.TrimSuffix(message.Hostname(host), ".")
 	for pattern, more := name, true; more; pattern = "*." + name {
 		if s := t[Pattern(pattern)]; s != nil {
 			return s, nil
@@ -60,10 +61,30 @@ func (t Table) Find(host string) (*Site, error) {
 	return nil, message.Fail(421, message.DestinationNotFound, "no site is configured for this host")
 }
 
-// Key returns the URL under which an object is cached, without its scheme.
-func (t Table) Key(host, target string) string {
-	if s, err := t.Route(host, target); err == nil {
-		target = s.CacheKey.Target(target)
+// Keys returns each URL, without its scheme, under which some route may cache an object. An edge's is the first.
+func (t Table) Keys(host, target string) []string {
+	whole, err := t.Find(host)
+	if err != nil || !whole.ruled {
+		if s, err := t.Route(host, target); err == nil {
+			return []string{s.keyOf(host, target)}
+		}
+		return []string{host + target}
 	}
-	return host + target
+	keys := []string{host + WithoutCMCD(target)}
+	for _, part := range whole.Parts() { // after a restart, any may be the one
+		if key := part.keyOf(host, target); !slices.Contains(keys, key) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+// Prefixes is Keys for all that starts with a target.
+func (t Table) Prefixes(host, target string) []string {
+	whole, err := t.Find(host)
+	ignoresHost := func(part *Site) bool { return part.CacheKey.IgnoreHost }
+	if err != nil || !slices.ContainsFunc(whole.Parts(), ignoresHost) {
+		return []string{host + target}
+	}
+	return slices.Compact([]string{host + target, whole.Label() + target})
 }

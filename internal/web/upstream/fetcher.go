@@ -174,7 +174,7 @@ func (f *Fetcher) Close() {
 
 func (f *Fetcher) pool(req *message.Request) (*origin.Pool, error) {
 	current := f.sites.Load()
-	s, err := current.table.Route(req.Host, req.Target)
+	s, err := current.table.Chosen(req)
 	return current.pools[s], err
 }
 
@@ -182,9 +182,9 @@ func (f *Fetcher) pool(req *message.Request) (*origin.Pool, error) {
 func (f *Fetcher) askShared(
 	ctx context.Context, pool *origin.Pool, req *message.Request, turn origin.Turn,
 ) (*message.Response, error) {
-	req = req.WithHeader(message.ForSharing(req.Header, pool.Site.CacheKey.Headers))
+	req = req.WithHeader(message.ForSharing(req.Header, pool.Site.KeyedHeaders()))
 	if !f.Relays { // an origin might repeat what is not in the key
-		req.Target = site.WithoutCMCD(req.Target)
+		req.Target, req.Rewritten = site.WithoutCMCD(req.Target), site.WithoutCMCD(req.Rewritten)
 	}
 	began := time.Now()
 	resp, err := f.ask(ctx, pool, req, turn)
@@ -255,10 +255,11 @@ func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.
 		return nil, err
 	}
 	for _, target := range httpcache.Invalidated(req.Method, req.Host, req.Target, resp.Status, resp.Header) {
-		url := f.sites.Load().table.Key(req.Host, target)
-		f.Catalog.Invalidate(url)
-		if f.made.Delete(manifest.URLID(url)) {
-			f.Catalog.Feed.Changed(url, true)
+		for _, url := range f.sites.Load().table.Keys(req.Host, target) {
+			f.Catalog.Invalidate(url)
+			if f.made.Delete(manifest.URLID(url)) {
+				f.Catalog.Feed.Changed(url, true)
+			}
 		}
 	}
 	return resp, nil

@@ -1,0 +1,162 @@
+package front
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/iecdn/iecdn/internal/names/purge"
+	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/site"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+var errReplaced = errors.New("an error page takes the place of the response")
+
+// editor applies a site's rules to a response as it leaves, or holds it back for an error page.
+type editor struct {
+	Responder
+	call *call
+	// forCache says that the client is a proxy, which may keep the response.
+	forCache bool
+	// page is set once it has replaced a response, and status is then that response's.
+	page   *site.ErrorPage
+	status int
+	// settled says that the next response is the page itself.
+	settled bool
+}
+
+func (x *call) editResponses() {
+	forCache := x.match.IsRuled() && (x.trusted || slices.ContainsFunc(x.req.Header, showsCache))
+	if !x.isPage && (forCache || len(x.Site.ClientHeaders)+len(x.Site.ErrorPages)+len(x.Site.Methods) > 0) {
+		x.editor = &editor{Responder: x.responder, call: x, forCache: forCache}
+		x.responder = x.editor
+	}
+}
+
+func showsCache(f manifest.Field) bool { return f.Is("Via") || f.Is("CDN-Loop") || f.Is("X-Varnish") }
+
+func (e *editor) replaces() bool { return e.page != nil && !e.settled }
+
+func (x *call) isReplaced() bool { return x.editor != nil && x.editor.replaces() }
+
+func (e *editor) pageFor(status int) *site.ErrorPage {
+	x := e.call
+	own := x.Err != nil || !x.match.Answer().IsZero()
+	for i, page := range x.Site.ErrorPages {
+		if slices.Contains(page.Statuses, status) && (own || page.FromOrigin != site.Off) {
+			return &x.Site.ErrorPages[i]
+		}
+	}
+	return nil
+}
+
+func (e *editor) Head(status int, length int64, headers ...manifest.Header) {
+	if page := e.pageFor(status); page != nil && !e.settled {
+		e.page, e.status = page, status
+		return
+	}
+	x, h := e.call, slices.Concat(headers...)
+	scope := x.match.Scope
+	scope.Status, scope.CacheStatus, scope.Response = status, x.cacheWord(), slices.Clone(h)
+	if status == 405 && len(x.Site.Methods) > 0 {
+		h = h.With("Allow", strings.Join(x.Site.Methods, ", "))
+	}
+	directives := httpcache.ResponseDirectives(h)
+	for i := range x.Site.ClientHeaders {
+		h = x.Site.ClientHeaders[i].Apply(h, scope, directives.Private || directives.NoStore)
+	}
+	if e.forCache {
+		h = x.match.ForCachesBelow(h)
+	}
+	// A purge names the key and the URL as given, so our edges could not find another spelling.
+	if e.forCache && x.wantsNotes && purge.WithoutScheme(x.url) != x.req.Host+site.WithoutCMCD(x.req.Target) {
+		h = httpcache.ForOneClient(h)
+	}
+	e.Responder.Head(status, length, h)
+}
+
+func (e *editor) Offer(parts [][]byte) (int, error) {
+	if e.replaces() {
+		return 0, errReplaced
+	}
+	return e.Responder.Offer(parts)
+}
+
+func (e *editor) Write(p []byte) (int, error) {
+	if e.replaces() {
+		return 0, errReplaced
+	}
+	return e.Responder.Write(p)
+}
+
+func (e *editor) Flush() error {
+	if e.replaces() {
+		return errReplaced
+	}
+	return e.Responder.Flush()
+}
+
+// cacheWord says what nginx would of a request, since that is what people look for.
+func (x *call) cacheWord() string {
+	switch {
+	case x.Reason == httpcache.ByOriginFailed && x.Status < 500:
+		return "STALE"
+	case x.Forward == Hit:
+		return "HIT"
+	case x.Forward == Bypass || x.Forward == ByMethod:
+		return "BYPASS"
+	case x.OriginStatus == 304:
+		return "REVALIDATED"
+	case x.Forward == Stale:
+		return "EXPIRED"
+	}
+	return "MISS"
+}
+
+// sendErrorPage answers in place of a response that the editor has held back.
+func (x *call) sendErrorPage(ctx context.Context) {
+	e := x.editor
+	e.settled, x.responder, x.Bytes = true, e, 0
+	if errors.Is(x.Err, errReplaced) {
+		x.Err = nil
+	}
+	x.match.Scope.Status = e.status
+	answer := e.page.Answer
+	if answer.Redirect.IsZero() {
+		answer.Status = cmp.Or(answer.Status, e.status)
+	}
+	if e.page.Page == "" {
+		_ = x.answer(answer) // the client may be gone
+		return
+	}
+	req := *x.match.Scope.Request
+	req.Target, req.Body, req.DeclaresEmpty, req.Upgrade = e.page.Page, nil, false, ""
+	req.Header = httpcache.ForWhole(req.Header)
+	if req.Method != "HEAD" {
+		req.Method = "GET"
+	}
+	page := &call{
+		gateway:   x.gateway,
+		req:       &req,
+		responder: underStatus{e, answer.Status},
+		settings:  x.settings,
+		isPage:    true,
+	}
+	page.Began = x.Began
+	page.run(ctx)
+	x.Status, x.Bytes, x.Aborted = answer.Status, page.Bytes, page.Aborted
+}
+
+// underStatus sends a page under the status of an error. No cache may keep it for the URL that has failed.
+type underStatus struct {
+	Responder
+	status int
+}
+
+func (u underStatus) Head(_ int, length int64, headers ...manifest.Header) {
+	h := httpcache.WithoutFreshness(slices.Concat(headers...)).Without("ETag", "Last-Modified", "Accept-Ranges", "Age")
+	u.Responder.Head(u.status, length, h.With("Cache-Control", "no-store"))
+}
