@@ -26,6 +26,8 @@ func rows() []row {
 		{"miss", misses},
 		{"uncached", uncached},
 		{"ingress", ingressHits},
+		{"routes", manyRoutes},
+		{"spares", spareCopies},
 		{"disk", diskHits},
 		{"edge", edgeHits},
 		{"pool", poolAgainstShards},

@@ -122,7 +122,7 @@ func TestPurgeOutlivesRestartsAndReachesThoseWhoWereAway(t *testing.T) {
 		[]purge.Entry{{Mode: purge.Hard, Kind: purge.Tag, Value: "red"}},
 	)
 	scene.Must(t, err)
-	scene.Equal(t, "result", fmt.Sprint(result), "{[edge egress paris] [lyon]}")
+	scene.Equal(t, "result", fmt.Sprint(result), "{[edge egress paris] [lyon] []}")
 
 	all := []string{"nrs", "egress", "core", "paris", "lyon", "edge"}
 	for _, name := range all {

@@ -36,6 +36,10 @@ const (
 	debianRecipe
 	registryRecipe
 	huggingFaceRecipe
+	wordPressRecipe
+	drupalRecipe
+	lanCacheRecipe
+	registriesRecipe
 )
 
 const exampleOrigin = "https://origin.example.com"

@@ -25,7 +25,20 @@ type madeUpSite struct {
 	authorizes                 bool
 	// statesLifetime gives all that the origin does not mark as personal to everyone.
 	statesLifetime bool
+	// rule is what a route does to the requests that have the header X-Plan: gold.
+	rule madeUpRule
 }
+
+type madeUpRule string
+
+const (
+	noRule         madeUpRule = "routes: [{path: /1}]"
+	refusesOthers  madeUpRule = "routes: [{regex: '^/[01]$', unless: {header: X-Plan, is: gold}, answer: 402}]"
+	setsHeader     madeUpRule = "routes: [{path: /, when: {header: X-Plan, is: gold}, request_headers: {set: {X-Edition: gold}}}]"
+	fillsHeader    madeUpRule = "routes: [{path: /, request_headers: {fill: {X-Edition: '{header.X-Plan}'}}}]"
+	rewritesTarget madeUpRule = "routes: [{regex: '^/(.)$', rewrite: '/{1}?{query}&edition={header.X-Plan}'}]"
+	tellsClient    madeUpRule = "client_headers: {set: {X-Plan: '{header.X-Plan}'}}"
+)
 
 func oneOf[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
 
@@ -42,12 +55,17 @@ func makeUpSite(random *rand.Rand) (s madeUpSite) {
 	s.authorizes = maybe(6, "authorize: true")
 	s.dropsCookies = maybe(8, "request_headers: {remove: Cookie}")
 	s.statesLifetime = maybe(4, "lifetimes: [{path: /, "+oneOf(random, "default", "force")+": 1h}]")
-	for _, key := range []string{"ignore_no_cache: true", "stale_if_error: 1h", "stale_while_revalidate: 1h", "routes: [{path: /1}]"} {
+	for _, key := range []string{"ignore_no_cache: true", "stale_if_error: 1h", "stale_while_revalidate: 1h"} {
 		maybe(5, key)
 	}
+	s.rule = oneOf(random, noRule, noRule, refusesOthers, setsHeader, fillsHeader, rewritesTarget, tellsClient)
+	if s.dropsCookies { // a route's request_headers would replace the site's
+		s.rule = noRule
+	}
+	maybe(1, string(s.rule))
 	s.ignoresQuery, s.keysCookie = random.IntN(2) == 0, random.IntN(5) == 0
 	key := map[bool]string{true: `ignore_query: "utm*", `}[s.ignoresQuery] + map[bool]string{true: `cookies: "SESS*", `}[s.keysCookie]
-	maybe(1, "cache_key: {"+key+"ignore_origin: false}")
+	maybe(1, "cache_key: {"+key+oneOf(random, "ignore_origin: false}", "sort_query: true}"))
 	maybe(2, "response_headers: "+oneOf(
 		random,
 		`{set: {Cache-Control: "public, max-age=600"}}`,
@@ -64,8 +82,8 @@ type madeUpPage struct {
 	// said are its headers on sharing.
 	said []string
 	// generation counts its changes, each of which is followed by a purge.
-	generation atomic.Int64
-	failing    atomic.Bool
+	generation      atomic.Int64
+	failing, failed atomic.Bool
 }
 
 func makeUpPage(random *rand.Rand, s madeUpSite) *madeUpPage {
@@ -93,7 +111,7 @@ func makeUpPage(random *rand.Rand, s madeUpSite) *madeUpPage {
 
 // visit is what tells one request from another, and view what a visitor sees that he may care about.
 type (
-	visit struct{ cookie, accept, query string }
+	visit struct{ cookie, accept, query, plan string }
 	view  struct {
 		status              int
 		body, location, who string
@@ -102,7 +120,7 @@ type (
 
 // owed returns what the origin gives a visitor, at the end of its redirects.
 func (p *madeUpPage) owed(path string, v visit) view {
-	body := fmt.Sprint(path, "@", p.generation.Load())
+	body := fmt.Sprint(path, "@", p.generation.Load(), v.plan)
 	switch {
 	case p.kind == "negotiated":
 		return view{status: 200, body: body + v.accept}
@@ -133,10 +151,15 @@ func serveTagged(w http.ResponseWriter, r *http.Request, body string) {
 func (p *madeUpPage) serve(storage string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if p.failing.Load() {
+			p.failed.Store(true)
 			w.WriteHeader(http.StatusServiceUnavailable)
 			return
 		}
-		owed := p.owed(r.URL.Path, visit{r.Header.Get("Cookie"), r.Header.Get("Accept"), r.URL.RawQuery})
+		query, edition, _ := strings.Cut(r.URL.RawQuery, "&edition=")
+		owed := p.owed(
+			r.URL.Path,
+			visit{r.Header.Get("Cookie"), r.Header.Get("Accept"), query, edition + r.Header.Get("X-Edition")},
+		)
 		scene.Set(w, append([]string{"Surrogate-Key: all tag" + r.URL.Path, "X-Who:" + owed.who}, p.said...)...)
 		switch {
 		case owed.status != 200:
@@ -154,6 +177,12 @@ func (s madeUpSite) allowed(p *madeUpPage, path string, v visit) []view {
 	if s.dropsCookies {
 		v.cookie = ""
 	}
+	if s.rule == refusesOthers && v.plan == "" && path < "/2" {
+		return []view{{status: 402}}
+	}
+	if s.rule == noRule || s.rule == refusesOthers || s.rule == tellsClient { // the origin is not told
+		v.plan = ""
+	}
 	views := []view{p.owed(path, v)}
 	if s.ignoresQuery {
 		v.query = ""
@@ -162,9 +191,10 @@ func (s madeUpSite) allowed(p *madeUpPage, path string, v visit) []view {
 	if p.failing.Load() {
 		views = append(
 			views,
-			view{status: 503},
-			view{status: 503, body: "iecdn: the origin has just answered this request with 503\n"},
-		)
+			view{status: 503})
+	}
+	if p.failed.Load() { // a failing origin is spared for a second
+		views = append(views, view{status: 503, body: "iecdn: the origin has just answered this request with 503\n"})
 	}
 	return views
 }
@@ -231,9 +261,20 @@ func (s madeUpSite) step(random *rand.Rand, client *scene.Client, p *madeUpPage,
 		oneOf(random, "", "SESS1=ann", "SESS2=bob"),
 		oneOf(random, "a", "b"),
 		oneOf(random, "", "utm=first", "utm=second"),
+		oneOf(random, "", "gold"),
 	}
 	demand := oneOf(random, "A: b", "A: b", "Cache-Control: no-cache")
-	got := client.Get(strings.TrimSuffix(path+"?"+v.query, "?"), host, "Cookie:"+v.cookie, "Accept: "+v.accept, demand)
+	got := client.Get(
+		strings.TrimSuffix(path+"?"+v.query, "?"),
+		host,
+		"Cookie:"+v.cookie,
+		"Accept: "+v.accept,
+		"X-Plan:"+v.plan,
+		demand,
+	)
+	if told := got.Header.Get("X-Plan"); s.rule == tellsClient && told != v.plan {
+		return fmt.Sprintf("%+v was told the plan %q", v, told)
+	}
 	seen := view{got.StatusCode, string(got.Data), got.Header.Get("Location"), got.Header.Get("X-Who")}
 	if allowed := s.allowed(p, path, v); !slices.Contains(allowed, seen) {
 		return fmt.Sprintf("%+v got %+v, not one of %+v (%s)", v, seen, allowed, got.Header.Values("Cache-Status"))

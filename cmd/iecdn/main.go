@@ -31,6 +31,7 @@ func main() {
 		roleCommand(iecdn.Edge, "Run an edge cache for browsers, in front of ingresses"),
 		keygenCommand(),
 		checkCommand(),
+		importCommand(),
 		statusCommand(),
 		purgeCommand(),
 		recoverCommand(),

@@ -30,7 +30,11 @@ type editor struct {
 
 func (x *call) editResponses() {
 	forCache := x.match.IsRuled() && (x.trusted || slices.ContainsFunc(x.req.Header, showsCache))
-	if !x.isPage && (forCache || len(x.Site.ClientHeaders)+len(x.Site.ErrorPages)+len(x.Site.Methods) > 0) {
+	switch page, isPage := x.responder.(underStatus); {
+	case isPage: // its own route's rules count, for the status of the error
+		page.Responder = &editor{Responder: page.Responder, call: x, settled: true}
+		x.responder = page
+	case forCache || len(x.Site.ClientHeaders)+len(x.Site.ErrorPages)+len(x.Site.Methods) > 0:
 		x.editor = &editor{Responder: x.responder, call: x, forCache: forCache}
 		x.responder = x.editor
 	}
@@ -60,7 +64,7 @@ func (e *editor) Head(status int, length int64, headers ...manifest.Header) {
 	}
 	x, h := e.call, slices.Concat(headers...)
 	scope := x.match.Scope
-	scope.Status, scope.CacheStatus, scope.Response = status, x.cacheWord(), slices.Clone(h)
+	scope.Status, scope.CacheStatus, scope.Response = status, x.cacheWord(status), slices.Clone(h)
 	if status == 405 && len(x.Site.Methods) > 0 {
 		h = h.With("Allow", strings.Join(x.Site.Methods, ", "))
 	}
@@ -100,8 +104,10 @@ func (e *editor) Flush() error {
 }
 
 // cacheWord says what nginx would of a request, since that is what people look for.
-func (x *call) cacheWord() string {
+func (x *call) cacheWord(status int) string {
 	switch {
+	case x.Forward == Bypass && x.Err != nil && status < 500 || !x.match.Answer().IsZero():
+		return ""
 	case x.Reason == httpcache.ByOriginFailed && x.Status < 500:
 		return "STALE"
 	case x.Forward == Hit:
@@ -141,9 +147,8 @@ func (x *call) sendErrorPage(ctx context.Context) {
 	page := &call{
 		gateway:   x.gateway,
 		req:       &req,
-		responder: underStatus{e, answer.Status},
+		responder: underStatus{e.Responder, answer.Status},
 		settings:  x.settings,
-		isPage:    true,
 	}
 	page.Began = x.Began
 	page.run(ctx)

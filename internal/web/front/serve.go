@@ -42,7 +42,6 @@ type call struct {
 	match site.Match
 	// editor is nil unless the site's rules edit responses as they leave. IsPage says that the request is for an error page.
 	editor *editor
-	isPage bool
 	// tap is nil unless the response is a playlist that is being read.
 	tap *tap
 }

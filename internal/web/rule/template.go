@@ -129,3 +129,9 @@ func (t Template) isEscaped() bool {
 func (p part) isEscaped() bool {
 	return slices.Contains([]variable{"target", "query", "host", "authority", "scheme", param}, p.variable)
 }
+
+// ReadsRequest reports whether it may give two requests for one response different texts that say something of them.
+func (t Template) ReadsRequest() bool {
+	others := []variable{literal, response, "status", "cache_status", "node", "request_id"}
+	return slices.ContainsFunc(t.parts, func(p part) bool { return !slices.Contains(others, p.variable) })
+}

@@ -40,7 +40,9 @@ func (s *shaped) dependsOnLeftOut(stored manifest.Header) bool {
 func (s *shaped) dependsOnHost(stored manifest.Header) bool {
 	host := message.Hostname(s.Request.Host)
 	names := func(f manifest.Field) bool { return mayEcho(f) && strings.Contains(strings.ToLower(f.Value), host) }
-	return s.status/100 != 2 || slices.ContainsFunc(stored, names)
+	toldHost := s.Site.HostHeader == site.KeepHost || s.Site.AsksClientsHost()
+	isOfPath := s.status/100 == 2 || !toldHost && (s.status == 404 || s.status == 410)
+	return !isOfPath || slices.ContainsFunc(stored, names)
 }
 
 // leadsToItsOwnKey reports whether a client that follows the response would get it again from the cache.

@@ -42,10 +42,11 @@ func (e *Edits) Removes(f manifest.Field) bool {
 	if slices.ContainsFunc(e.Remove, f.Is) {
 		return true
 	}
-	return glob.AnyFold(e.Remove, f.Name) && !slices.ContainsFunc(guardedNames(), f.Is)
+	return glob.AnyFold(e.Remove, f.Name) && !slices.ContainsFunc(GuardedNames(), f.Is)
 }
 
-func guardedNames() []string {
+// GuardedNames are the headers that no pattern removes.
+func GuardedNames() []string {
 	return []string{"Cache-Control", "CDN-Cache-Control", "Expires", "Vary", "Content-Encoding", "Content-Range"}
 }
 

@@ -227,7 +227,7 @@ func (l *linter) edits(key string, e *Edits) {
 			at,
 			name+" belongs to each connection, so no rule sees it",
 		)
-		for _, guarded := range guardedNames() {
+		for _, guarded := range GuardedNames() {
 			l.warnIf(glob.MatchFold(name, guarded) && !e.Removes(manifest.Field{Name: guarded}), at,
 				"a pattern does not remove "+guarded+"; name it, if it is to go")
 		}

@@ -130,12 +130,16 @@ func (s Site) withRoutes() *Site {
 	slices.SortStableFunc(s.routed, func(a, b *Site) int { return cmp.Compare(b.precedence(), a.precedence()) })
 	for _, part := range s.Parts() {
 		part.prepare()
-		s.ruled = s.ruled || part.decisive
+		s.ruled = s.ruled || part.decisive || readsRequest(&part.ClientHeaders) || readsRequest(&part.ErrorPages)
 		if part.route != nil && part.form == anyPath {
 			s.everywhere++
 		}
 	}
 	return &s
+}
+
+func readsRequest[Setting any](setting *Setting) bool {
+	return slices.ContainsFunc(slices.Collect(rule.Templates(setting)), rule.Template.ReadsRequest)
 }
 
 // prepare works out what each request would otherwise have to.
