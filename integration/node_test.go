@@ -181,7 +181,7 @@ func TestThreeNodesAreOneCacheThatOutlivesAnyOfThem(t *testing.T) {
 		scene.Contains(t, r.purge(others[0]), "purged at 2 node(s)", "away")
 		stop()
 		scene.Equal(t, "bytes that the origin sends again", r.origin.Sent()-before, 0)
-		if i != 1 {
+		if i == 2 { // the last, since no event says when an empty node has all its spare copies again
 			n.data = t.TempDir()
 		}
 		r.start(i)

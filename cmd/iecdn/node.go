@@ -28,9 +28,12 @@ func nodeCommand() *cobra.Command {
 		Use:   "node",
 		Short: "Run a cache, alone or as one of several like machines",
 		Args:  cobra.NoArgs,
-		Long: "Run an ingress, a router, an egress and the NRS as one node. Nodes that list each other as peers act as one cache.\n" +
-			"Without --origin or sites in --config, serve a built-in demo site.\n\nSIGHUP reloads the file. SIGTERM drains and stops.",
-		Example: "  iecdn node --origin https://origin.example.com --cache 2GiB\n  iecdn node --config /etc/iecdn/node.yaml",
+		Long: "Run an ingress, a router, an egress and the NRS as one node.\n" +
+			"Nodes that list each other as peers act as one cache.\n" +
+			"Without --origin or sites in --config, serve a built-in demo site.\n\n" +
+			"SIGHUP reloads the file. SIGTERM drains and stops.",
+		Example: "  iecdn node --origin https://origin.example.com --cache 2GiB\n" +
+			"  iecdn node --config /etc/iecdn/node.yaml",
 	}
 	runsLocally(
 		cmd,

@@ -93,6 +93,7 @@ func (o *originFlag) invitation(c *config.Config, address string) string {
 	} else if o.origin.Host == "" {
 		origin = fmt.Sprintf("%d site(s) from the config", len(c.Sites))
 	}
-	const text = "  origin   %s\n\nRun this twice, and watch Cache-Status:\n\n  curl -s -D - -o /dev/null http://%s%s\n\n"
+	const text = "  origin   %s\n\nRun this twice, and watch Cache-Status:\n\n" +
+		"  curl -s -D - -o /dev/null http://%s%s\n\n"
 	return fmt.Sprintf(text, origin, node.Reachable(address), path)
 }

@@ -58,7 +58,8 @@ func (n Node) Noisy() zerolog.Logger {
 	return n.Log.Sample(&zerolog.BurstSampler{Burst: 10, Period: time.Second})
 }
 
-// Counter registers iecdn_<name>, or returns the counter that another part of the node has. Call it while the node starts.
+// Counter registers iecdn_<name>, or returns the counter that another part of the node has. Call it
+// while the node starts.
 func (n Node) Counter(name, help string, labels ...string) *prometheus.CounterVec {
 	if known := n.counters[name]; known != nil {
 		return known

@@ -89,7 +89,8 @@ func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, to *target) {
 			if time.Since(began) > lastRetry {
 				wait, reported = firstRetry, time.Time{}
 			}
-		} else if alone := name.faces.Load() == 0 || errors.Is(err, errNamesake); ctx.Err() == nil && alone && time.Since(reported) > time.Minute {
+		} else if alone := name.faces.Load() == 0 || errors.Is(err, errNamesake); ctx.Err() == nil &&
+			alone && time.Since(reported) > time.Minute {
 			reported = time.Now()
 			m.node.Log.Warn().Str("address", name.address).Err(err).Msg("can't reach a neighbour; still trying")
 		}

@@ -31,6 +31,8 @@ const (
 	restAfterRefusal = 5 * time.Second
 	// The pool must have stood still for settleFor before copies move.
 	settleFor = time.Second
+	// Offers that have failed after such a change are made again so many times.
+	maxReoffers = 3
 	// handOverWithin bounds what a router that leaves spends on that.
 	handOverWithin = 10 * time.Second
 )
@@ -40,7 +42,9 @@ type spares struct {
 	router  *Router
 	members atomic.Pointer[members]
 	// work counts interests.
-	work    atomic.Uint64
+	work atomic.Uint64
+	// missed says that an offer was dropped.
+	missed  atomic.Bool
 	changed env.Event
 	copied  prometheus.Counter
 
@@ -150,9 +154,18 @@ func (s *spares) followPool(ctx context.Context) {
 		return a.Node == b.Node && a.Storage == b.Storage && a.Since == b.Since
 	}
 	var last, served strategy.Pool
+	var offered time.Time
+	offers := 0
 	for env.Sleep(ctx, settleFor) {
 		now := s.pool()
-		if slices.EqualFunc(now, last, sameShare) && !slices.EqualFunc(now, served, sameShare) {
+		if !slices.EqualFunc(now, served, sameShare) {
+			offers, offered = 0, time.Time{}
+		}
+		isDue := offers == 0 ||
+			offers <= maxReoffers && s.missed.Load() && time.Since(offered) > restAfterRefusal+settleFor
+		if slices.EqualFunc(now, last, sameShare) && isDue {
+			s.missed.Store(false)
+			offers, offered = offers+1, time.Now()
 			s.review(func(homes strategy.Homes) []transport.NodeName {
 				return []transport.NodeName{homes.First, homes.Second}
 			})
@@ -243,11 +256,13 @@ func (s *spares) copyBatch(ctx context.Context) (cost int64) {
 	)
 	for to, list := range offers {
 		if _, resting := s.refused[to]; resting || s.router.mesh.Table().Routes[to].Since == 0 {
+			s.missed.Store(true)
 			continue
 		}
 		spent, err := s.give(ctx, to, list)
 		if err != nil {
 			s.refused[to] = time.Now()
+			s.missed.Store(true)
 		}
 		cost += spent
 	}

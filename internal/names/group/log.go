@@ -172,7 +172,8 @@ func (g *Group) Report(ctx context.Context, f nrs.Follower) error {
 	return cmp.Or(g.own.Note(f), g.heard.Note(f), g.verify(ctx, f.Place))
 }
 
-// Followers implements nrs.Log, with those of all nodes. A member that has not been heard since this node started may be alive.
+// Followers implements nrs.Log, with those of all nodes. A member that has not been heard since this
+// node started may be alive.
 func (g *Group) Followers(ctx context.Context) ([]nrs.Follower, error) {
 	g.greetAll(ctx)
 	for _, s := range g.replica.Load().servers() {

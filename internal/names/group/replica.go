@@ -136,7 +136,8 @@ func (r *replica) setCharter(c charter) error {
 func (r *replica) config() *raft.Config {
 	c := raft.DefaultConfig()
 	c.LocalID, c.LogOutput, c.LogLevel = raft.ServerID(r.id), io.Discard, "off"
-	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electAfter+time.Millisecond, electAfter+time.Millisecond, electAfter
+	c.HeartbeatTimeout, c.ElectionTimeout = electAfter+time.Millisecond, electAfter+time.Millisecond
+	c.LeaderLeaseTimeout = electAfter
 	c.ShutdownOnRemove = false
 	c.MaxAppendEntries = 16 // each may have half a megabyte
 	return c

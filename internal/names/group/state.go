@@ -15,7 +15,8 @@ import (
 )
 
 // state is the purge log as Raft's state machine. A command is a batch in the form of the NRS: its entries are appended
-// and, if its After is the log's epoch, its Head names the next one. A snapshot is the log's batches, each after its length.
+// and, if its After is the log's epoch, its Head names the next one. A snapshot is the log's batches,
+// each after its length.
 type state struct {
 	retained int
 	changed  *env.Event

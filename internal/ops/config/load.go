@@ -102,8 +102,9 @@ func (c *Config) check() (string, error) {
 	}{
 		{c.Name != "" && !identity.ValidName(transport.NodeName(c.Name)),
 			"name", "name must be at most 63 letters, digits, dots, dashes or underscores"},
-		{c.NetworkKeyFile == "" && !c.Role.isWhole() && (c.Role != Edge || len(c.NRS) > 0), "", `"network_key_file" is ` +
-			`missing; iecdn keygen makes one`},
+		{c.NetworkKeyFile == "" && !c.Role.isWhole() && (c.Role != Edge || len(c.NRS) > 0), "",
+			`"network_key_file" is ` +
+				`missing; iecdn keygen makes one`},
 		{c.ContentKeyFile == "" && gateway, "", `"content_key_file" is missing; iecdn keygen makes one`},
 		{len(c.Neighbours) == 0 && c.Role == Ingress, "neighbours", `an ingress needs "neighbours": routers or ` +
 			`egresses to dial`},

@@ -13,7 +13,8 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-// frontShare is the part of a node's cache, as one in so many, that holds open copies of what its own clients ask for most.
+// frontShare is the part of a node's cache, as one in so many, that holds open copies of what its own
+// clients ask for most.
 const frontShare = 16
 
 // Peer is a host, with or without a port.

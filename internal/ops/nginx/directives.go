@@ -18,9 +18,9 @@ const translated = `http server location upstream map geo if set rewrite return 
 	proxy_ssl_certificate_key proxy_ssl_trusted_certificate proxy_ssl_verify`
 
 // needless are patterns of the directives that tune nginx itself, or that ask for what a node always does.
-const needless = `user pid daemon master_process worker_* events load_module pcre_jit thread_pool env lock_file error_log
-	types *_hash_max_size *_hash_bucket_size sendfile* tcp_no* aio* directio* output_buffers postpone_output read_ahead
-	keepalive* lingering_* reset_timedout_connection send_timeout client_*_timeout client_*_buffer_size
+const needless = `user pid daemon master_process worker_* events load_module pcre_jit thread_pool env lock_file
+	error_log types *_hash_max_size *_hash_bucket_size sendfile* tcp_no* aio* directio* output_buffers postpone_output
+	read_ahead keepalive* lingering_* reset_timedout_connection send_timeout client_*_timeout client_*_buffer_size
 	large_client_header_buffers *_temp_path *_temp_file_* server_tokens resolver* log_format log_not_found
 	log_subrequest rewrite_log open_*_cache* uninitialized_variable_warn chunked_transfer_encoding
 	underscores_in_headers ignore_invalid_headers http2* http3* quic_* ssl_session_* ssl_protocols ssl_ciphers
@@ -36,23 +36,30 @@ const needless = `user pid daemon master_process worker_* events load_module pcr
 // nearest returns what comes closest to a directive that is not translated.
 func nearest(name string) string {
 	for _, hint := range [][2]string{
-		{"{root,alias,index,try_files,autoindex*,gzip_static,charset*,etag,empty_gif,dav_*}", "local files are a web server's job; --rest names one as an origin"},
-		{"{fastcgi,uwsgi,scgi,grpc,memcached}_*", "origins speak HTTP; --rest names a web server that can stand before this one"},
+		{"{root,alias,index,try_files,autoindex*,gzip_static,charset*,etag,empty_gif,dav_*}",
+			"local files are a web server's job; --rest names one as an origin"},
+		{"{fastcgi,uwsgi,scgi,grpc,memcached}_*",
+			"origins speak HTTP; --rest names a web server that can stand before this one"},
 		{"{auth_jwt*,secure_link_*}", `a gateway checks JWTs and links of secure_link_md5 with "signed"`},
-		{"{auth_*,ssl_verify_*,ssl_client_*}", `have the origin check each request, with "authorize", or sign URLs with "signed"`},
+		{"{auth_*,ssl_verify_*,ssl_client_*}",
+			`have the origin check each request, with "authorize", or sign URLs with "signed"`},
 		{"{js_*,*lua*,perl*}", `there are no scripts; "routes" and "values" decide, and "bucket" signs for S3`},
-		{"{sub_filter*,subs_filter*,xslt_*,ssi*,image_filter*,add_*_body}", "bodies are never rewritten; do that at the origin"},
+		{"{sub_filter*,subs_filter*,xslt_*,ssi*,image_filter*,add_*_body}",
+			"bodies are never rewritten; do that at the origin"},
 		{"{proxy_connect*,stream,mail}", "a node serves HTTP, and neither CONNECT nor other protocols"},
 		{"{stub_status,vhost_traffic_*,status*}", "the admin port has /metrics and a status page"},
 		{"access_log", `the access log goes to standard output, in the form of "log.access"`},
-		{"{limit_conn*,limit_rate*,limit_req_*}", `"rate_limit" bounds requests, and answers 429; "share" bounds a site`},
+		{"{limit_conn*,limit_rate*,limit_req_*}",
+			`"rate_limit" bounds requests, and answers 429; "share" bounds a site`},
 		{"{*hash,least_*,random,sticky}", `origins share URLs by their "weights"`},
 		{"more_*", `"client_headers" sets and removes headers`},
 		{"*cache_purge", `"purge_from" says who may send PURGE`},
 		{"proxy_cookie_*", `"rewrite_locations" puts the public name and path into cookies`},
-		{"{proxy_ssl_name}", `the certificate must be for "host_header"`},
+		{"proxy_pass_request_body", `"methods" and "max_body" keep bodies out`},
+		{"proxy_ssl_name", `the certificate must be for "host_header"`},
 		{"valid_referers", `a route with a condition on "header: Referer" can answer 403`},
 		{"brotli*", `"compress" uses zstd and gzip`},
+		{"acme_*", `"acme_hosts" fetches and renews certificates`},
 		{"health_check", `"health" checks origins`},
 	} {
 		if glob.Match(hint[0], name) {

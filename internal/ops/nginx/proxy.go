@@ -190,7 +190,8 @@ func (t *translator) innerProxy(address string) *directive {
 	return nil
 }
 
-// aim sets the target for the origin. One with variables is the whole target, and another replaces the location's prefix.
+// aim sets the target for the origin. One with variables is the whole target, and another replaces the
+// location's prefix.
 func aim(s state, target template, hasVariables bool) state {
 	prefix := prefixOf(s.location)
 	path, _ := target.constant()
@@ -254,7 +255,7 @@ func (t *translator) talk(pass *directive, s *state) {
 		if block.one("proxy_ssl_verify").arg(0) != "on" {
 			t.remark(
 				pass,
-				`the origin's certificate is always checked, for its name or "host_header"; "ca_file" names a private authority`,
+				`the origin's certificate is always checked; "ca_file" names a private authority`,
 			)
 		}
 	}

@@ -61,7 +61,8 @@ func (t *translator) addHeader(d *directive, s *state) error {
 	switch {
 	case err != nil || text == "":
 		return err
-	case !httpguts.ValidHeaderFieldName(f.Name) || !httpguts.ValidHeaderFieldValue(string(text)) || f.Is("Content-Range"):
+	case !httpguts.ValidHeaderFieldName(f.Name) || !httpguts.ValidHeaderFieldValue(string(text)) ||
+		f.Is("Content-Range"):
 		return errors.New("no rule can add this header")
 	case message.OfConnection(f):
 		return nil

@@ -51,7 +51,8 @@ func (im *importer) patternsOf(d *directive, name string) []string {
 	var pattern sites.Pattern
 	switch bare := strings.TrimPrefix(name, "."); {
 	case name == "" || name == "_":
-	case name == "*" || pattern.UnmarshalText([]byte(bare)) != nil || strings.ContainsAny(name, "~$") || strings.HasSuffix(name, "*"):
+	case name == "*" || pattern.UnmarshalText([]byte(bare)) != nil ||
+		strings.ContainsAny(name, "~$") || strings.HasSuffix(name, "*"):
 		im.remark(d, name+` is left out: "hosts" takes names and *.name, and a condition can match {host}`)
 	case bare != name:
 		return []string{bare, "*" + name}
@@ -156,6 +157,9 @@ func (im *importer) listen(n *node) {
 	n.Listen, n.ListenTLS = cmp.Or(plain.address, "127.0.0.1:0"), secure.address
 	for _, s := range secure.servers {
 		im.certificates(n, s)
+	}
+	if len(n.Certificates) == 0 && secure.servers != nil {
+		im.remark(secure.stated, `HTTPS needs "certificates" or "acme_hosts"; add one`)
 	}
 	chosen := slices.Concat(plain.servers, secure.servers)
 	var hosts []string

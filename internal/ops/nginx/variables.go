@@ -20,6 +20,8 @@ const (
 	unknowable template = "\x00"
 	// responding is set where a response is at hand.
 	responding = "\x00responding"
+	// These are of the last expression with groups.
+	lastSubject, lastPattern = "\x00subject", "\x00pattern"
 	// maxTemplate bounds what variables that use each other may grow to.
 	maxTemplate = 64 << 10
 )
@@ -178,7 +180,11 @@ func (t *translator) define(v value) template {
 
 // withCaptures adds the named groups of a condition, which outlive later matches.
 func (t *translator) withCaptures(known variables, c condition) variables {
-	for _, name := range regexp.MustCompile(c.Matches).SubexpNames() {
+	names := regexp.MustCompile(c.Matches).SubexpNames()
+	if len(names) > 1 {
+		known = known.with(lastSubject, c.Text).with(lastPattern, template(c.Matches))
+	}
+	for _, name := range names {
 		if name != "" {
 			c.Gives = template("{capture." + name + "}")
 			known = known.with(name, t.define(value{Name: name, Cases: []condition{c}}))
@@ -197,6 +203,10 @@ func (t *translator) assign(d *directive, known variables, under *test) variable
 	meaning, err := t.expand(d.arg(1), known)
 	if err != nil { // it is listed where it is used
 		return known.with(name, unknowable)
+	}
+	if regexp.MustCompile(`\$[1-9]`).MatchString(d.arg(1)) && known[lastPattern] != "" { // it outlives later matches
+		kept := condition{Text: known[lastSubject], Matches: string(known[lastPattern]), Gives: meaning}
+		meaning = t.define(value{Name: name, Cases: []condition{kept}})
 	}
 	if under == nil {
 		return known.with(name, meaning)

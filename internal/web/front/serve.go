@@ -40,7 +40,7 @@ type call struct {
 	// guess is nil unless the request is one.
 	guess *guess
 	match site.Match
-	// editor is nil unless the site's rules edit responses as they leave. IsPage says that the request is for an error page.
+	// editor is nil unless the site's rules edit responses as they leave.
 	editor *editor
 	// tap is nil unless the response is a playlist that is being read.
 	tap *tap

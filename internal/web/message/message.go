@@ -65,7 +65,8 @@ type Request struct {
 	Live bool
 	// Playlist is the target of the one that names the object, if that is known. An edge sends both to one ingress.
 	Playlist string
-	// Route, if not empty, is what the ingress has chosen by more than the path. Rewritten, if not empty, is the origin's target.
+	// Route, if not empty, is what the ingress has chosen by more than the path. Rewritten, if not
+	// empty, is the origin's target.
 	Route     RouteID
 	Rewritten string
 	// Tracer may be nil.

@@ -125,7 +125,8 @@ func dialFailure(err error, kind message.ProxyError, detail string) error {
 	status := 502
 	switch {
 	case errors.Is(err, errPrivate):
-		kind, detail = message.DestinationProhibited, `the host has a private address, and the site has no "private_origins"`
+		kind = message.DestinationProhibited
+		detail = `the host has a private address, and the site has no "private_origins"`
 	case errors.As(err, new(*net.DNSError)):
 		kind, detail = message.DNSError, "the origin's name can't be resolved"
 	case errors.As(err, new(*tls.CertificateVerificationError)):

@@ -121,7 +121,8 @@ func (c *Condition) Holds(s *Scope) bool {
 func (c *Condition) String() string {
 	var looks []string
 	for _, pair := range [][2]string{
-		{"methods", strings.Join(c.Methods, " ")}, {"scheme", c.Scheme}, {"clients", strings.Trim(fmt.Sprint(c.Clients), "[]")},
+		{"methods", strings.Join(c.Methods, " ")}, {"scheme", c.Scheme},
+		{"clients", strings.Trim(fmt.Sprint(c.Clients), "[]")},
 		{"header", c.Header}, {"cookie", c.Cookie}, {"param", c.Param}, {"text", c.Text.String()},
 	} {
 		if pair[1] != "" {

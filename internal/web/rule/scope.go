@@ -30,7 +30,8 @@ type Scope struct {
 	CacheStatus string
 	Response    manifest.Header
 
-	// Read names the request's headers that rules have looked at, and ReadClient says that one has looked at the client.
+	// Read names the request's headers that rules have looked at, and ReadClient says that one has
+	// looked at the client.
 	Read       []string
 	ReadClient bool
 	Overflown  bool
@@ -109,7 +110,8 @@ func (s *Scope) Expand(t Template, use Use) string {
 	return text
 }
 
-// inURL escapes a variable for the place that follows some text. It can't start a host, a query or a parameter of its own.
+// inURL escapes a variable for the place that follows some text. It can't start a host, a query or a
+// parameter of its own.
 func (s *Scope) inURL(p part, before string) string {
 	const unreserved, inPath = "-._~/", "!$&'()*+,;=:@"
 	text, kept := s.lookUp(p, InURL), unreserved

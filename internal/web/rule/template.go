@@ -1,4 +1,5 @@
-// Package rule is the conditions, templates and values that routes are made of. It does no I/O, and knows nothing of sites.
+// Package rule is the conditions, templates and values that routes are made of. It does no I/O, and
+// knows nothing of sites.
 package rule
 
 import (
@@ -64,7 +65,8 @@ func MustParse(text string) (t Template) {
 func (t *Template) UnmarshalVerbatim(text string) error {
 	*t = Template{text: text}
 	rest := 0
-	for _, at := range regexp.MustCompile(`\\\{|\{([a-z0-9_]+)(?:\.([^{}\s"]+))?\}`).FindAllStringSubmatchIndex(text, -1) {
+	names := regexp.MustCompile(`\\\{|\{([a-z0-9_]+)(?:\.([^{}\s"]+))?\}`)
+	for _, at := range names.FindAllStringSubmatchIndex(text, -1) {
 		t.parts = append(t.parts, part{text: text[rest:at[0]]})
 		rest = at[1]
 		if at[2] < 0 {

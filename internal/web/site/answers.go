@@ -109,7 +109,8 @@ func validateFilled(fields []Filled) error {
 	return nil
 }
 
-// identifies reports whether the header only tells the origin who asks, as X-Forwarded-For does. It is then not in the key.
+// identifies reports whether the header only tells the origin who asks, as X-Forwarded-For does. It is
+// then not in the key.
 func (f Filled) identifies() bool {
 	is := manifest.Field{Name: f.Name}.Is
 	ofAddress := slices.ContainsFunc([]string{"X-Real-IP", "X-Forwarded-For", "X-Client-IP", "True-Client-IP"}, is)
@@ -187,7 +188,8 @@ func (l List) ForEdge() List {
 	return sites
 }
 
-// ForCachesBelow returns headers that keep a cache before the gateway from giving a response to those whom the rules would not.
+// ForCachesBelow returns headers that keep a cache before the gateway from giving a response to those
+// whom the rules would not.
 func (m *Match) ForCachesBelow(h manifest.Header) manifest.Header {
 	if !m.Whole().ruled {
 		return h

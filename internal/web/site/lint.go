@@ -228,7 +228,8 @@ func (l *linter) edits(key string, e *Edits) {
 			name+" belongs to each connection, so no rule sees it",
 		)
 		for _, guarded := range GuardedNames() {
-			l.warnIf(glob.MatchFold(name, guarded) && !e.Removes(manifest.Field{Name: guarded}), at,
+			filled := slices.ContainsFunc(e.Fill, func(f Filled) bool { return strings.EqualFold(f.Name, guarded) })
+			l.warnIf(glob.MatchFold(name, guarded) && !filled && !e.Removes(manifest.Field{Name: guarded}), at,
 				"a pattern does not remove "+guarded+"; name it, if it is to go")
 		}
 	}

@@ -106,7 +106,7 @@ func (s *Site) validateOrigins() error {
 		return errors.New(`an origin of {host} needs names in "hosts"; with "*", anyone could use the site as a proxy`)
 	case wild && s.Proxy.Host != "" && s.PrivateOrigins != On:
 		return errors.New(
-			`behind a "proxy", the addresses of wildcard hosts can't be checked; set "private_origins" if the proxy does that`,
+			`behind a "proxy", wildcard hosts can't be checked; set "private_origins" if the proxy does that`,
 		)
 	case s.Proxy.Host != "" && s.Proxy != (Origin{Scheme: "http", Host: s.Proxy.Host}) || s.Proxy.IsClientsHost():
 		return errors.New(`"proxy" must be a URL such as http://proxy.internal:3128`)

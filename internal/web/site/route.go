@@ -23,7 +23,8 @@ type Route struct {
 	// ReplacePath takes the place of Path on the way to the origin.
 	ReplacePath string `yaml:"replace_path"`
 
-	// Exact and Regex take the place of Path. A route without any of the three is for all paths, and comes before the others.
+	// Exact and Regex take the place of Path. A route without any of the three is for all paths, and
+	// comes before the others.
 	Exact []string    `yaml:"exact"`
 	Regex rule.Regexp `yaml:"regex"`
 	// All of When must hold, and none of Unless.
@@ -67,7 +68,8 @@ func (r *Route) validateMatch() error {
 		return errors.New(`an "exact" path starts with a slash, and is written without escapes`)
 	case r.ReplacePath != "" && (len(r.Path) == 0 || rewrites):
 		return errors.New(`"replace_path" needs a "path", and no "rewrite"`)
-	case rewrites && (!strings.HasPrefix(target, "/") && !strings.HasPrefix(target, "{") || !message.ValidTarget(target)):
+	case rewrites && (!strings.HasPrefix(target, "/") && !strings.HasPrefix(target, "{") ||
+		!message.ValidTarget(target)):
 		return errors.New(
 			`"rewrite" is a path that may have a query; to send the client elsewhere, use "answer" with "redirect"`,
 		)
@@ -187,7 +189,8 @@ func (s *Site) formOf() form {
 	return byPattern
 }
 
-// precedence puts exact paths before patterns and expressions, those before prefixes, and longer prefixes before shorter ones, as nginx does.
+// precedence puts exact paths before patterns and expressions, those before prefixes, and longer
+// prefixes before shorter ones, as nginx does.
 func (s *Site) precedence() int {
 	switch form := s.formOf(); {
 	case form == anyPath:
