@@ -12,7 +12,6 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/ops/demo"
 )
 
@@ -46,7 +45,7 @@ func (l *lab) node(role string, wide bool, lines ...string) *server {
 			s.admin,
 		),
 	)
-	if strings.HasSuffix(role, "gress") {
+	if strings.HasSuffix(role, "gress") || role == "node" {
 		lines = append(
 			lines,
 			"content_key_file: ../content.key\nsites: [{hosts: '*', origins: 'http://"+l.origin.addr+"'}]",
@@ -88,15 +87,27 @@ func (l *lab) nginxSlice() *server {
 }
 
 // nginxTiers is an nginx without a cache, before an nginx parent cache over TLS 1.3.
-func (l *lab) nginxTiers() *server {
-	parent := l.freeAddr()
-	s := l.prepare("nginx before nginx")
+func (l *lab) nginxTiers() *server { return l.nginxBefore("nginx before nginx", l.freeAddr()) }
+
+// nginxTier is one of three like machines, which hashes URLs over the caches of all.
+func (l *lab) nginxTier() *server {
+	return l.nginxBefore("three nginx", l.freeAddr(), l.freeAddr(), l.freeAddr())
+}
+
+func (l *lab) nginxBefore(name string, parents ...string) *server {
+	s := l.prepare(name)
 	l.certify(s)
-	return l.nginxWith(s, `upstream parent { server `+parent+`; keepalive 128; keepalive_requests 100000000; }
+	members, listens := "", ""
+	for _, parent := range parents {
+		members += "server " + parent + "; "
+		listens += "listen " + parent + " ssl reuseport; "
+	}
+	return l.nginxWith(s, `upstream parent { hash $request_uri consistent; `+members+`
+    keepalive 128; keepalive_requests 100000000; }
   server { listen LISTEN; location / {
     proxy_pass https://parent; proxy_set_header Connection ""; proxy_ssl_protocols TLSv1.3;
     proxy_max_temp_file_size 0; proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_busy_buffers_size 256k; } }
-  server { listen `+parent+` ssl reuseport; ssl_certificate cert; ssl_certificate_key key; ssl_protocols TLSv1.3;
+  server { `+listens+`ssl_certificate cert; ssl_certificate_key key; ssl_protocols TLSv1.3;
     ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; location / { `+nginxCache+` } }`)
 }
 
@@ -150,12 +161,11 @@ func (l *lab) nginxShards(shards int) *server {
 	)
 }
 
-// nginxOrigin serves one file of each size whatever the query is, and so takes little of the two cores.
+// nginxOrigin serves a file for each object whatever the query is, and so takes little of the two cores.
 // A query that starts with "private" is not to be stored.
-func (l *lab) nginxOrigin(sizes ...units.Size) (restore func()) {
+func (l *lab) nginxOrigin(objects ...object) (restore func()) {
 	s := l.prepare("origin")
-	for _, size := range sizes {
-		o := object{size: size, seed: 1}
+	for _, o := range objects {
 		content, err := io.ReadAll(o.content())
 		l.err = errors.Join(l.err, err, os.MkdirAll(filepath.Join(s.dir, filepath.Dir(o.path())), 0o755))
 		l.write(s, o.path(), string(content))

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 )
 
 func (s *server) url() string {
@@ -22,17 +23,17 @@ func (s *server) url() string {
 }
 
 // drive runs the load generator, and returns its output with a line such as wrkResult prints.
-func (l *lab) drive(s *server, w workload, script string) ([]byte, error) {
+func (l *lab) drive(s *server, w workload, run int) ([]byte, error) {
 	connections := fmt.Sprint("-c", w.connections)
 	duration := fmt.Sprint(l.seconds)
 	if !w.http2 {
 		return exec.Command("wrk", "-t1", connections, "-d", duration, "--timeout=30", "-H", "Host: "+host, "-s",
-			script, s.url()).
+			l.write(s, "load.lua", w.script(run)), s.url()).
 			Output()
 	}
 	var urls strings.Builder
-	for seed := range w.objects {
-		urls.WriteString(s.url() + object{size: w.size, seed: seed + 1}.path() + "\n")
+	for _, o := range w.objects {
+		urls.WriteString(s.url() + o.path() + "\n")
 	}
 	list := l.write(s, "urls", urls.String())
 	out, err := exec.Command("h2load", "-c16", "-m4", "-D", duration, "-H", ":authority: "+host, "-i", list).Output()
@@ -49,18 +50,19 @@ func (l *lab) profile(s *server, w workload) (wait func()) {
 	if l.profiles == "" || s.admin == "" {
 		return func() {}
 	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		resp, err := http.Get(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%d", s.admin, l.seconds))
-		if err == nil {
-			defer resp.Body.Close()
-			profile, _ := io.ReadAll(resp.Body) // pprof refuses one that is cut short
-			err = os.WriteFile(filepath.Join(l.profiles, fmt.Sprint(l.row, "-", w.size, ".pprof")), profile, 0o644)
-		}
-		if err != nil {
-			fmt.Fprintln(os.Stderr, "bench: no profile:", err)
-		}
-	}()
-	return func() { <-done }
+	var wg sync.WaitGroup
+	for i, s := range append([]*server{s}, s.parts...) {
+		wg.Go(func() {
+			resp, err := http.Get(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%d", s.admin, l.seconds))
+			if err == nil {
+				defer resp.Body.Close()
+				profile, _ := io.ReadAll(resp.Body) // pprof refuses one that is cut short
+				err = os.WriteFile(filepath.Join(l.profiles, fmt.Sprint(l.row, "-", w, "-", i, ".pprof")), profile, 0o644)
+			}
+			if err != nil {
+				fmt.Fprintln(os.Stderr, "bench: no profile:", err)
+			}
+		})
+	}
+	return wg.Wait
 }

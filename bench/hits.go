@@ -3,10 +3,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -14,32 +17,55 @@ import (
 	"github.com/iecdn/iecdn/internal/env"
 )
 
-// workload is connections that each ask for objects of one size, at random.
+// workload is connections that each ask for one of some objects, at random.
 type workload struct {
-	size                 units.Size
-	connections, objects int
-	// query, if not empty, makes each request a new URL for object 1.
-	query string
-	http2 bool
+	connections int
+	objects     []object
+	// newShare of the requests get a query that makes them a new URL, and that starts with prefix.
+	newShare float64
+	prefix   string
+	http2    bool
 }
 
 func workloadOf(size units.Size) workload {
+	w, count := workload{connections: 64}, 1024
 	if size >= units.MiB {
-		return workload{size: size, connections: 32, objects: 192}
+		w.connections, count = 32, 192
 	}
-	return workload{size: size, connections: 64, objects: 1024}
+	for seed := range count {
+		w.objects = append(w.objects, object{size: size, seed: seed + 1})
+	}
+	return w
 }
 
-const wrkScript = `
-local requests = {}
-function init() for i = 1, %d do requests[i] = wrk.format("GET", "/%d/" .. i .. "/false") end end
-function request() return requests[math.random(#requests)] end
-` + wrkResult
+func (w workload) String() string {
+	switch first := w.objects[0]; {
+	case first.size != w.objects[len(w.objects)-1].size:
+		return "all sizes"
+	case first.kind == html:
+		return fmt.Sprint(first.size, " of ", first.kind)
+	default:
+		return first.size.String()
+	}
+}
 
-const wrkNewURLs = `
-local count = 0
-function request() count = count + 1; return wrk.format("GET", "/%d/1/false?%s%d-" .. count) end
-` + wrkResult
+// script has wrk send the requests of one run.
+func (w workload) script(run int) string {
+	var targets []string
+	for _, o := range w.objects {
+		targets = append(targets, strconv.Quote(strings.TrimSuffix(o.path()+"?"+o.query, "?")))
+	}
+	return fmt.Sprintf(`
+local targets, requests, count = {%s}, {}, 0
+function init() for i = 1, #targets do requests[i] = wrk.format("GET", targets[i]) end end
+function request()
+  local i = math.random(#targets)
+  if math.random() >= %g then return requests[i] end
+  count = count + 1
+  return wrk.format("GET", targets[i] .. "?%s%d-" .. count)
+end
+`, strings.Join(targets, ","), w.newShare, w.prefix, run) + wrkResult
+}
 
 const wrkResult = `function done(s, latency)
   local e = s.errors
@@ -61,44 +87,39 @@ func (c *loaded) String() string {
 func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error) {
 	for _, s := range servers {
 		results = append(results, &loaded{server: s})
-		for seed := 1; seed <= 2*w.objects && w.query == "" && l.err == nil; seed++ {
-			_, l.err = fetch(s, object{size: w.size, seed: seed%w.objects + 1}, w.size)
+		for i := 0; i < 2*len(w.objects) && w.newShare < 1 && l.err == nil; i++ {
+			o := w.objects[i%len(w.objects)]
+			_, l.err = fetch(s, o, o.size)
 		}
-	}
-	// Until the caches are full, as they mostly are.
-	for i := 0; i < len(servers) && w.query == "new" && l.err == nil; i++ {
-		script := l.write(servers[0], "load.lua", fmt.Sprintf(wrkNewURLs, w.size, w.query, -1))
-		_, l.err = l.drive(servers[i], w, script)
+		if w.newShare > 0 && l.err == nil { // until the caches are full, as they mostly are
+			_, l.err = l.drive(s, w, -1)
+		}
 	}
 	_, err = l.interleave(len(servers), func(i, run int) (float64, error) {
-		script := fmt.Sprintf(wrkScript, w.objects, w.size)
-		if w.query != "" {
-			script = fmt.Sprintf(wrkNewURLs, w.size, w.query, run)
-		}
 		defer l.profile(servers[i], w)()
-		return 0, l.wrk(results[i], w, l.write(servers[0], "load.lua", script))
+		return 0, l.wrk(results[i], w, run)
 	})
 	return results, err
 }
 
 // wrk does not look at bodies, so another client checks some during the load.
-func (l *lab) wrk(c *loaded, w workload, script string) error {
+func (l *lab) wrk(c *loaded, w workload, run int) error {
 	ctx, stop := context.WithCancel(context.Background())
 	checked := make(chan error)
 	go func() {
 		var err error
 		for err == nil && env.Sleep(ctx, 100*time.Millisecond) {
-			o := object{size: w.size, seed: 1 + rand.IntN(w.objects)}
-			if w.query != "" {
-				o = object{size: w.size, seed: 1, query: fmt.Sprint(w.query, rand.Uint64())}
+			o := w.objects[rand.IntN(len(w.objects))]
+			if rand.Float64() < w.newShare {
+				o.query = fmt.Sprint(w.prefix, rand.Uint64())
 			}
-			_, err = fetch(c.server, o, w.size)
+			_, err = fetch(c.server, o, o.size)
 		}
 		checked <- err
 	}()
 	before, _ := c.usage()
 	sent := l.origin.sent.Load()
-	out, err := l.drive(c.server, w, script)
+	out, err := l.drive(c.server, w, run)
 	after, _ := c.usage()
 	stop()
 	if l.origin.sent.Load() != sent {
@@ -108,7 +129,8 @@ func (l *lab) wrk(c *loaded, w workload, script string) error {
 	_, result, _ := strings.Cut(string(out), "RESULT")
 	_, other := fmt.Sscan(result, &requests, &bytes, &micros, &p99, &failed)
 	err = errors.Join(err, other, <-checked)
-	if err != nil || failed > 0 || bytes < requests*float64(w.size) {
+	least := slices.MinFunc(w.objects, func(a, b object) int { return cmp.Compare(a.size, b.size) }).size
+	if err != nil || failed > 0 || bytes < requests*float64(least) {
 		return errors.Join(fmt.Errorf("wrk against %s: %s%s", c.name, out, c.log()), err)
 	}
 	c.rate = append(c.rate, requests/micros*1e6)
@@ -144,48 +166,9 @@ func (l *lab) duel(work string, w workload, least float64, ours, peer *server) e
 	defer l.stopAll()
 	results, err := l.load(w, ours, peer)
 	if err == nil {
-		reportRates(fmt.Sprint(work, ", ", w.size), results[0], results[1], least)
+		reportRates(fmt.Sprint(work, ", ", w), results[0], results[1], least)
 	}
 	return err
-}
-
-// goal is the least ratio for objects of one size.
-type goal struct {
-	size  units.Size
-	least float64
-}
-
-func routerHits(l *lab) error {
-	for _, g := range []goal{{4 * units.KiB, 1.2}, {2 * units.MiB, 2}} {
-		ours := l.up("IECDN", "--cache", "0", "--routers", "1", "--router-cache", "1GiB", "--egress-cache", "0")
-		if err := l.duel("router hits", workloadOf(g.size), g.least, ours, l.nginxTiers()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func misses(l *lab) error {
-	return l.newURLs("misses", "new", goal{4 * units.KiB, 0.8}, goal{256 * units.KiB, 0.8})
-}
-
-func uncached(l *lab) error {
-	return l.newURLs("uncached exchanges", "private", goal{4 * units.KiB, 0.7}, goal{2 * units.MiB, 1})
-}
-
-func (l *lab) newURLs(work, query string, goals ...goal) error {
-	for _, g := range goals {
-		w := workloadOf(g.size)
-		w.query = query
-		restore := l.nginxOrigin(g.size)
-		ours := l.up("IECDN", "--routers", "1")
-		peer := l.nginxTiers()
-		restore()
-		if err := l.duel(work, w, g.least, ours, peer); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func diskHits(l *lab) error {

@@ -26,6 +26,9 @@ type lab struct {
 	isolated            bool
 	seed                uint64
 	trial               time.Duration
+	// A curve has so many points, or only one size.
+	points int
+	size   units.Size
 
 	dir     string
 	origin  *origin
@@ -89,6 +92,8 @@ type server struct {
 	admin  string
 	secure bool
 	cmd    *exec.Cmd
+	// parts are further processes of the same contender.
+	parts []*server
 }
 
 func (l *lab) prepare(name string) *server {
@@ -150,6 +155,10 @@ func (s *server) log() []byte {
 // usage returns the CPU time and the summed peak resident memory of the server's processes.
 func (s *server) usage() (cpu time.Duration, peak units.Size) {
 	const tick = 10 * time.Millisecond
+	for _, part := range s.parts {
+		partCPU, partPeak := part.usage()
+		cpu, peak = cpu+partCPU, peak+partPeak
+	}
 	for queue := []string{strconv.Itoa(s.cmd.Process.Pid)}; len(queue) > 0; queue = queue[1:] {
 		read := func(name string) string {
 			b, _ := os.ReadFile(filepath.Join("/proc", queue[0], name)) // it may have ended

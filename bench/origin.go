@@ -32,10 +32,18 @@ type object struct {
 	seed  int
 	slow  bool
 	query string
+	kind  content
 }
 
-func (o object) path() string               { return fmt.Sprintf("/%d/%d/%t", o.size, o.seed, o.slow) }
-func (o object) content() *io.SectionReader { return demo.Generated(o.path(), int64(o.size)) }
+func (o object) path() string {
+	return fmt.Sprintf("/%d/%d/%t%s", o.size, o.seed, o.slow, string(o.kind))
+}
+func (o object) content() *io.SectionReader {
+	if o.kind == html {
+		return io.NewSectionReader(bytes.NewReader(page(o.size, o.seed)), 0, int64(o.size))
+	}
+	return demo.Generated(o.path(), int64(o.size))
+}
 
 type origin struct {
 	addr  string

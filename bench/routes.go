@@ -33,9 +33,8 @@ func manyRoutes(l *lab) error {
 
 // spareCopies compares misses in a pool of two routers that have a link for spare copies, and in one without.
 func spareCopies(l *lab) error {
-	w := workloadOf(32 * units.KiB)
-	w.query = "new"
-	restore := l.nginxOrigin(w.size)
+	w := allNew(object{size: 32 * units.KiB})
+	restore := l.nginxOrigin(w.objects...)
 	pool := func(name string, linked bool) *server {
 		egress := l.node("egress", false)
 		first := l.node("router", false, "cache: 2GiB", "neighbours: "+egress.addr)
