@@ -57,7 +57,11 @@ func (l *lab) profile(s *server, w workload) (wait func()) {
 			if err == nil {
 				defer resp.Body.Close()
 				profile, _ := io.ReadAll(resp.Body) // pprof refuses one that is cut short
-				err = os.WriteFile(filepath.Join(l.profiles, fmt.Sprint(l.row, "-", w, "-", i, ".pprof")), profile, 0o644)
+				err = os.WriteFile(
+					filepath.Join(l.profiles, fmt.Sprint(l.row, "-", w, "-", i, ".pprof")),
+					profile,
+					0o644,
+				)
 			}
 			if err != nil {
 				fmt.Fprintln(os.Stderr, "bench: no profile:", err)

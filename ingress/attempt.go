@@ -30,7 +30,7 @@ func (x *pull) attempt(
 			if err != nil {
 				traced.Err = cmp.Or(context.Cause(ctx), err)
 			}
-			if x.behind == nil || !traced.FirstByte.IsZero() { // else no chunk followed the manifest
+			if x.piggybacked == nil || !traced.FirstByte.IsZero() { // else no chunk followed the manifest
 				x.req.Tracer.Pulled(traced)
 			}
 		}()
@@ -55,7 +55,7 @@ func (x *pull) attempt(
 		in.Limit = end - x.next
 	}
 	p := x.issue(in)
-	up := x.behind
+	up := x.piggybacked
 	if up == nil {
 		up, err = x.send(in, q)
 	}
@@ -97,7 +97,7 @@ func (x *pull) attempt(
 	}
 }
 
-// send has the vigil watch a pull's first interest, and no other.
+// send has the failover watch a pull's first interest, and no other.
 func (x *pull) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
 	if x.watched {
 		return x.ingress.send(in, q)

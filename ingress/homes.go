@@ -55,7 +55,7 @@ func (g *Ingress) via(url manifest.ID, index int64, egress transport.NodeName) t
 }
 
 func (g *Ingress) avoids(router transport.NodeName) bool {
-	return g.vigil.doubtsNode(router) || g.slow.has(router) || g.replicas.benched(router)
+	return g.failover.doubtsNode(router) || g.slow.has(router) || g.replicas.benched(router)
 }
 
 // Home returns the home of one chunk of a URL, or "" if it has none. Manifests share that of chunk 0.

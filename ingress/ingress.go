@@ -47,19 +47,19 @@ type Options struct {
 
 // Ingress is the ICN as a source of objects.
 type Ingress struct {
-	node     env.Node
-	noisy    zerolog.Logger
-	mesh     *mesh.Mesh
-	codec    *chunker.Codec
-	resolver *domain.Resolver
-	tunnels  *sealed.Tunnels
-	replicas replicas
-	clocks   clocks
-	poolName routing.PoolName
-	members  atomic.Pointer[members]
-	behind   behind
-	vigil    *vigil
-	slow     *slowRouters
+	node       env.Node
+	noisy      zerolog.Logger
+	mesh       *mesh.Mesh
+	codec      *chunker.Codec
+	resolver   *domain.Resolver
+	tunnels    *sealed.Tunnels
+	replicas   replicas
+	clocks     clocks
+	poolName   routing.PoolName
+	members    atomic.Pointer[members]
+	piggybacks piggybacks
+	failover   *failover
+	slow       *slowRouters
 	// keyless is true while every egress refuses what this node seals.
 	keyless atomic.Bool
 	tasks   *env.Tasks
@@ -77,7 +77,7 @@ func New(node env.Node, o Options) *Ingress {
 		resolver: o.Resolver,
 		tasks:    env.NewTasks(),
 		poolName: o.Pool,
-		vigil:    newVigil(o.Mesh, o.Mesh.DeadAfter()),
+		failover: newFailover(o.Mesh, o.Mesh.DeadAfter()),
 		tunnels:  sealed.NewTunnels(node, o.Codec),
 		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
 		pulled:   node.Counter("pulled_bytes_total", "Chunk bytes pulled from the network, by source.", "source"),
@@ -88,13 +88,13 @@ func New(node env.Node, o Options) *Ingress {
 		),
 	}
 	g.slow = &slowRouters{
-		mesh: o.Mesh, pool: o.Pool, log: node.Log, tasks: g.tasks, arrived: &g.vigil.arrived,
+		mesh: o.Mesh, pool: o.Pool, log: node.Log, tasks: g.tasks, arrived: &g.failover.arrived,
 		records: make(map[transport.NodeName]*speedRecord),
 	}
 	o.Mesh.Start(nil)
 	g.tasks.Go(g.watchSpeed)
 	g.tasks.Go(g.measureClocks)
-	g.tasks.Go(g.vigil.run)
+	g.tasks.Go(g.failover.run)
 	return g
 }
 
@@ -117,7 +117,7 @@ func hasEgress(t *routing.Table) bool { return len(t.Egresses()) > 0 }
 // Close stops the background work.
 func (g *Ingress) Close() {
 	g.tasks.Close()
-	g.behind.close()
+	g.piggybacks.close()
 }
 
 // attempts paces the retries of one interest, and steers them past egresses that failed.
@@ -142,7 +142,7 @@ func (a *attempts) egress(url string) (transport.NodeName, error) {
 		id = manifest.URLID(purge.WithoutScheme(url))
 	}
 	// One failure may be the path's. The home is given up after the second.
-	route, ok := table.Egress(id, slices.Concat(a.failed[:max(0, len(a.failed)-1)], a.ingress.vigil.doubted()))
+	route, ok := table.Egress(id, slices.Concat(a.failed[:max(0, len(a.failed)-1)], a.ingress.failover.doubted()))
 	if !ok {
 		return "", transport.NackNoRoute
 	}

@@ -172,7 +172,7 @@ func (g *Ingress) sendWatched(in *transport.Interest, q *sealed.Query) (transpor
 	if err != nil {
 		return nil, err
 	}
-	return g.vigil.watch(in, up), nil
+	return g.failover.watch(in, up), nil
 }
 
 // sender is send or sendWatched.
@@ -209,7 +209,7 @@ func (g *Ingress) await(
 	switch {
 	case answer.Response != nil && !answer.Response.Arrived:
 	case chunked && in.WithChunk && httpcache.Matches(q.Request.Header, o.Manifest):
-		g.behind.hold(o.ChunkID(0), up)
+		g.piggybacks.hold(o.ChunkID(0), up)
 	default:
 		_ = t.Close()
 	}

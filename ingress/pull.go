@@ -120,7 +120,7 @@ type pull struct {
 	others []transport.NodeName
 	via    transport.Via
 	// behind, if not nil, is a stream on which the chunk is coming already.
-	behind transport.Stream
+	piggybacked transport.Stream
 }
 
 // Pull fills a blob from the best replica or the home. After a failure it
@@ -142,7 +142,7 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 		route, ok := p.ingress.replicas.choose(
 			p.ingress.mesh.Table(),
 			holders,
-			slices.Concat(tried, p.ingress.vigil.doubted()),
+			slices.Concat(tried, p.ingress.failover.doubted()),
 		)
 		if !ok {
 			break
@@ -168,12 +168,12 @@ func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) e
 
 // fromBehind takes the chunk from its manifest's stream, and reports whether that settles the pull.
 func (x *pull) fromBehind(ctx context.Context, egress transport.NodeName) (done bool, err error) {
-	x.behind = x.ingress.behind.take(x.manifest.ChunkID(0))
-	if x.behind == nil {
+	x.piggybacked = x.ingress.piggybacks.take(x.manifest.ChunkID(0))
+	if x.piggybacked == nil {
 		return false, nil
 	}
 	err = x.fromHome(ctx, cmp.Or(x.via.Home, egress), nil)
-	x.behind = nil
+	x.piggybacked = nil
 	x.suspect = errors.Is(err, chunker.ErrBadSegment)
 	switch {
 	case errors.Is(err, transport.NackChanged):
@@ -306,7 +306,7 @@ func (x *pull) egress(tries *attempts) (transport.NodeName, error) {
 	maker := transport.NodeName(x.manifest.Maker)
 	_, reachable := x.ingress.mesh.Table().Routes[maker]
 	worthTrying := len(tries.failed) < 2 || x.manifest.Length < 0
-	if x.ingress.vigil.doubtsNode(maker) { // only a validator lets another go on
+	if x.ingress.failover.doubtsNode(maker) { // only a validator lets another go on
 		worthTrying = catalog.NewObject(x.manifest).Provisional()
 	}
 	if reachable && !x.manifest.Finished && worthTrying {

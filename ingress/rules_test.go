@@ -50,7 +50,7 @@ func (a *abortable) Abort() { a.aborted.Store(true) }
 
 func TestFirstChunkThatNobodyTakesIsGivenUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var held behind
+		var held piggybacks
 		taken, left := new(abortable), new(abortable)
 		held.hold(manifest.ID{1}, taken)
 		held.hold(manifest.ID{2}, left)

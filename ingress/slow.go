@@ -201,7 +201,7 @@ func (g *Ingress) SlowRouters() []transport.NodeName { return g.slow.names() }
 func (g *Ingress) watchSpeed(ctx context.Context) {
 	const period = 100 * time.Millisecond
 	for env.Sleep(ctx, period) {
-		for _, a := range g.vigil.watched() {
+		for _, a := range g.failover.watched() {
 			a.age += period
 
 			switch {

@@ -19,20 +19,20 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-func newOffice(t *testing.T) identity.Office {
-	office := identity.Office(t.TempDir())
-	scene.Must(t, office.Found())
-	return office
+func newAuthority(t *testing.T) identity.AuthorityDir {
+	issuer := identity.AuthorityDir(t.TempDir())
+	scene.Must(t, issuer.Found())
+	return issuer
 }
 
 func issue(
 	t *testing.T,
-	office identity.Office,
+	issuer identity.AuthorityDir,
 	name string,
 	role identity.Role,
 	valid time.Duration,
 ) identity.Settings {
-	path, err := office.Issue(
+	path, err := issuer.Issue(
 		identity.Identity{
 			Name:    transport.NodeName(name),
 			Role:    role,
@@ -41,27 +41,27 @@ func issue(
 		},
 	)
 	scene.Must(t, err)
-	authority, err := identity.ReadAuthority(office.Path(identity.PublicFile))
+	authority, err := identity.ReadAuthority(issuer.Path(identity.PublicFile))
 	scene.Must(t, err)
 	own, err := identity.ReadCredential(path, authority)
 	scene.Must(t, err)
 	return identity.Settings{Own: own, Authority: authority}
 }
 
-func identified(t *testing.T, office identity.Office) scene.Adjust {
+func identified(t *testing.T, issuer identity.AuthorityDir) scene.Adjust {
 	return func(c *config.Config) {
-		c.Secrets.Identities = issue(t, office, c.Name, identity.Role(c.Role), time.Hour)
+		c.Secrets.Identities = issue(t, issuer, c.Name, identity.Role(c.Role), time.Hour)
 	}
 }
 
 func TestNodeThatIsNotWhatItClaimsIsRefusedAndNamed(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	office := newOffice(t)
-	origin, net := simple(t, identified(t, office))
+	issuer := newAuthority(t)
+	origin, net := simple(t, identified(t, issuer))
 	origin.File("/film", 3*C)
 	with := func(s identity.Settings) scene.Adjust { return func(c *config.Config) { c.Secrets.Identities = s } }
-	foreign := issue(t, newOffice(t), "foreign", identity.Router, time.Hour)
+	foreign := issue(t, newAuthority(t), "foreign", identity.Router, time.Hour)
 	foreign.Authority = net.Nodes["router"].Config.Secrets.Identities.Authority
 	for _, c := range []struct {
 		name   string
@@ -69,10 +69,10 @@ func TestNodeThatIsNotWhatItClaimsIsRefusedAndNamed(t *testing.T) {
 		adjust scene.Adjust
 		logged string
 	}{
-		{"poser", config.Egress, with(issue(t, office, "poser", identity.Router, time.Hour)), `\"poser\" poses as \"egress\"`},
+		{"poser", config.Egress, with(issue(t, issuer, "poser", identity.Router, time.Hour)), `\"poser\" poses as \"egress\"`},
 		{"greedy", config.Router, func(c *config.Config) { c.Cache = 128 * MiB }, `\"greedy\" announces 128MiB of storage`},
 		{"nobody", config.Router, with(identity.Settings{}), `\"nobody\": it shows no identity`},
-		{"late", config.Router, with(issue(t, office, "late", identity.Router, -time.Hour)), `\"late\" expired`},
+		{"late", config.Router, with(issue(t, issuer, "late", identity.Router, -time.Hour)), `\"late\" expired`},
 		{"foreign", config.Router, with(foreign), `\"foreign\" is from another authority`},
 	} {
 		net.Add(c.name, c.role, c.adjust)
@@ -102,8 +102,8 @@ func TestNodeThatIsNotWhatItClaimsIsRefusedAndNamed(t *testing.T) {
 func TestNobodySpeaksForAnother(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []transport.Protocol{transport.QUIC, transport.TLS} {
-		office := newOffice(t)
-		_, net := simple(t, identified(t, office))
+		issuer := newAuthority(t)
+		_, net := simple(t, identified(t, issuer))
 		router := net.Nodes["router"]
 		keys, err := transport.NewKeyring(transport.Key(router.Config.Secrets.NetworkKeys[0]))
 		scene.Must(t, err)
@@ -121,7 +121,7 @@ func TestNobodySpeaksForAnother(t *testing.T) {
 			return face
 		}
 		var rogue identity.Guard
-		rogue.Configure(issue(t, office, "rogue", identity.Router, time.Hour))
+		rogue.Configure(issue(t, issuer, "rogue", identity.Router, time.Hour))
 		signed := func(kind transport.FrameType, s routing.State, statement identity.Statement) transport.Frame {
 			proof := rogue.Prove(statement)
 			s.Certificate, s.Signature = proof.Certificate, proof.Signature
@@ -156,12 +156,12 @@ func TestNobodySpeaksForAnother(t *testing.T) {
 
 func TestRevocationSpreadsWithoutAnNRSAndOutlivesARestart(t *testing.T) {
 	t.Parallel()
-	office := newOffice(t)
-	net := scene.NewNetwork(t, "http://unused.test", "paris - a - egress, paris - b - egress", identified(t, office),
+	issuer := newAuthority(t)
+	net := scene.NewNetwork(t, "http://unused.test", "paris - a - egress, paris - b - egress", identified(t, issuer),
 		func(c *config.Config) { c.DataDir, c.Disk = units.Path(t.TempDir()), 0 })
 	net.Nodes["nrs"].Close()
-	scene.Must(t, office.Revoke("b"))
-	net.Reload("paris", identified(t, office))
+	scene.Must(t, issuer.Revoke("b"))
+	net.Reload("paris", identified(t, issuer))
 	net.Nodes["egress"].Log.Says(t, `\"b\" is revoked`)
 	for _, name := range []string{"paris", "a", "egress"} {
 		net.Nodes[name].Close()

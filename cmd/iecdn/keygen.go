@@ -51,26 +51,26 @@ func keygenCommand() *cobra.Command {
 }
 
 func (k *keygen) run(args []string) error {
-	office := identity.Office(k.dir)
+	issuer := identity.AuthorityDir(k.dir)
 	switch {
 	case (k.step == "") != (len(args) == 0):
 		return errors.New("--rotate and a key file go together; new keys go into --dir")
 	case k.step != "":
 		return keyfile.Rotate(args[0], keyfile.Step(k.step))
 	case k.role != "":
-		return k.issueIdentity(office)
+		return k.issueIdentity(issuer)
 	case k.revoke != "":
-		if err := office.Revoke(transport.NodeName(k.revoke)); err != nil {
+		if err := issuer.Revoke(transport.NodeName(k.revoke)); err != nil {
 			return err
 		}
-		fmt.Printf("wrote %s; give it to any one node, and reload that\n", office.Path(identity.PublicFile))
+		fmt.Printf("wrote %s; give it to any one node, and reload that\n", issuer.Path(identity.PublicFile))
 		return nil
 	}
 	if err := os.MkdirAll(k.dir, 0o700); err != nil {
 		return err
 	}
 	if k.authority {
-		return k.tell(office.Path(identity.PublicFile), office.Found())
+		return k.tell(issuer.Path(identity.PublicFile), issuer.Found())
 	}
 	for _, kind := range []keyfile.Kind{keyfile.Network, keyfile.Content} {
 		path := filepath.Join(k.dir, string(kind)+".key")
@@ -91,7 +91,7 @@ func (k *keygen) tell(path string, err error) error {
 	return err
 }
 
-func (k *keygen) issueIdentity(office identity.Office) error {
+func (k *keygen) issueIdentity(issuer identity.AuthorityDir) error {
 	var role config.Role
 	if role.UnmarshalText([]byte(k.role)) != nil || role == config.Up {
 		return fmt.Errorf("--role %q is not node, ingress, egress, router, nrs or edge", k.role)
@@ -103,7 +103,7 @@ func (k *keygen) issueIdentity(office identity.Office) error {
 	if err != nil || valid <= 0 {
 		return fmt.Errorf("--valid %q is not a time such as 90d", k.valid)
 	}
-	return k.tell(office.Issue(identity.Identity{
+	return k.tell(issuer.Issue(identity.Identity{
 		Name: transport.NodeName(
 			k.issue,
 		),

@@ -20,7 +20,7 @@ type Node struct {
 	Name    transport.NodeName
 	Log     zerolog.Logger
 	Buffers *buffer.Pool
-	Traffic *traffic.Book
+	Traffic *traffic.Meters
 	// Lifetime ends as the node begins to close. Work that outlives its request ends with it.
 	Lifetime context.Context //nolint:containedctx // the node's lifetime
 	metrics  promauto.Factory
@@ -38,7 +38,7 @@ func New(name transport.NodeName, log zerolog.Logger, registry prometheus.Regist
 		Name:     name,
 		Log:      log.With().Str("node", string(name)).Logger(),
 		Buffers:  new(buffer.Pool),
-		Traffic:  traffic.NewBook(),
+		Traffic:  traffic.NewMeters(),
 		Lifetime: context.Background(),
 		metrics:  promauto.With(registry),
 		registry: registry,

@@ -9,13 +9,13 @@ import (
 )
 
 type collector struct {
-	book                                     *Book
+	book                                     *Meters
 	edge                                     bool
 	requests, bytes, errors, fetched, delays *prometheus.Desc
 }
 
 // Collector returns the book's metrics. A site has them once it has had traffic.
-func (b *Book) Collector(edge bool) prometheus.Collector {
+func (b *Meters) Collector(edge bool) prometheus.Collector {
 	describe := func(name, help string, labels ...string) *prometheus.Desc {
 		return prometheus.NewDesc("iecdn_site_"+name, help, append([]string{"site"}, labels...), nil)
 	}

@@ -63,7 +63,7 @@ type Jump struct {
 }
 
 // Jumps compares each site's last seconds with its hour. No share of 5xx counts as usual.
-func (b *Book) Jumps() (jumps []Jump) {
+func (b *Meters) Jumps() (jumps []Jump) {
 	for label, meter := range b.sites.Load().meters {
 		now := meter.recent()
 		if now.errors >= leastErrors && jumped(now.errors, now.requests, 0) {
@@ -99,7 +99,7 @@ const (
 )
 
 // Minutes returns the last hour of all sites together, the latest minute first.
-func (b *Book) Minutes() []Minute {
+func (b *Meters) Minutes() []Minute {
 	sums := make([]Minute, minutesKept)
 	for _, meter := range b.sites.Load().meters {
 		meter.addMinutes(sums)

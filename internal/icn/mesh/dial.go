@@ -150,7 +150,7 @@ func (m *Mesh) hold(ctx context.Context, l *link, n Neighbour) {
 		case <-l.retiring:
 			return
 		case <-l.held:
-			m.widen(ctx, l, n)
+			m.addConnections(ctx, l, n)
 		case <-ctx.Done():
 			m.phaseOut(l)
 			return

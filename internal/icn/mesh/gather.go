@@ -8,23 +8,23 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-// counter is where a neighbour's parcels meet their readers. Either may come first.
+// counter is where a neighbour's stripes meet their readers. Either may come first.
 type counter struct {
 	mu      sync.Mutex
-	waiting map[parcelNumber]chan transport.Frame
+	waiting map[stripeNumber]chan transport.Frame
 }
 
-// meet returns the place of the parcel that a frame names, or nil if it names none.
+// meet returns the place of the stripe that a frame names, or nil if it names none.
 func (c *counter) meet(naming transport.Frame) (place chan transport.Frame, leave func()) {
 	defer naming.Buffer.Release()
 	if len(naming.Payload) != 8 {
 		return nil, func() {}
 	}
-	number := parcelNumber(binary.BigEndian.Uint64(naming.Payload))
+	number := stripeNumber(binary.BigEndian.Uint64(naming.Payload))
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.waiting == nil {
-		c.waiting = make(map[parcelNumber]chan transport.Frame)
+		c.waiting = make(map[stripeNumber]chan transport.Frame)
 	}
 	if c.waiting[number] == nil {
 		c.waiting[number] = make(chan transport.Frame)
@@ -36,9 +36,9 @@ func (c *counter) meet(naming transport.Frame) (place chan transport.Frame, leav
 	}
 }
 
-// deliver holds a parcel's stream open until its reader has the frame. The face's limit on streams bounds those.
+// deliver holds a stripe's stream open until its reader has the frame. The face's limit on streams bounds those.
 func (c *counter) deliver(naming transport.Frame, stream transport.Stream) {
-	ctx, cancel := context.WithTimeout(stream.Context(), parcelWait)
+	ctx, cancel := context.WithTimeout(stream.Context(), stripeWait)
 	defer cancel()
 	defer context.AfterFunc(ctx, stream.Abort)()
 	f, err := stream.Receive()
@@ -56,7 +56,7 @@ func (c *counter) deliver(naming transport.Frame, stream transport.Stream) {
 	}
 }
 
-// gathering is the asker's end of an answer whose frames may come as parcels.
+// gathering is the asker's end of an answer whose frames may come as stripes.
 type gathering struct {
 	transport.Stream
 	counter *counter
@@ -67,7 +67,7 @@ func (g gathering) Receive() (transport.Frame, error) {
 	if err != nil || f.Type != frameElsewhere {
 		return f, err
 	}
-	ctx, cancel := context.WithTimeout(g.Context(), 2*parcelWait)
+	ctx, cancel := context.WithTimeout(g.Context(), 2*stripeWait)
 	defer cancel()
 	place, leave := g.counter.meet(f)
 	defer leave()

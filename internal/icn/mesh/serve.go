@@ -64,7 +64,7 @@ func (m *Mesh) serve(l *link, down transport.Stream) {
 		m.answerAsk(f, down)
 		return
 	}
-	if f.Type == frameParcel {
+	if f.Type == frameStripe {
 		l.bundle.counter.deliver(f, down)
 		return
 	}

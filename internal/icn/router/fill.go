@@ -66,7 +66,7 @@ func (r *Router) lead(a *asked, p *pending) {
 		w.stop()
 		p.Done(err)
 		if behind != nil {
-			r.fillBehind(a, w.up, p.Blob, behind, err)
+			r.fillPiggyback(a, w.up, p.Blob, behind, err)
 		}
 		if !w.offered || err != nil {
 			w.up.Abort()
@@ -81,7 +81,7 @@ func (r *Router) lead(a *asked, p *pending) {
 	if decision == strategy.Offer || w.offered {
 		r.awaitVerdict(a.Interest, a.down, w, p)
 	}
-	if behind == nil || !r.passBehind(a, w.head.FirstChunk, behind) {
+	if behind == nil || !r.passPiggyback(a, w.head.FirstChunk, behind) {
 		r.sendFirstChunk(a, p.Blob)
 	}
 }

@@ -75,8 +75,8 @@ type Fetcher struct {
 	tasks               *env.Tasks
 	// made lists, by URL without scheme, the variants that were stored lately.
 	made *recent.Map[manifest.ID, variants]
-	// twins lists, by URL, the large objects whose chunks a new variant may share.
-	twins *recent.Map[manifest.ID, []*twin]
+	// duplicates lists, by URL, the large objects whose chunks a new variant may share.
+	duplicates *recent.Map[manifest.ID, []*duplicate]
 	// shortcuts holds, by version, the URL elsewhere to which the origin has last redirected.
 	shortcuts *recent.Map[manifest.Version, string]
 	// guardsHead says, by URL, when the origin has last refused a HEAD without credentials.
@@ -124,10 +124,10 @@ func New(node env.Node, options Options) *Fetcher {
 	}
 	f.firstCutter.Eager = true
 	f.flights.Lifetime = node.Lifetime
-	f.twins = recent.New[manifest.ID, []*twin](knownTwins)
+	f.duplicates = recent.New[manifest.ID, []*duplicate](knownDuplicates)
 	f.shortcuts = recent.New[manifest.Version, string](knownShortcuts)
-	f.guardsHead = recent.New[manifest.ID, time.Time](knownTwins)
-	f.refused = recent.New[manifest.ID, time.Time](knownTwins)
+	f.guardsHead = recent.New[manifest.ID, time.Time](knownDuplicates)
+	f.refused = recent.New[manifest.ID, time.Time](knownDuplicates)
 	f.sites.Store(new(sites))
 	return f
 }

@@ -220,7 +220,7 @@ func TestAlignedRangeCoversTheWantedOneWithWholeChunks(t *testing.T) {
 }
 
 func TestEqualVariantIsOnlyProbed(t *testing.T) {
-	b := newBench(t, minTwin, `"a"`)
+	b := newBench(t, minDuplicate, `"a"`)
 	m := b.whole()
 	if other := b.manifest(
 		"GET",

@@ -96,7 +96,7 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 		return o
 	}
 	if part.Start == 0 {
-		body = a.offerAsTwin(o, body)
+		body = a.offerAsDuplicate(o, body)
 	}
 	c := &cursor{body: body, at: part.Start, end: part.End, vouched: true, first: true, stall: a.pool.ResponseTimeout}
 	c.irreplaceable = mayExpire(a.pool, a.Request, resp)

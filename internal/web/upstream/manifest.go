@@ -171,8 +171,8 @@ func (a *asking) askOrigin(ctx context.Context) (message.Answer, error) {
 	if result, ok := a.authorizeByHead(ctx); ok {
 		return result, nil
 	}
-	if twins := a.candidates(); len(twins) > 0 {
-		if result, ok, err := a.probe(ctx, twins); ok || err != nil {
+	if duplicates := a.candidates(); len(duplicates) > 0 {
+		if result, ok, err := a.probe(ctx, duplicates); ok || err != nil {
 			return result, err
 		}
 	}

@@ -82,7 +82,11 @@ func (p *pipe) Receive() (transport.Frame, error) {
 }
 
 // waiting sends an interest through a home, and reports how its answer ends.
-func waiting(t *testing.T, v *vigil, home transport.NodeName) (frames chan<- transport.FrameType, ended <-chan error) {
+func waiting(
+	t *testing.T,
+	v *failover,
+	home transport.NodeName,
+) (frames chan<- transport.FrameType, ended <-chan error) {
 	p := &pipe{frames: make(chan transport.FrameType), aborted: make(chan struct{})}
 	up := v.watch(&transport.Interest{Dest: home, Via: transport.Via{Home: home, Egress: "east"}}, p)
 	result := make(chan error, 1)
@@ -103,8 +107,8 @@ func waiting(t *testing.T, v *vigil, home transport.NodeName) (frames chan<- tra
 	return p.frames, result
 }
 
-func keepVigil(t *testing.T, s *star) *vigil {
-	v := newVigil(s, deadAfter)
+func startFailover(t *testing.T, s *star) *failover {
+	v := newFailover(s, deadAfter)
 	go v.run(t.Context())
 	return v
 }
@@ -114,7 +118,7 @@ func TestLostNodeIsDoubtedLongBeforeItsFaceEnds(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			s := newStar("east", "west")
 			s.frozen.Store(lost, true)
-			v, began := keepVigil(t, s), time.Now()
+			v, began := startFailover(t, s), time.Now()
 			_, ended := waiting(t, v, "home")
 			if err := <-ended; !errors.Is(err, errLagging) || time.Since(began) > deadAfter*2/3 {
 				t.Errorf("%s: %v after %s", lost, err, time.Since(began))
@@ -136,7 +140,7 @@ func TestSlowOriginCostsFewProbesAndNoSecondRequest(t *testing.T) {
 		s := newStar("east")
 		s.frozen.Store(transport.NodeName("east"), true) // there is no other to ask
 		s.frozen.Store(transport.NodeName("old"), true)  // it would not know a probe
-		v := keepVigil(t, s)
+		v := startFailover(t, s)
 		var all []<-chan error
 		for i := range 1000 {
 			_, ended := waiting(t, v, []transport.NodeName{"home", "old"}[i%2])
@@ -158,7 +162,7 @@ func TestNodeThatSendsAnythingIsNotDoubtedAndUnsharedAnswersStay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newStar("east")
 		s.frozen.Store(transport.NodeName("home"), true) // as probes look behind a full queue
-		v := keepVigil(t, s)
+		v := startFailover(t, s)
 		_, queued := waiting(t, v, "home")
 		flowing, _ := waiting(t, v, "home")
 		unshared, own := waiting(t, v, "home")

@@ -15,30 +15,30 @@ import (
 )
 
 // Loss caps each QUIC connection at a low rate, whatever the link could carry.
-// So a large frame of an answer may travel as a parcel: on a stream of its own,
+// So a large frame of an answer may travel as a stripe: on a stream of its own,
 // on whichever connection is free. The answer's stream then has only its number.
 const (
-	frameParcel    transport.FrameType = 26
+	frameStripe    transport.FrameType = 26
 	frameElsewhere transport.FrameType = 27
 
 	// Smaller frames stay on their stream.
-	leastParcel = 16 << 10
-	// parcelWindow bounds the parcels of one answer that its reader has not taken. It holds a default chunk.
-	parcelWindow = 40
-	// parcelWait is how long a parcel waits for a connection, or for its reader.
-	parcelWait = 30 * time.Second
+	leastStripe = 16 << 10
+	// stripeWindow bounds the stripes of one answer that its reader has not taken. It holds a default chunk.
+	stripeWindow = 40
+	// stripeWait is how long a stripe waits for a connection, or for its reader.
+	stripeWait = 30 * time.Second
 )
 
-// parcelNumber ties a parcel to its place in an answer.
-type parcelNumber uint64
+// stripeNumber ties a stripe to its place in an answer.
+type stripeNumber uint64
 
-func (n parcelNumber) frame(kind transport.FrameType) transport.Frame {
+func (n stripeNumber) frame(kind transport.FrameType) transport.Frame {
 	return transport.Frame{Type: kind, Payload: binary.BigEndian.AppendUint64(nil, uint64(n))}
 }
 
-// parcel is a frame on its way to a connection.
-type parcel struct {
-	number parcelNumber
+// stripe is a frame on its way to a connection.
+type stripe struct {
+	number stripeNumber
 	frame  transport.Frame
 	answer *spreading
 }
@@ -46,7 +46,7 @@ type parcel struct {
 // bundle is what the faces to one neighbour share.
 type bundle struct {
 	// outgoing is read by each QUIC face that is free.
-	outgoing chan parcel
+	outgoing chan stripe
 	carriers atomic.Int32
 	// lossy says that loss has held one of them back.
 	lossy   atomic.Bool
@@ -60,10 +60,10 @@ func (m *Mesh) bundleOf(peer transport.NodeName) *bundle {
 			return l.bundle
 		}
 	}
-	return &bundle{outgoing: make(chan parcel)}
+	return &bundle{outgoing: make(chan stripe)}
 }
 
-// carry sends parcels over a face, one at a time, for as long as that is in use.
+// carry sends stripes over a face, one at a time, for as long as that is in use.
 func (m *Mesh) carry(l *link) {
 	l.bundle.carriers.Add(1)
 	defer l.bundle.carriers.Add(-1)
@@ -79,8 +79,8 @@ func (m *Mesh) carry(l *link) {
 	}
 }
 
-// dispatch returns once the parcel is on the wire. The peer closes its stream when the reader has taken it.
-func (m *Mesh) dispatch(p parcel, face transport.Face) {
+// dispatch returns once the stripe is on the wire. The peer closes its stream when the reader has taken it.
+func (m *Mesh) dispatch(p stripe, face transport.Face) {
 	defer p.frame.Buffer.Release()
 	stream, err := face.Open()
 	if err != nil {
@@ -88,19 +88,19 @@ func (m *Mesh) dispatch(p parcel, face transport.Face) {
 		return
 	}
 	untie := context.AfterFunc(p.answer.Context(), stream.Abort)
-	if stream.Send(p.number.frame(frameParcel), p.frame) != nil {
+	if stream.Send(p.number.frame(frameStripe), p.frame) != nil {
 		stream.Abort()
 	}
 	m.tasks.Go(func(context.Context) {
 		defer untie()
 		defer stream.Abort()
-		defer time.AfterFunc(2*parcelWait, stream.Abort).Stop()
+		defer time.AfterFunc(2*stripeWait, stream.Abort).Stop()
 		_, err := stream.Receive()
 		p.answer.settle(errors.Is(err, io.EOF))
 	})
 }
 
-// spreading is an answer whose large frames go as parcels while its link is lossy.
+// spreading is an answer whose large frames go as stripes while its link is lossy.
 type spreading struct {
 	transport.Stream
 	mesh   *Mesh
@@ -113,7 +113,7 @@ func (s *spreading) Send(frames ...transport.Frame) error {
 	// The link may widen during a long send, so each large frame gets its own look.
 	from := 0
 	for i, f := range frames {
-		if len(f.Payload) < leastParcel {
+		if len(f.Payload) < leastStripe {
 			continue
 		}
 		if err := s.sendBatch(frames[from : i+1]); err != nil {
@@ -133,7 +133,7 @@ func (s *spreading) sendBatch(frames []transport.Frame) error {
 		return s.Stream.Send(frames...)
 	}
 	last := len(frames) - 1
-	number := parcelNumber(rand.Uint64())
+	number := stripeNumber(rand.Uint64())
 	if err := s.Stream.Send(append(frames[:last:last], number.frame(frameElsewhere))...); err != nil {
 		return err
 	}
@@ -151,11 +151,11 @@ func (s *spreading) spreads() bool {
 }
 
 // post hands a copy of a frame to the next free connection, and reports whether one came in time.
-func (s *spreading) post(number parcelNumber, f transport.Frame) bool {
-	ctx, cancel := context.WithTimeout(s.Context(), parcelWait)
+func (s *spreading) post(number stripeNumber, f transport.Frame) bool {
+	ctx, cancel := context.WithTimeout(s.Context(), stripeWait)
 	defer cancel()
 	if s.window == nil {
-		s.window = make(chan struct{}, parcelWindow)
+		s.window = make(chan struct{}, stripeWindow)
 	}
 	select {
 	case s.window <- struct{}{}:
@@ -166,7 +166,7 @@ func (s *spreading) post(number parcelNumber, f transport.Frame) bool {
 	room := s.mesh.node.Buffers.Get(len(f.Payload))
 	copy(room.B, f.Payload)
 	select {
-	case s.link.bundle.outgoing <- parcel{number, transport.Frame{Type: f.Type, Payload: room.B, Buffer: room}, s}:
+	case s.link.bundle.outgoing <- stripe{number, transport.Frame{Type: f.Type, Payload: room.B, Buffer: room}, s}:
 		return true
 	case <-ctx.Done():
 		room.Release()
@@ -175,7 +175,7 @@ func (s *spreading) post(number parcelNumber, f transport.Frame) bool {
 	}
 }
 
-// settle notes the end of a parcel. An answer with a gap is of no use.
+// settle notes the end of a stripe. An answer with a gap is of no use.
 func (s *spreading) settle(taken bool) {
 	if !taken {
 		s.Abort()
@@ -184,7 +184,7 @@ func (s *spreading) settle(taken bool) {
 	s.away.Done()
 }
 
-// Close waits for the parcels, since the end of the stream would withdraw them.
+// Close waits for the stripes, since the end of the stream would withdraw them.
 func (s *spreading) Close() {
 	s.away.Wait()
 	s.Stream.Close()

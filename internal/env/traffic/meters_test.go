@@ -8,7 +8,7 @@ import (
 
 func TestTheLastHourForgetsWhatIsOlder(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := NewBook()
+		b := NewMeters()
 		for _, step := range []struct {
 			wait time.Duration
 			want uint64

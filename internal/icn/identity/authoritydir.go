@@ -28,14 +28,14 @@ const (
 	century    = 100 * 365 * 24 * time.Hour
 )
 
-// Office is the directory that holds an authority's secret.
-type Office string
+// AuthorityDir is the directory that holds an authority's secret.
+type AuthorityDir string
 
 // Path returns the path of one of its files.
-func (o Office) Path(name string) string { return filepath.Join(string(o), name) }
+func (o AuthorityDir) Path(name string) string { return filepath.Join(string(o), name) }
 
 // Found makes a new authority. If there is one, it fails with os.ErrExist.
-func (o Office) Found() error {
+func (o AuthorityDir) Found() error {
 	if _, err := os.Lstat(o.Path(secretFile)); err == nil {
 		return fmt.Errorf("%s: %w", o.Path(secretFile), os.ErrExist)
 	}
@@ -55,7 +55,7 @@ func (o Office) Found() error {
 	if err != nil {
 		return err
 	}
-	d := &desk{Office: o, Authority: &Authority{certificate: certificate}, private: private}
+	d := &issuer{AuthorityDir: o, Authority: &Authority{certificate: certificate}, private: private}
 	if err := d.publish(nil, os.Link); err != nil {
 		return err
 	}
@@ -70,16 +70,16 @@ func newKey() (public ed25519.PublicKey, private ed25519.PrivateKey, encoded []b
 	return public, private, encoded, err
 }
 
-// desk is an open office.
-type desk struct {
-	Office
+// issuer is an open authority.
+type issuer struct {
+	AuthorityDir
 	*Authority
 	private ed25519.PrivateKey
 	secret  blocks
 }
 
-// open runs work with the office locked against other commands.
-func (o Office) open(work func(*desk) error) error {
+// open runs work with the directory locked against other commands.
+func (o AuthorityDir) open(work func(*issuer) error) error {
 	lock, err := os.Open(string(o))
 	if err != nil {
 		return err
@@ -88,7 +88,7 @@ func (o Office) open(work func(*desk) error) error {
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
 		return err
 	}
-	d := &desk{Office: o}
+	d := &issuer{AuthorityDir: o}
 	d.secret, err = readBlocks(o.Path(secretFile))
 	if errors.Is(err, os.ErrNotExist) {
 		return fmt.Errorf("%w; iecdn keygen --authority makes one", err)
@@ -106,12 +106,12 @@ func (o Office) open(work func(*desk) error) error {
 }
 
 // Issue writes a node's identity file, in place of any earlier one, and returns its path.
-func (o Office) Issue(i Identity) (path string, err error) {
+func (o AuthorityDir) Issue(i Identity) (path string, err error) {
 	if !ValidName(i.Name) {
 		return "", errors.New("a name must be 1 to 63 letters, digits, dots, dashes or underscores")
 	}
 	path = o.Path(string(i.Name) + ".identity")
-	return path, o.open(func(d *desk) error {
+	return path, o.open(func(d *issuer) error {
 		public, _, encoded, err := newKey()
 		if err != nil {
 			return err
@@ -133,8 +133,8 @@ func (o Office) Issue(i Identity) (path string, err error) {
 }
 
 // Revoke lists every identity that was issued for a name in the public file.
-func (o Office) Revoke(name transport.NodeName) error {
-	return o.open(func(d *desk) error {
+func (o AuthorityDir) Revoke(name transport.NodeName) error {
+	return o.open(func(d *issuer) error {
 		var revoked []x509.RevocationListEntry
 		var names []transport.NodeName
 		for _, der := range d.secret[certificateBlock] {
@@ -161,7 +161,7 @@ func (o Office) Revoke(name transport.NodeName) error {
 	})
 }
 
-func (d *desk) publish(revoked []x509.RevocationListEntry, place func(from, to string) error) error {
+func (d *issuer) publish(revoked []x509.RevocationListEntry, place func(from, to string) error) error {
 	// The clock keeps the number growing, even if the public file was put back from a copy.
 	number := max(d.revoked.number+1, uint64(time.Now().UnixMilli()))
 	list, err := x509.CreateRevocationList(rand.Reader, &x509.RevocationList{

@@ -15,8 +15,8 @@ const (
 	maxBehind = 256
 )
 
-// behind holds the streams on which a first chunk follows its manifest, until a pull takes them.
-type behind struct {
+// piggybacks holds the streams on which a first chunk follows its manifest, until a pull takes them.
+type piggybacks struct {
 	mu      sync.Mutex
 	waiting map[manifest.ID]*following
 }
@@ -27,7 +27,7 @@ type following struct {
 }
 
 // hold takes over a stream.
-func (b *behind) hold(id manifest.ID, up transport.Stream) {
+func (b *piggybacks) hold(id manifest.ID, up transport.Stream) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.waiting) >= maxBehind || b.waiting[id] != nil {
@@ -41,7 +41,7 @@ func (b *behind) hold(id manifest.ID, up transport.Stream) {
 }
 
 // take returns the stream of a chunk, or nil.
-func (b *behind) take(id manifest.ID) transport.Stream {
+func (b *piggybacks) take(id manifest.ID) transport.Stream {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	held := b.waiting[id]
@@ -53,13 +53,13 @@ func (b *behind) take(id manifest.ID) transport.Stream {
 	return held.up
 }
 
-func (b *behind) drop(id manifest.ID) {
+func (b *piggybacks) drop(id manifest.ID) {
 	if up := b.take(id); up != nil {
 		up.Abort()
 	}
 }
 
-func (b *behind) close() {
+func (b *piggybacks) close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, held := range b.waiting {

@@ -16,8 +16,8 @@ import (
 // madeUp returns frames of all sizes, more than a window of them large.
 func madeUp(seed uint64) (frames []transport.Frame) {
 	random := rand.New(rand.NewPCG(seed, 0))
-	for i := range 4 * parcelWindow {
-		payload := make([]byte, random.IntN(3*leastParcel))
+	for i := range 4 * stripeWindow {
+		payload := make([]byte, random.IntN(3*leastStripe))
 		_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(i)}).Read(payload)
 		frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: payload})
 	}
@@ -84,7 +84,7 @@ func TestOneAnswerSpreadsOverALossyLinksConnections(t *testing.T) {
 	}
 	used := 0
 	for l, received := range before {
-		if l.face.Received() > received+leastParcel {
+		if l.face.Received() > received+leastStripe {
 			used++
 		}
 	}
@@ -92,13 +92,13 @@ func TestOneAnswerSpreadsOverALossyLinksConnections(t *testing.T) {
 		t.Errorf("the answer came over %d connections", used)
 	}
 
-	// An asker who leaves takes its parcels along, long before they would time out.
+	// An asker who leaves takes its stripes along, long before they would time out.
 	up := ask(t, near, 1)
 	_, _ = up.Receive()
 	up.Abort()
 	for began := time.Now(); near.serving.Load()+far.serving.Load() > 0; <-time.After(time.Millisecond) {
-		if time.Since(began) > parcelWait/2 {
-			t.Fatal("parcels outlive their answer")
+		if time.Since(began) > stripeWait/2 {
+			t.Fatal("stripes outlive their answer")
 		}
 	}
 

@@ -38,8 +38,8 @@ func (r *Router) expectChunk(a *asked, id manifest.ID) *pending {
 	return p
 }
 
-// fillBehind reads the chunk that follows a manifest, unless that has failed with err.
-func (r *Router) fillBehind(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) {
+// fillPiggyback reads the chunk that follows a manifest, unless that has failed with err.
+func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) {
 	defer halt.After(p.Context, up.Abort)()
 	defer r.chunks.leaders.Hold(fair.Tenant(a.Tenant))()
 	var head transport.Head
@@ -65,8 +65,8 @@ func (r *Router) fillBehind(a *asked, up transport.Stream, ahead *blob.Blob, p *
 	p.Done(err)
 }
 
-// passBehind sends the chunk on, and reports false if none came.
-func (r *Router) passBehind(a *asked, id manifest.ID, p *pending) bool {
+// passPiggyback sends the chunk on, and reports false if none came.
+func (r *Router) passPiggyback(a *asked, id manifest.ID, p *pending) bool {
 	if _, err := p.Head(a.down.Context()); err != nil {
 		return a.down.Context().Err() != nil
 	}

@@ -15,23 +15,23 @@ import (
 )
 
 const (
-	// The vigil looks so many times in the silence that ends a face.
+	// The failover looks so many times in the silence that ends a face.
 	looksPerSilence = 8
 	// A probe has so many looks and round trips to be answered.
 	probeGrace = 2
 )
 
-// prober is the part of the mesh that a vigil needs.
+// prober is the part of the mesh that a failover needs.
 type prober interface {
 	Table() *routing.Table
 	Probe(ctx context.Context, node transport.NodeName) error
 }
 
-// vigil moves late interests away from a lost node, well before routes change.
+// failover moves late interests away from a lost node, well before routes change.
 // A slow origin makes answers late too, and asking it twice would only add to its
 // load. So the node is probed first, and doubted for as long as that gets no answer.
 // The extra traffic is at most one probe at a time to each node, and one more attempt for each pull.
-type vigil struct {
+type failover struct {
 	mesh   prober
 	period time.Duration
 	// arrived counts the bytes on watched streams.
@@ -57,7 +57,7 @@ type suspect struct {
 // awaited is the stream of an interest that may be sent again.
 type awaited struct {
 	transport.Stream
-	vigil *vigil
+	failover *failover
 	// egress is empty unless it lies behind dest, and there is another.
 	dest, egress   transport.NodeName
 	moved, givenUp atomic.Bool
@@ -65,8 +65,8 @@ type awaited struct {
 	age            time.Duration // belongs to the one that watches speed
 }
 
-func newVigil(mesh prober, deadAfter time.Duration) *vigil {
-	v := &vigil{
+func newFailover(mesh prober, deadAfter time.Duration) *failover {
+	v := &failover{
 		mesh: mesh, period: deadAfter / looksPerSilence,
 		streams: make(map[*awaited]struct{}), suspects: make(map[transport.NodeName]*suspect),
 	}
@@ -75,12 +75,14 @@ func newVigil(mesh prober, deadAfter time.Duration) *vigil {
 }
 
 // doubted returns the nodes that are not to be chosen.
-func (v *vigil) doubted() []transport.NodeName { return *v.doubts.Load() }
+func (v *failover) doubted() []transport.NodeName { return *v.doubts.Load() }
 
-func (v *vigil) doubtsNode(node transport.NodeName) bool { return slices.Contains(v.doubted(), node) }
+func (v *failover) doubtsNode(node transport.NodeName) bool {
+	return slices.Contains(v.doubted(), node)
+}
 
 // watch returns a stream that fails with errLagging if a node on which it waits is doubted.
-func (v *vigil) watch(in *transport.Interest, up transport.Stream) transport.Stream {
+func (v *failover) watch(in *transport.Interest, up transport.Stream) transport.Stream {
 	table := v.mesh.Table()
 	severalEgresses := len(table.Egresses()) > 1
 	dest := table.Routes[in.Dest]
@@ -88,7 +90,7 @@ func (v *vigil) watch(in *transport.Interest, up transport.Stream) transport.Str
 	if inside || !severalEgresses && dest.Role == routing.Egress {
 		return up
 	}
-	a := &awaited{Stream: up, vigil: v, dest: in.Dest, quiet: -v.period} // the first look may come at once
+	a := &awaited{Stream: up, failover: v, dest: in.Dest, quiet: -v.period} // the first look may come at once
 	if in.ToHome() && severalEgresses {
 		a.egress = in.Via.Egress
 	}
@@ -104,7 +106,7 @@ func (a *awaited) Receive() (transport.Frame, error) {
 		return f, errLagging
 	}
 	a.moved.Store(true)
-	a.vigil.arrived.Add(int64(len(f.Payload)))
+	a.failover.arrived.Add(int64(len(f.Payload)))
 	if f.Type == transport.FrameUnshared { // such a response can't be taken up elsewhere
 		a.release()
 	}
@@ -112,9 +114,9 @@ func (a *awaited) Receive() (transport.Frame, error) {
 }
 
 func (a *awaited) release() {
-	a.vigil.mu.Lock()
-	defer a.vigil.mu.Unlock()
-	delete(a.vigil.streams, a)
+	a.failover.mu.Lock()
+	defer a.failover.mu.Unlock()
+	delete(a.failover.streams, a)
 }
 
 func (a *awaited) Close() {
@@ -127,7 +129,7 @@ func (a *awaited) Abort() {
 	a.Stream.Abort()
 }
 
-func (v *vigil) run(ctx context.Context) {
+func (v *failover) run(ctx context.Context) {
 	var probes sync.WaitGroup
 	defer probes.Wait()
 	for env.Sleep(ctx, v.period) {
@@ -147,7 +149,7 @@ func (v *vigil) run(ctx context.Context) {
 	}
 }
 
-func (v *vigil) probe(ctx context.Context, node transport.NodeName, s *suspect) {
+func (v *failover) probe(ctx context.Context, node transport.NodeName, s *suspect) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer s.cleared.AfterFunc(cancel)()
@@ -156,7 +158,7 @@ func (v *vigil) probe(ctx context.Context, node transport.NodeName, s *suspect) 
 }
 
 // survey returns the streams that have been quiet for over a round trip, and the nodes that have sent something.
-func (v *vigil) survey(table *routing.Table) (late []*awaited, heard map[transport.NodeName]bool) {
+func (v *failover) survey(table *routing.Table) (late []*awaited, heard map[transport.NodeName]bool) {
 	heard = make(map[transport.NodeName]bool)
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -174,7 +176,7 @@ func (v *vigil) survey(table *routing.Table) (late []*awaited, heard map[transpo
 }
 
 // judge clears the suspects that have answered, doubts those that are overdue, and adds new ones.
-func (v *vigil) judge(table *routing.Table, late []*awaited, heard map[transport.NodeName]bool) {
+func (v *failover) judge(table *routing.Table, late []*awaited, heard map[transport.NodeName]bool) {
 	var doubts []transport.NodeName
 	for node, s := range v.suspects {
 		route := table.Routes[node]
@@ -202,7 +204,7 @@ func (a *awaited) giveUp() {
 	a.Abort()
 }
 
-func (v *vigil) watched() []*awaited {
+func (v *failover) watched() []*awaited {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return slices.Collect(maps.Keys(v.streams))

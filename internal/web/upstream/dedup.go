@@ -18,18 +18,18 @@ import (
 )
 
 const (
-	// A new variant of an object of at least minTwin bytes is probed with its first sampleSize.
-	minTwin    = 256 << 10
-	sampleSize = 16 << 10
+	// A new variant of an object of at least minDuplicate bytes is probed with its first sampleSize.
+	minDuplicate = 256 << 10
+	sampleSize   = 16 << 10
 	// sampleWait is how long a probe waits for the sample of an object that is still arriving.
 	sampleWait = 2 * time.Second
 	// So many URLs are remembered, each with so many different bodies.
-	knownTwins = 50_000
-	maxTwins   = 4
+	knownDuplicates = 50_000
+	maxDuplicates   = 4
 )
 
-// twin is a stored object that another variant of its URL may turn out to equal.
-type twin struct {
+// duplicate is a stored object that another variant of its URL may turn out to equal.
+type duplicate struct {
 	slot    manifest.ID
 	version manifest.Version
 	// sample is the digest of its first bytes, once sampled is closed.
@@ -40,7 +40,7 @@ type twin struct {
 // mayShare reports whether an object's bytes may be taken for another variant's,
 // or another's for its own. Where variants tell users apart, a sample is not proof enough.
 func (a *asking) mayShare(o *catalog.Object) bool {
-	vouched := o.Status == 200 && o.Length >= minTwin && o.Policy.StrongValidator() != ""
+	vouched := o.Status == 200 && o.Length >= minDuplicate && o.Policy.StrongValidator() != ""
 	if !vouched || a.Request.Header.Has("Authorization") {
 		return false
 	}
@@ -57,23 +57,23 @@ func namesUser(header string) bool {
 	return slices.ContainsFunc(words, func(word string) bool { return strings.Contains(header, word) })
 }
 
-// offerAsTwin remembers a new object, and samples its body as that is read.
-func (a *asking) offerAsTwin(o *catalog.Object, body io.ReadCloser) io.ReadCloser {
+// offerAsDuplicate remembers a new object, and samples its body as that is read.
+func (a *asking) offerAsDuplicate(o *catalog.Object, body io.ReadCloser) io.ReadCloser {
 	if !a.mayShare(o) {
 		return body
 	}
-	offered := &twin{slot: a.slot, version: o.Version, sampled: make(chan struct{})}
-	a.twins.Update(manifest.URLID(o.URL), func(known []*twin) []*twin {
-		return append([]*twin{offered}, known[:min(len(known), maxTwins-1)]...)
+	offered := &duplicate{slot: a.slot, version: o.Version, sampled: make(chan struct{})}
+	a.duplicates.Update(manifest.URLID(o.URL), func(known []*duplicate) []*duplicate {
+		return append([]*duplicate{offered}, known[:min(len(known), maxDuplicates-1)]...)
 	})
-	return &samplingBody{ReadCloser: body, twin: offered, hash: sha256.New(), left: sampleSize}
+	return &samplingBody{ReadCloser: body, duplicate: offered, hash: sha256.New(), left: sampleSize}
 }
 
 type samplingBody struct {
 	io.ReadCloser
-	twin *twin
-	hash hash.Hash
-	left int
+	duplicate *duplicate
+	hash      hash.Hash
+	left      int
 }
 
 func (b *samplingBody) Read(p []byte) (int, error) {
@@ -82,15 +82,15 @@ func (b *samplingBody) Read(p []byte) (int, error) {
 		b.hash.Write(p[:taken])
 		b.left -= taken
 		if b.left == 0 {
-			b.twin.sample = manifest.Digest(b.hash.Sum(nil))
-			close(b.twin.sampled)
+			b.duplicate.sample = manifest.Digest(b.hash.Sum(nil))
+			close(b.duplicate.sampled)
 		}
 	}
 	return n, err
 }
 
-// stored returns a twin's object, unless that has been purged or replaced.
-func (a *asking) stored(t *twin) *catalog.Object {
+// stored returns a duplicate's object, unless that has been purged or replaced.
+func (a *asking) stored(t *duplicate) *catalog.Object {
 	o := a.Catalog.Get(t.slot)
 	if o == nil || o.Version != t.version {
 		return nil
@@ -101,19 +101,19 @@ func (a *asking) stored(t *twin) *catalog.Object {
 	return o
 }
 
-// candidates returns the twins that the request's variant may equal, if that is a new one.
-func (a *asking) candidates() []*twin {
-	known, _ := a.twins.Get(manifest.URLID(a.URL))
+// candidates returns the duplicates that the request's variant may equal, if that is a new one.
+func (a *asking) candidates() []*duplicate {
+	known, _ := a.duplicates.Get(manifest.URLID(a.URL))
 	// A query that is not in the key may be a signature that works only once.
 	repeatable := strings.HasSuffix(a.URL, a.Request.Target) && !a.Request.Header.Has("Authorization")
 	if !repeatable || a.stale != nil {
 		return nil
 	}
-	return slices.DeleteFunc(slices.Clone(known), func(t *twin) bool { return a.stored(t) == nil })
+	return slices.DeleteFunc(slices.Clone(known), func(t *duplicate) bool { return a.stored(t) == nil })
 }
 
 // probe asks for the first bytes of a new variant. It reports false if the variant must be fetched after all.
-func (a *asking) probe(ctx context.Context, twins []*twin) (answer message.Answer, ok bool, err error) {
+func (a *asking) probe(ctx context.Context, duplicates []*duplicate) (answer message.Answer, ok bool, err error) {
 	header, changed := ownRequest(a.Request.Header, nil, a.ChunkSize)
 	header = header.Without("If-Range").With("Range", httpcache.Range{End: sampleSize}.Header())
 	changed.ranges = true
@@ -138,21 +138,21 @@ func (a *asking) probe(ctx context.Context, twins []*twin) (answer message.Answe
 	if a.admit(m, header, httpcache.Range{End: m.Length}) != httpcache.None {
 		return answer, false, nil
 	}
-	equal := a.equalTwin(ctx, twins, catalog.NewObject(m), resp.Body)
+	equal := a.equalDuplicate(ctx, duplicates, catalog.NewObject(m), resp.Body)
 	if equal == nil {
 		return answer, false, nil
 	}
-	// The validator vouches for refills, so the manifest need not wait for its twin's digests.
+	// The validator vouches for refills, so the manifest need not wait for its duplicate's digests.
 	m.Version, m.ChunkSize = equal.Version, equal.ChunkSize
 	m.Digests, m.Finished = equal.Digests, true
 	m.ListChunks()
 	return message.Answer{Object: a.put(m), Own: true, OriginStatus: resp.Status, Personal: terms.Personal}, true, nil
 }
 
-// equalTwin returns the object whose validator, length, coding and first bytes are those of probed, or nil.
-func (a *asking) equalTwin(
+// equalDuplicate returns the object whose validator, length, coding and first bytes are those of probed, or nil.
+func (a *asking) equalDuplicate(
 	ctx context.Context,
-	twins []*twin,
+	duplicates []*duplicate,
 	probed *catalog.Object,
 	body io.ReadCloser,
 ) *catalog.Object {
@@ -162,7 +162,7 @@ func (a *asking) equalTwin(
 	}
 	ctx, cancel := context.WithTimeout(ctx, sampleWait)
 	defer cancel()
-	for _, t := range twins {
+	for _, t := range duplicates {
 		o := a.stored(t)
 		if o == nil || !alike(o, probed) {
 			continue

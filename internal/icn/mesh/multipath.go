@@ -47,8 +47,8 @@ func (m *Mesh) noteHeldBack(l *link) {
 	}
 }
 
-// widen adds connections beside a face, once, and for as long as that lives.
-func (m *Mesh) widen(ctx context.Context, beside *link, n Neighbour) {
+// addConnections adds connections beside a face, once, and for as long as that lives.
+func (m *Mesh) addConnections(ctx context.Context, beside *link, n Neighbour) {
 	if beside.widened || n.Connections > 1 && !n.strict {
 		return
 	}

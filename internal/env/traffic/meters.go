@@ -94,8 +94,8 @@ func (m *Meter) lastHour() (hour Figures) {
 	return hour
 }
 
-// Book holds a node's meters. It is safe for concurrent use.
-type Book struct {
+// Meters holds a node's meters. It is safe for concurrent use.
+type Meters struct {
 	sites atomic.Pointer[sites]
 	// Costs are those of the URLs that were fetched from upstream.
 	Costs Costs
@@ -106,16 +106,16 @@ type sites struct {
 	meters map[Label]*Meter
 }
 
-// NewBook returns a book without sites.
-func NewBook() *Book {
-	b := new(Book)
+// NewMeters returns a book without sites.
+func NewMeters() *Meters {
+	b := new(Meters)
 	other := map[Label]*Meter{Other: newMeter(Other)}
 	b.sites.Store(&sites{find: func(string) Label { return Other }, meters: other})
 	return b
 }
 
 // SetSites replaces the sites. Those that stay keep their figures. Find returns one of the labels, or Other.
-func (b *Book) SetSites(labels []Label, find func(host string) Label) {
+func (b *Meters) SetSites(labels []Label, find func(host string) Label) {
 	old := b.sites.Load().meters
 	next := &sites{find: find, meters: map[Label]*Meter{Other: old[Other]}}
 	for _, label := range labels {
@@ -128,13 +128,13 @@ func (b *Book) SetSites(labels []Label, find func(host string) Label) {
 }
 
 // Of returns the meter of a host's site.
-func (b *Book) Of(host string) *Meter {
+func (b *Meters) Of(host string) *Meter {
 	s := b.sites.Load()
 	return s.meters[s.find(host)]
 }
 
 // LastHour returns the figures of the sites that had any traffic.
-func (b *Book) LastHour() map[Label]Figures {
+func (b *Meters) LastHour() map[Label]Figures {
 	hours := make(map[Label]Figures)
 	for label, meter := range b.sites.Load().meters {
 		if hour := meter.lastHour(); hour != (Figures{}) {
