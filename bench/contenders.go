@@ -74,8 +74,14 @@ func (l *lab) nginxWith(s *server, servers string) *server {
 
 const nginxCache = `proxy_pass http://origin; proxy_set_header Connection ""; proxy_cache cache;`
 
+// nginxBuffers spare a cache the many small reads of its defaults.
+const nginxBuffers = " proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_busy_buffers_size 256k; "
+
 func (l *lab) nginx() *server {
-	return l.nginxWith(l.prepare("nginx"), "server { listen LISTEN; location / { "+nginxCache+" } }")
+	return l.nginxWith(
+		l.prepare("nginx"),
+		"server { listen LISTEN; location / { "+nginxCache+nginxBuffers+"tcp_nopush off; } }",
+	)
 }
 
 func (l *lab) nginxSlice() *server {
@@ -106,7 +112,7 @@ func (l *lab) nginxBefore(name string, parents ...string) *server {
     keepalive 128; keepalive_requests 100000000; }
   server { listen LISTEN; location / {
     proxy_pass https://parent; proxy_set_header Connection ""; proxy_ssl_protocols TLSv1.3;
-    proxy_max_temp_file_size 0; proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_busy_buffers_size 256k; } }
+    proxy_max_temp_file_size 0; `+nginxBuffers+` } }
   server { `+listens+`ssl_certificate cert; ssl_certificate_key key; ssl_protocols TLSv1.3;
     ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; location / { `+nginxCache+` } }`)
 }

@@ -25,7 +25,7 @@ func (l *lab) rolesShape() shape {
 }
 
 func (l *lab) nodeShape() shape {
-	return shape{"one node", func() *server { return l.nodes(1) }, l.nginx, 1.2, 1}
+	return shape{"one node", func() *server { return l.nodes(1) }, l.nginxForMisses, 1.2, 1}
 }
 
 // roles starts an ingress, a router and an egress as three processes.

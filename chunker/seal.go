@@ -4,6 +4,7 @@ import (
 	"crypto/cipher"
 	"crypto/rand"
 	"encoding/binary"
+	"time"
 
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -13,6 +14,12 @@ const (
 	minCompressed = 1024
 	// After a segment that did not shrink, this many are not tried.
 	skipAfterFailure = 15
+	// A codec compresses so many bytes a second for each core, after a burst. That takes about a tenth
+	// of the machine, and
+	// is more than 100 Mbit/s carry. Text that comes faster has a link that is faster than the
+	// compressor, and goes as it is.
+	compressRate  = 24 << 20
+	compressBurst = 256 << 20
 )
 
 // ContentAt is where a segment's content starts. Content that lies there in dst is sealed in place.
@@ -55,7 +62,7 @@ func (s *Sealer) Seal(dst, content []byte, last bool) []byte {
 	size := len(content)
 	if s.skip > 0 {
 		s.skip--
-	} else if s.compress && size >= minCompressed && !looksRandom(content) {
+	} else if s.compress && size >= minCompressed && !looksRandom(content) && s.codec.budget.AllowN(time.Now(), size) {
 		scratch := s.codec.buffers.Get(MaxSegment)
 		defer scratch.Release()
 		if packed := s.codec.encoder.EncodeAll(content, scratch.B[:0]); len(packed) <= size-size/8 {

@@ -152,7 +152,8 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 		r.reserve(id, piece.Index)
 	}
 	if r.puller == nil {
-		brandNew := r.Source == transport.FromOrigin && r.OriginStatus != 304 && !r.object.Finished
+		brandNew := r.Source == transport.FromOrigin && r.OriginStatus != 304 &&
+			(!r.object.Finished || r.OriginStatus == 200)
 		r.puller = g.Source.Chunks(r.object.Manifest, r.forwarded(), brandNew)
 	}
 	puller := r.puller

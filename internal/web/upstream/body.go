@@ -60,6 +60,9 @@ func glanceAt(body io.ReadCloser, limit int, wait time.Duration) (whole []byte, 
 	defer g.mu.Unlock()
 	g.stopped = true
 	if errors.Is(g.err, io.EOF) && len(g.start) <= limit {
+		if len(g.start) == limit { // it wastes no room
+			return g.start[:limit:limit], true, g
+		}
 		return slices.Clone(g.start), true, g
 	}
 	return nil, false, g

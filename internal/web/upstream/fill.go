@@ -22,6 +22,9 @@ const (
 	// inlineWait is how long a small body may lag its headers and still ride
 	// inside the first manifest.
 	inlineWait = 10 * time.Millisecond
+	// The first manifest of a body of up to maxPrompt waits for so long to be finished.
+	promptWait = 5 * time.Millisecond
+	maxPrompt  = 512 << 10
 	// An open response that no chunk was wanted from is closed after
 	// abandonedAfter if the gateways that followed it have left, and after
 	// idleAfter if none ever did.
@@ -118,7 +121,28 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 	v.mu.Unlock()
 	a.Catalog.Put(a.slot, o)
 	v.advance(first, a.Request)
+	if resp.Status == 200 && m.Length > manifest.MaxInline && m.Length <= min(m.ChunkSize, maxPrompt) {
+		return v.finishedSoon(o)
+	}
 	return o
+}
+
+// finishedSoon returns the finished object if its body has as good as arrived, which spares all nodes
+// a second interest.
+func (v *fill) finishedSoon(o *catalog.Object) *catalog.Object {
+	ctx, cancel := context.WithTimeout(context.Background(), promptWait)
+	defer cancel()
+	var finished *manifest.Manifest
+	_ = v.changed.Await(ctx, func() bool { // else the manifest goes as it is
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		finished = v.finished
+		return finished != nil || v.dead != nil
+	})
+	if finished == nil || !finished.RequestTime.Equal(o.RequestTime) {
+		return o
+	}
+	return catalog.NewObject(finished)
 }
 
 // use returns the fill of a version. The caller must call leave.
