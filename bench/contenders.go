@@ -78,10 +78,13 @@ const nginxCache = `proxy_pass http://origin; proxy_set_header Connection ""; pr
 const nginxBuffers = " proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_busy_buffers_size 256k; "
 
 func (l *lab) nginx() *server {
-	return l.nginxWith(
-		l.prepare("nginx"),
-		"server { listen LISTEN; location / { "+nginxCache+nginxBuffers+"tcp_nopush off; } }",
-	)
+	return l.nginxWith(l.prepare("nginx"), "server { listen LISTEN; location / { "+nginxCache+" } }")
+}
+
+// nginxForMisses does without tcp_nopush, which helps hits, but leaves it idle for most of a run of misses.
+func (l *lab) nginxForMisses() *server {
+	const location = "location / { " + nginxCache + nginxBuffers + " }"
+	return l.nginxWith(l.prepare("nginx"), "server { listen LISTEN; tcp_nopush off; "+location+" }")
 }
 
 func (l *lab) nginxSlice() *server {

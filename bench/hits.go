@@ -108,7 +108,7 @@ func (l *lab) wrk(c *loaded, w workload, run int) error {
 	checked := make(chan error)
 	go func() {
 		var err error
-		for err == nil && env.Sleep(ctx, 100*time.Millisecond) {
+		for err == nil && env.Sleep(ctx, 250*time.Millisecond) {
 			o := w.objects[rand.IntN(len(w.objects))]
 			if rand.Float64() < w.newShare {
 				o.query = fmt.Sprint(w.prefix, rand.Uint64())
