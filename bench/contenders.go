@@ -59,7 +59,7 @@ events { worker_connections 8192; }
 http {
   access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=10000 inactive=1h;
   client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path f; uwsgi_temp_path u; scgi_temp_path s;
-  proxy_cache_path cache keys_zone=cache:32m max_size=4g inactive=1h use_temp_path=off;
+  proxy_cache_path cache keys_zone=cache:256m max_size=4g inactive=1h use_temp_path=off;
   proxy_http_version 1.1;
   upstream origin { server ORIGIN; keepalive 64; }
   SERVERS

@@ -149,7 +149,7 @@ func (l *lab) awaitListener(s *server) {
 
 func (s *server) log() []byte {
 	text, _ := os.ReadFile(filepath.Join(s.dir, "log")) // it only explains another error
-	return text
+	return text[max(0, len(text)-4096):]
 }
 
 // usage returns the CPU time and the summed peak resident memory of the server's processes.
