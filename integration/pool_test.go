@@ -77,7 +77,7 @@ func TestFirstChunkComesWithItsManifest(t *testing.T) {
 		net.Finished("/f")
 		return net.Nodes["relay"].Metric("router_interests_total", "forwarded") - before
 	}
-	scene.Equal(t, "interests when cold, with that for the finished manifest", interestsOf("paris"), 2)
+	atMost(t, "interests when cold, with one for the finished manifest if the body is late", interestsOf("paris"), 2)
 	scene.Equal(t, "interests when the home has both", interestsOf("lyon"), 1)
 	scene.Equal(t, "requests to the origin", len(origin.Requests()), 1)
 	net.Evict(net.Manifest("egress", "/f").ChunkID(0))

@@ -172,9 +172,10 @@ func (t *tender) steer(g *Group, r *replica) error {
 			return g.add(r, peer.Member)
 		}
 	}
-	listed, _ := g.listed()
-	// Only while all who are listed answer is it sure that another is not.
-	sure := time.Since(t.metSince) > removeAfter && !slices.ContainsFunc(listed, func(name transport.NodeName) bool {
+	listed, missing := g.listed()
+	// Only while all who are listed answer is it sure that another is not. One may have gone since this round began.
+	allMet := len(missing) == 0 && time.Since(t.metSince) > removeAfter
+	sure := allMet && !slices.ContainsFunc(listed, func(name transport.NodeName) bool {
 		return !greetings[name].Current
 	})
 	for _, s := range r.servers() {

@@ -49,6 +49,9 @@ func (t *translator) cache(s state) {
 // key reports false if it can't be translated, so that nothing may be shared.
 func (t *translator) key(s *state) bool {
 	d := s.settings.one("proxy_cache_key")
+	if query, isSet := s.variables["args"]; d == nil && isSet && query == "" {
+		s.CacheKey.IgnoreQuery = []string{"*"}
+	}
 	if d == nil {
 		return true
 	}

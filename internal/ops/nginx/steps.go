@@ -74,9 +74,7 @@ func (t *translator) testOf(words []string, known variables) (c test, err error)
 		return c, errors.New(`files can't be tested; "next_origin_on: 404" tries one origin after another`)
 	}
 	subject, err := t.expand(words[0], known)
-	if subject == "" {
-		subject = t.define(value{Name: "empty"})
-	}
+	subject = t.orEmpty(subject)
 	if err != nil || len(words) == 1 {
 		return test{condition: isSet(subject)}, err
 	}

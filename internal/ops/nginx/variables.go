@@ -157,6 +157,14 @@ func (t *translator) derived(written string, known variables) template {
 	return ""
 }
 
+// orEmpty returns a text that a condition can look at, even if it is empty.
+func (t *translator) orEmpty(text template) template {
+	if text == "" {
+		return t.define(value{Name: "empty"})
+	}
+	return text
+}
+
 // define adds a value to the site, unless that has the same.
 func (t *translator) define(v value) template {
 	stem := strings.Map(func(r rune) rune {
@@ -280,6 +288,7 @@ func (t *translator) mapCases(d *directive, entries []*directive, known variable
 	if err != nil {
 		return nil, err
 	}
+	subject = t.orEmpty(subject)
 	ofHosts := len(d.own("hostnames")) > 0
 	rank := func(e *directive) int {
 		switch {
@@ -292,7 +301,7 @@ func (t *translator) mapCases(d *directive, entries []*directive, known variable
 	}
 	slices.SortStableFunc(entries, func(a, b *directive) int { return cmp.Compare(rank(a), rank(b)) })
 	for _, e := range entries {
-		c, inner := condition{Text: cmp.Or(subject, "-")}, known
+		c, inner := condition{Text: subject}, known
 		if c.Matches, err = keyPattern(e.name, ofHosts); err != nil {
 			return nil, fmt.Errorf("at %s, %w", e.place, err)
 		}
