@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -167,28 +169,47 @@ func (r *tier) downloading(through ...*tierNode) (stop func()) {
 }
 
 func TestThreeNodesAreOneCacheThatOutlivesAnyOfThem(t *testing.T) {
+	t.Run("the leader, which keeps its disk", func(t *testing.T) {
+		loseAndReturn(t, true, func(n *tierNode) {
+			_, err := os.Stat(filepath.Join(n.data, "group", "raft.db"))
+			scene.Must(t, err)
+		})
+	})
+	t.Run("a follower, which loses its disk", func(t *testing.T) {
+		loseAndReturn(t, false, func(n *tierNode) { n.data = t.TempDir() })
+	})
+}
+
+func (n *tierNode) leads(t *testing.T) bool {
+	metrics := scene.NewClient(t, n.admin).Get("/metrics", "Host: localhost").Data
+	return regexp.MustCompile(`(?m)^iecdn_purge_log_role\S* 2$`).Match(metrics)
+}
+
+// loseAndReturn kills the leader or another node of three, and starts it again.
+func loseAndReturn(t *testing.T, leader bool, meanwhile func(*tierNode)) {
 	t.Parallel()
 	r := newTier(t, 3)
 	r.list(0, 1, 2)
 	r.start(0, 1, 2)
 	r.whole(0)
 	scene.Equal(t, "times that the origin sends each object", r.refetched(), 1)
-	for i, n := range r.nodes { // so one is the leader, in this round or an earlier one
-		r.whole(tierObjects)
-		before, others := r.origin.Sent(), slices.Delete(slices.Clone(r.nodes), i, i+1)
-		stop := r.downloading(others...)
-		r.kill(i)
-		scene.Contains(t, r.purge(others[0]), "purged at 2 node(s)", "away")
-		stop()
-		scene.Equal(t, "bytes that the origin sends again", r.origin.Sent()-before, 0)
-		if i == 2 { // the last, since no event says when an empty node has all its spare copies again
-			n.data = t.TempDir()
-		}
-		r.start(i)
-		n.Get("/edition").HasBody(scene.Bytes(fmt.Sprint(r.edition.Load()), 10))
-		r.whole(0)
-		atMost(t, "the origin's share after its return", r.refetched(), 0.05)
-	}
+	r.whole(tierObjects)
+	i := -1
+	scene.Eventually(t, "there is such a node", func() bool {
+		i = slices.IndexFunc(r.nodes, func(n *tierNode) bool { return n.leads(t) == leader })
+		return i >= 0
+	})
+	before, others := r.origin.Sent(), slices.Delete(slices.Clone(r.nodes), i, i+1)
+	stop := r.downloading(others...)
+	r.kill(i)
+	scene.Contains(t, r.purge(others[0]), "purged at 2 node(s)", "away")
+	stop()
+	scene.Equal(t, "bytes that the origin sends again", r.origin.Sent()-before, 0)
+	meanwhile(r.nodes[i])
+	r.start(i)
+	r.nodes[i].Get("/edition").HasBody(scene.Bytes(fmt.Sprint(r.edition.Load()), 10))
+	r.whole(0)
+	atMost(t, "the origin's share after its return", r.refetched(), 0.05)
 }
 
 func TestTierGrowsShrinksAndIsReplacedByEditsOfItsPeers(t *testing.T) {

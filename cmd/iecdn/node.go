@@ -18,7 +18,12 @@ func nodeFlags(c *config.Config) *pflag.FlagSet {
 	f.Var(&c.Listen, "listen", "address for HTTP")
 	f.Var(&c.Admin, "admin", "address of the status page, metrics, purge and trace")
 	f.Var(&c.Cache, "cache", "memory for bodies")
-	f.StringVar((*string)(&c.DataDir), "data-dir", "", "keep the cache and purges in this `dir` across restarts")
+	f.StringVar(
+		(*string)(&c.DataDir),
+		"data-dir",
+		string(c.DataDir),
+		"keep the cache and purges in this `dir` across restarts",
+	)
 	f.Var(&c.Disk, "disk", "disk space for the cache under --data-dir")
 	return f
 }

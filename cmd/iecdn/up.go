@@ -29,15 +29,20 @@ func upFlags(c *config.Config) *pflag.FlagSet {
 	f.Var(&c.Cache, "cache", "the ingress's memory for bodies; 0 turns that cache off")
 	f.Var(&c.RouterCache, "router-cache", "each router's memory")
 	f.Var(&c.EgressCache, "egress-cache", "the egress's memory")
-	f.StringVar((*string)(&c.DataDir), "data-dir", "", "keep caches, keys and purges in this `dir` across restarts")
+	f.StringVar(
+		(*string)(&c.DataDir),
+		"data-dir",
+		string(c.DataDir),
+		"keep caches, keys and purges in this `dir` across restarts",
+	)
 	f.Var(&c.Disk, "disk", "disk space for each cache under --data-dir")
 	f.StringVar(
 		(*string)(&c.Topology),
 		"topology",
-		"",
+		string(c.Topology),
 		"run a topology instead of the chain: a `file`, abilene, path:N, tree:FANOUTxLEVELS or graph:N",
 	)
-	f.DurationVar(&c.Domain, "domain", 0, "with --topology, split it into resolution domains of this round trip")
+	f.DurationVar(&c.Domain, "domain", c.Domain, "with --topology, split it into resolution domains of this round trip")
 	strategyFlags(f, &c.Strategy)
 	return f
 }
