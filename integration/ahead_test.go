@@ -370,7 +370,7 @@ func TestNewLiveSegmentIsFetchedBeforeItsViewerLooks(t *testing.T) {
 
 func TestLiveStreamCrossesEachLinkOnceWhenCachesAreFull(t *testing.T) {
 	t.Parallel()
-	lengthy(t)
+	slow(t) // the race detector leaves it behind the stream
 	const size, segments, ingresses = 2 * C, 6, 8
 	var newest atomic.Int64
 	newest.Store(2)

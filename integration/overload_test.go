@@ -84,7 +84,7 @@ func TestPeerThatFloodsRegistrationsGetsFewLeases(t *testing.T) {
 func TestOverloadGetsA503WithRetryAfter(t *testing.T) {
 	t.Parallel()
 	origin, net := simple(t, fullChunks, overTLS, func(c *config.Config) { c.ResponseMemory = 16 * MiB })
-	origin.Handle("*", inTwoParts(make([]byte, 2*MiB), 10, make(gate)))
+	origin.Handle("*", inTwoParts(scene.Bytes("any", 2*MiB), 100*KiB, make(gate))) // only what has arrived counts
 	for i := range 1000 {
 		if got := net.Open("GET", fmt.Sprint("/", i), nil); got.StatusCode != 200 {
 			got.Rest().Is(503).Has("Retry-After: 1")
