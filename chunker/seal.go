@@ -15,9 +15,7 @@ const (
 	// After a segment that did not shrink, this many are not tried.
 	skipAfterFailure = 15
 	// A codec compresses so many bytes a second for each core, after a burst. That takes about a tenth
-	// of the machine, and
-	// is more than 100 Mbit/s carry. Text that comes faster has a link that is faster than the
-	// compressor, and goes as it is.
+	// of the machine, and is more than 100 Mbit/s carry. Text that comes faster goes as it is.
 	compressRate  = 24 << 20
 	compressBurst = 256 << 20
 )
