@@ -2,10 +2,11 @@ package nginx
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/iecdn/iecdn/internal/base/units"
 )
 
 // foreignAccessRules are the directives that may keep clients out, and that no route can stand in for.
@@ -98,15 +99,9 @@ func (t *translator) deny(address string, s state) {
 	}
 }
 
-func parseNetwork(text string) (netip.Prefix, error) {
-	if address, err := netip.ParseAddr(text); err == nil {
-		return address.Prefix(address.BitLen())
-	}
-	network, err := netip.ParsePrefix(text)
-	if err != nil {
-		return network, fmt.Errorf("%q is no address or prefix", text)
-	}
-	return network, nil
+func parseNetwork(text string) (network units.Network, err error) {
+	err = network.UnmarshalText([]byte(text))
+	return network, err
 }
 
 func (t *translator) limitRate(s *state) {
