@@ -99,6 +99,7 @@ func secureLink(path string, expires int64) string {
 }
 
 func TestImportedConfigDoesWhatNginxDoes(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	theirs, ours := newContender(t), newContender(t)
 	scene.Spawn(t, theirs.dir, "nginx", "-p", theirs.dir, "-e", "stderr", "-c", "nginx.conf")
@@ -133,6 +134,7 @@ func TestImportedConfigDoesWhatNginxDoes(t *testing.T) {
 }
 
 func TestImportRefusesWhatItCannotGuard(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	dir := t.TempDir()
 	scene.Write(

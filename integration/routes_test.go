@@ -186,6 +186,7 @@ func tunnelTo(address string) http.HandlerFunc {
 }
 
 func TestTraceExplainsRoutesFromAFileAlone(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	dir := t.TempDir()
 	scene.Write(t, dir, "node.yaml", scene.Examples(t, "docs/rules.md", "yaml")[0])
