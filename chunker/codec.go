@@ -10,12 +10,10 @@ import (
 	"errors"
 	"fmt"
 	"hash"
-	"runtime"
 	"sync"
 	"sync/atomic"
 
 	"github.com/klauspost/compress/zstd"
-	"golang.org/x/time/rate"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/base/recent"
@@ -57,7 +55,6 @@ type Codec struct {
 	buffers *buffer.Pool
 	encoder *zstd.Encoder
 	decoder *zstd.Decoder
-	budget  *rate.Limiter
 }
 
 // NewCodec returns a codec that seals with the first key and opens with any.
@@ -72,7 +69,6 @@ func NewCodec(keys ...Key) (*Codec, error) {
 		return nil, err
 	}
 	c := &Codec{buffers: new(buffer.Pool), encoder: encoder, decoder: decoder}
-	c.budget = rate.NewLimiter(rate.Limit(compressRate*max(2, runtime.GOMAXPROCS(0))), compressBurst)
 	return c, c.SetKeys(keys...)
 }
 

@@ -19,6 +19,7 @@ type Opener struct {
 	sealing [headerSize - keyAt]byte
 	next    int64
 	ended   bool
+	loose   bool
 	version byte
 	binding binding
 	// stranger is the key of a session that is to be remembered once a segment has opened.
@@ -65,9 +66,14 @@ func (o *Opener) Open(dst, sealed []byte) ([]byte, Span, error) {
 		o.stranger.known.Set(sessionID(sealed[saltAt:]), o.aead)
 		o.stranger = nil
 	}
+	uncompressed := !o.purpose.passing() && sealed[1]&flagCompressed == 0
+	o.loose = o.loose || uncompressed && mayShrink(dst[start:])
 	o.next, o.ended = span.End(), span.Last
 	return dst, span, nil
 }
+
+// Loose reports whether some segment of a chunk or manifest was not compressed, though it looks as if it would shrink.
+func (o *Opener) Loose() bool { return o.loose }
 
 func (o *Opener) admit(span Span, sealed []byte) error {
 	if o.aead != nil {

@@ -4,7 +4,6 @@ import (
 	"crypto/cipher"
 	"crypto/rand"
 	"encoding/binary"
-	"time"
 
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -14,10 +13,6 @@ const (
 	minCompressed = 1024
 	// After a segment that did not shrink, this many are not tried.
 	skipAfterFailure = 15
-	// A codec compresses so many bytes a second for each core, after a burst. That takes about a tenth
-	// of the machine, and is more than 100 Mbit/s carry. Text that comes faster goes as it is.
-	compressRate  = 24 << 20
-	compressBurst = 256 << 20
 )
 
 // ContentAt is where a segment's content starts. Content that lies there in dst is sealed in place.
@@ -31,7 +26,9 @@ type Sealer struct {
 	salt     salt
 	offset   int64
 	compress bool
-	skip     int
+	// affords is nil if all that may shrink is compressed.
+	affords func(size int) bool
+	skip    int
 	// session is nil if the sealing has a key of its own.
 	session *session
 	binding binding
@@ -47,6 +44,9 @@ func (c *Codec) Sealer(purpose Purpose, id manifest.ID, compress bool) *Sealer {
 	return s
 }
 
+// CompressIf has the sealer ask before it compresses a segment of so many bytes.
+func (s *Sealer) CompressIf(affords func(size int) bool) { s.affords = affords }
+
 // Seal appends the next segment to dst. Content is at most MaxSegment long,
 // and may be empty only in the last segment.
 func (s *Sealer) Seal(dst, content []byte, last bool) []byte {
@@ -60,7 +60,7 @@ func (s *Sealer) Seal(dst, content []byte, last bool) []byte {
 	size := len(content)
 	if s.skip > 0 {
 		s.skip--
-	} else if s.compress && size >= minCompressed && !looksRandom(content) && s.codec.budget.AllowN(time.Now(), size) {
+	} else if s.compress && mayShrink(content) && (s.affords == nil || s.affords(size)) {
 		scratch := s.codec.buffers.Get(MaxSegment)
 		defer scratch.Release()
 		if packed := s.codec.encoder.EncodeAll(content, scratch.B[:0]); len(packed) <= size-size/8 {
@@ -95,6 +95,8 @@ func (s *Sealer) SealAll(content []byte) [][]byte {
 	}
 	return segments
 }
+
+func mayShrink(content []byte) bool { return len(content) >= minCompressed && !looksRandom(content) }
 
 // looksRandom spares zstd what is compressed or encrypted already. Among 256 random bytes
 // there are 162 values, give or take 5. Text and most else that would shrink has far fewer.

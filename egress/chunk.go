@@ -44,7 +44,7 @@ func (e *Egress) chunkOfCopy(in *transport.Interest, down transport.Stream, q *s
 }
 
 // needsFirstChunk reports whether the network is likely to lack the first chunk of an answer.
-func needsFirstChunk(q *sealed.Query, answer message.Answer) bool {
+func needsFirstChunk(q *message.Query, answer message.Answer) bool {
 	o := answer.Object
 	for _, known := range []*manifest.Manifest{q.Stale, q.Offered} {
 		if known != nil && known.Version == o.Version {

@@ -13,7 +13,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
@@ -42,27 +41,29 @@ type Options struct {
 
 // Egress answers the interests that reach it.
 type Egress struct {
-	node       env.Node
-	noisy      zerolog.Logger
-	mesh       *mesh.Mesh
-	codec      *chunker.Codec
-	fetcher    *upstream.Fetcher
-	tunnels    *sealed.Tunnels
-	once       *onceOnly
-	strategies *strategy.Node
-	storage    atomic.Pointer[storageIn]
+	node        env.Node
+	noisy       zerolog.Logger
+	mesh        *mesh.Mesh
+	codec       *chunker.Codec
+	fetcher     *upstream.Fetcher
+	tunnels     *sealed.Tunnels
+	once        *onceOnly
+	strategies  *strategy.Node
+	storage     atomic.Pointer[storageIn]
+	compression compression
 }
 
 // New starts answering on the mesh.
 func New(node env.Node, o Options) (*Egress, error) {
 	e := &Egress{
-		node:       node,
-		noisy:      node.Noisy(),
-		mesh:       o.Mesh,
-		codec:      o.Codec,
-		strategies: o.Strategies,
-		once:       newOnceOnly(time.Now(), maxNonces),
-		tunnels:    sealed.NewTunnels(node, o.Codec),
+		node:        node,
+		noisy:       node.Noisy(),
+		mesh:        o.Mesh,
+		codec:       o.Codec,
+		strategies:  o.Strategies,
+		compression: newCompression(),
+		once:        newOnceOnly(time.Now(), maxNonces),
+		tunnels:     sealed.NewTunnels(node, o.Codec),
 	}
 	options := upstream.Options{Catalog: o.Catalog, Pack: e.pack, ChunkSize: o.ChunkSize, Answered: o.Mesh.SetBeyond}
 	if o.AdaptsChunks {
@@ -84,21 +85,6 @@ func (e *Egress) Origins() []origin.Condition { return e.fetcher.Origins() }
 
 // Close ends the fills. Close the mesh first.
 func (e *Egress) Close() { e.fetcher.Close() }
-
-func (e *Egress) pack(id manifest.ID, compress bool) upstream.Packer {
-	sealer := e.codec.Sealer(chunker.ForChunk, id, compress)
-	return func(span chunker.Span, content []byte) blob.Segment {
-		b := e.node.Buffers.Get(len(content) + chunker.Overhead)
-		data := sealer.Seal(b.B[:0], content, span.Last)
-		if len(data) < cap(data)/2 { // compressed: don't hold on to the large buffer
-			large := b
-			b = e.node.Buffers.Get(len(data))
-			data = b.B[:copy(b.B, data)]
-			large.Release()
-		}
-		return blob.Segment{Span: span, Data: data, Buffer: b}
-	}
-}
 
 func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 	if in.Dest != e.node.Name {
@@ -133,7 +119,7 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 		if m, err := e.fetcher.Finished(ctx, &q.Query, q.Broken); err != nil {
 			e.mesh.Refuse(down, err)
 		} else {
-			e.share(in, down, catalog.NewObject(m), transport.FromOrigin)
+			e.share(down, catalog.NewObject(m), transport.FromOrigin)
 		}
 	case q.Op == sealed.OpLogout:
 		e.fetcher.Logout(q.Request.Caller)
@@ -166,6 +152,7 @@ func (e *Egress) manifest(
 		return
 	}
 	if m := answer.Object; m != nil {
+		defer m.Return()
 		_ = t.Reply(&sealed.Reply{
 			Kind:      sealed.Receipt,
 			Version:   m.Version,
@@ -176,8 +163,8 @@ func (e *Egress) manifest(
 			Collapsed: answer.Collapsed,
 			Cached:    answer.Source == transport.FromEgress,
 		})
-		e.share(in, down, m, answer.Source)
-		if in.WithChunk && needsFirstChunk(q, answer) {
+		e.share(down, m, answer.Source)
+		if in.WithChunk && needsFirstChunk(&q.Query, answer) {
 			e.sendChunk(
 				new(transport.Interest{RequestID: in.RequestID}),
 				down,
@@ -206,31 +193,8 @@ func headReply(answer message.Answer) *sealed.Reply {
 }
 
 // share sends a manifest in the form that routers may keep.
-func (e *Egress) share(in *transport.Interest, down transport.Stream, o *catalog.Object, source transport.Source) {
-	m := o.Manifest
-	keep := o.Policy.Useful() - o.Age(time.Now())
-	head := transport.Head{Source: source, Transient: keep <= 0 || o.Provisional(), Keep: keep, Stamp: o.Stamp()}
-	head.Quota = m.Rules.Quota
-	head.FreshFor = max(o.Policy.Servable()-o.Age(time.Now()), 1)
-	if !m.IsInline() {
-		head.FirstChunk = m.ChunkID(0)
-	}
-	frames := append(make([]transport.Frame, 0, 2), head.Frame())
-	compress := len(m.Inline) > 0 && !m.Header.Has("Content-Encoding")
-	sealer := e.codec.Sealer(chunker.ForManifest, manifest.URLID(m.URL), compress)
-	const usualHead = 2 << 10 // a manifest with more outgrows its buffers, and is allocated
-	scratch := e.node.Buffers.Get(usualHead + len(m.Inline))
-	defer scratch.Release()
-	room := e.node.Buffers.Get(usualHead + len(m.Inline))
-	defer room.Release()
-	segments := room.B[:0]
-	for rest := m.Append(scratch.B[:0]); len(rest) > 0; {
-		size, from := min(len(rest), chunker.MaxSegment), len(segments)
-		segments = sealer.Seal(segments, rest[:size], size == len(rest))
-		frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: segments[from:]})
-		rest = rest[size:]
-	}
-	if err := down.Send(frames...); err != nil {
-		e.node.Log.Debug().Stringer("request", &in.RequestID).Err(err).Msg("the asker has left")
-	}
+func (e *Egress) share(down transport.Stream, o *catalog.Object, source transport.Source) {
+	b := e.sealManifest(o, source)
+	defer b.Release()
+	e.mesh.Answer(new(transport.Interest), down, b, transport.Head{}, func(err error) error { return err })
 }

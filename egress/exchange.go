@@ -57,6 +57,13 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, q *sealed.Query,
 }
 
 func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Request, err error, fallback []byte) {
+	f := e.logFailure(ctx, req, err)
+	_ = t.Reply(
+		&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
+	)
+}
+
+func (e *Egress) logFailure(ctx context.Context, req *message.Request, err error) *message.Failure {
 	f := message.AsFailure(err)
 	if ctx.Err() == nil {
 		e.noisy.WithLevel(req.Purpose.Level()).
@@ -65,9 +72,7 @@ func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Reques
 			Err(err).
 			Msg(failureLine(f))
 	}
-	_ = t.Reply(
-		&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
-	)
+	return f
 }
 
 // stream sends a response's head, and then its body as that arrives.

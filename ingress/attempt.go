@@ -92,6 +92,7 @@ func (x *pull) attempt(
 		progress(head.Source)
 		x.next = s.End()
 		if s.Last || x.piece.Limit > 0 && x.next >= end {
+			x.ingress.repacker.consider(in, head, sealing{chunker.ForChunk, id}, opener)
 			return nil
 		}
 	}
@@ -125,31 +126,17 @@ func (x *pull) issue(in *transport.Interest) *strategy.Packet {
 
 // receive returns the next segment, less the bytes that are here already.
 func (x *pull) receive(up transport.Stream, opener *chunker.Opener) (blob.Segment, error) {
-	f, err := receiveSegment(up)
+	s, err := x.ingress.openSegment(up, opener)
 	if err != nil {
-		return blob.Segment{}, err
-	}
-	plain := f.Buffer
-	content, span, err := opener.OpenInPlace(f.Payload, func(size int) []byte {
-		plain = x.ingress.node.Buffers.Get(size)
-		return plain.B
-	})
-	if plain != f.Buffer {
-		f.Buffer.Release()
+		return s, err
 	}
 	length := x.manifest.ChunkLength(x.piece.Index)
-	endsElsewhere := length >= 0 && span.Last && span.End() != length
-	if err == nil && (span.End() > x.manifest.ChunkSize || endsElsewhere) {
-		err = fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
+	endsElsewhere := length >= 0 && s.Last && s.End() != length
+	if s.End() > x.manifest.ChunkSize || endsElsewhere {
+		s.Buffer.Release()
+		return blob.Segment{}, fmt.Errorf("%w: the chunk does not have the manifest's length", chunker.ErrBadSegment)
 	}
-	if err != nil {
-		plain.Release()
-		return blob.Segment{}, err
-	}
-	content = content[x.next-span.Offset:]
-	return blob.Segment{
-		Span:   chunker.Span{Offset: x.next, Size: len(content), Last: span.Last},
-		Data:   content,
-		Buffer: plain,
-	}, nil
+	s.Data = s.Data[x.next-s.Offset:]
+	s.Offset, s.Size = x.next, len(s.Data)
+	return s, nil
 }

@@ -88,6 +88,9 @@ func (g *Ingress) claim(in *transport.Interest) eviction.Claim {
 	routes := g.mesh.Table().Routes
 	if in.Via.Home != "" {
 		claim := eviction.Claim{Saving: routes[in.Via.Home].Delay, Standing: eviction.Near}
+		if in.Via.Home == g.node.Name { // a second copy in one node is only for what is asked for again
+			claim.Standing = eviction.Away
+		}
 		if in.Live {
 			return claim.ForLive()
 		}

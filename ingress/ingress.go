@@ -16,6 +16,7 @@ import (
 	"github.com/iecdn/iecdn/chunker"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/router"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
@@ -43,6 +44,9 @@ type Options struct {
 	Strategies *strategy.Node
 	// Pool, if not empty, confines homes to the routers of that name.
 	Pool routing.PoolName
+	// Router and Fetch are the router and the egress of a combined node, and else nil.
+	Router *router.Router
+	Fetch  fetchFunc
 }
 
 // Ingress is the ICN as a source of objects.
@@ -60,6 +64,9 @@ type Ingress struct {
 	piggybacks piggybacks
 	failover   *failover
 	slow       *slowRouters
+	router     *router.Router
+	fetch      fetchFunc
+	repacker   *repacker
 	// keyless is true while every egress refuses what this node seals.
 	keyless atomic.Bool
 	tasks   *env.Tasks
@@ -77,6 +84,8 @@ func New(node env.Node, o Options) *Ingress {
 		resolver: o.Resolver,
 		tasks:    env.NewTasks(),
 		poolName: o.Pool,
+		router:   o.Router,
+		fetch:    o.Fetch,
 		failover: newFailover(o.Mesh, o.Mesh.DeadAfter()),
 		tunnels:  sealed.NewTunnels(node, o.Codec),
 		replicas: replicas{strategies: o.Strategies, stats: make(map[transport.NodeName]*replicaStats)},
@@ -91,6 +100,7 @@ func New(node env.Node, o Options) *Ingress {
 		mesh: o.Mesh, pool: o.Pool, log: node.Log, tasks: g.tasks, arrived: &g.failover.arrived,
 		records: make(map[transport.NodeName]*speedRecord),
 	}
+	g.repacker = newRepacker(g)
 	o.Mesh.Start(nil)
 	g.tasks.Go(g.watchSpeed)
 	g.tasks.Go(g.measureClocks)

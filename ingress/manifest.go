@@ -4,11 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
@@ -47,11 +45,7 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		var answer message.Answer
 		if tries.aim(in, via, egress) {
 			g.hint(in, q, len(tries.failed) == 0)
-			send := g.send
-			if len(tries.failed) == 0 {
-				send = g.sendWatched
-			}
-			answer, err = g.askBy(ctx, send, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+			answer, err = g.askForManifest(ctx, in, q, len(tries.failed) == 0)
 		}
 		if egress == "" && err != nil {
 			err = transport.NackNoRoute
@@ -72,6 +66,20 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 			return message.Answer{}, err
 		}
 	}
+}
+
+// askForManifest makes one attempt.
+func (g *Ingress) askForManifest(
+	ctx context.Context, in *transport.Interest, q *message.Query, first bool,
+) (message.Answer, error) {
+	if answer, done, err := g.fetchInside(ctx, in, q); done {
+		return answer, err
+	}
+	send := g.send
+	if first {
+		send = g.sendWatched
+	}
+	return g.askBy(ctx, send, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
 }
 
 // hint passes on what spares a round trip. After a failure, any copy is better than none.
@@ -152,6 +160,9 @@ func (g *Ingress) Finished(
 // send seals q, unless it has no Op, and sends the interest.
 func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
 	in.HopLimit, in.Sealed = transport.MaxHops, nil
+	if up := g.hitInside(in); up != nil {
+		return up, nil
+	}
 	if q.Op != 0 {
 		in.Tenant = uint32(q.Request.Tenant)
 		egress := cmp.Or(in.Via.Egress, in.Dest)
@@ -199,7 +210,7 @@ func (g *Ingress) await(
 	ctx context.Context, in *transport.Interest, up transport.Stream, t *sealed.Tunnel, q *sealed.Query,
 ) (message.Answer, error) {
 	stop := halt.After(ctx, up.Abort)
-	answer, err := g.receiveAnswer(up, t, q)
+	answer, err := g.receiveAnswer(in, up, t, q)
 	stop()
 	o := answer.Object
 	if o != nil {
@@ -217,6 +228,7 @@ func (g *Ingress) await(
 }
 
 func (g *Ingress) receiveAnswer(
+	in *transport.Interest,
 	up transport.Stream,
 	t *sealed.Tunnel,
 	q *sealed.Query,
@@ -229,7 +241,7 @@ func (g *Ingress) receiveAnswer(
 		case f.Type == transport.FrameUnshared:
 			continue
 		case f.Type == transport.FrameHead && q.Op != sealed.OpExchange:
-			return g.readManifest(up, f, q.URL, receipt)
+			return g.readManifest(in, up, f, q.URL, receipt)
 		case f.Type != transport.FramePrivate:
 			return answer, transport.Unexpected(f)
 		}
@@ -258,6 +270,7 @@ func (g *Ingress) receiveAnswer(
 }
 
 func (g *Ingress) readManifest(
+	in *transport.Interest,
 	up transport.Stream,
 	first transport.Frame,
 	url string,
@@ -267,24 +280,14 @@ func (g *Ingress) readManifest(
 	if err != nil {
 		return message.Answer{}, err
 	}
-	scratch := g.node.Buffers.Get(buffer.Size)
-	defer scratch.Release()
-	opener := g.codec.Opener(chunker.ForManifest, manifest.URLID(url), 0)
-	b := scratch.B[:0]
-	for span := (chunker.Span{}); !span.Last && len(b) <= manifest.MaxEncoded; {
-		f, err := receiveSegment(up)
-		if err != nil {
-			return message.Answer{}, err
-		}
-		b, span, err = opener.Open(b, f.Payload)
-		f.Buffer.Release()
-		if err != nil {
-			return message.Answer{}, err
-		}
+	sealing := sealing{purpose: chunker.ForManifest, bound: manifest.URLID(url)}
+	opener := g.codec.Opener(sealing.purpose, sealing.bound, 0)
+	m, body, err := g.openManifest(up, url, opener)
+	if err != nil {
+		return message.Answer{}, err
 	}
-	m, err := manifest.Decode(b)
-	if err != nil || m.URL != url {
-		return message.Answer{}, errors.Join(fmt.Errorf("%w: not the manifest of this URL", chunker.ErrBadSegment), err)
+	if len(m.Inline) > 0 {
+		g.repacker.consider(in, head, sealing, opener)
 	}
 	answer := message.Answer{Source: head.Source, Collapsed: head.Source == transport.FromOrigin}
 	if receipt != nil && receipt.Version == m.Version && receipt.Time.Equal(m.RequestTime) {
@@ -300,6 +303,7 @@ func (g *Ingress) readManifest(
 		}
 	}
 	answer.Object = g.onOwnClock(m)
+	answer.Object.Borrow(body)
 	return answer, nil
 }
 
@@ -339,12 +343,4 @@ func (g *Ingress) onOwnClock(m *manifest.Manifest) *catalog.Object {
 	m.RequestTime = m.RequestTime.Add(-skew)
 	m.ResponseTime = m.ResponseTime.Add(-skew)
 	return catalog.NewObject(m)
-}
-
-func receiveSegment(up transport.Stream) (transport.Frame, error) {
-	f, err := up.Receive()
-	if err == nil && f.Type != transport.FrameSegment {
-		err = transport.Unexpected(f)
-	}
-	return f, err
 }

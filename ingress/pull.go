@@ -51,7 +51,7 @@ type puller struct {
 func (g *Ingress) Chunks(m *manifest.Manifest, req *message.Request, brandNew bool) front.Puller {
 	p := &puller{ingress: g, manifest: m, req: req, url: manifest.URLID(m.URL)}
 	if brandNew {
-		p.holders = make([]domain.Found, resolveBatch)
+		p.holders = make([]domain.Found, min(resolveBatch, cmp.Or(m.Chunks(), resolveBatch)))
 		p.resolved = time.Now()
 	}
 	return p

@@ -81,6 +81,15 @@ func (m *Manifest) Append(b []byte) []byte {
 
 // Decode reads a manifest. The result does not alias b.
 func Decode(b []byte) (*Manifest, error) {
+	m, err := View(b)
+	if err == nil {
+		m.Inline = bytes.Clone(m.Inline)
+	}
+	return m, err
+}
+
+// View is Decode, except that the result's Inline lies in b.
+func View(b []byte) (*Manifest, error) {
 	switch {
 	case len(b) == 0 || len(b) > MaxEncoded:
 		return nil, fmt.Errorf("manifest: %d bytes is not a possible size", len(b))
@@ -130,7 +139,7 @@ func (m *Manifest) decodeField(r *tlv.Reader) {
 	case typeFinished:
 		m.Finished = true
 	case typeInline:
-		m.Inline = bytes.Clone(r.Value[:r.Count(1, MaxInline)])
+		m.Inline = r.Value[:r.Count(1, MaxInline)]
 	case typeChunkIDs:
 		m.ChunkIDs = make([]ID, r.Count(len(ID{}), MaxListedChunks))
 		for i := range m.ChunkIDs {

@@ -71,8 +71,8 @@ const (
 type Frame struct {
 	Type    FrameType
 	Payload []byte
-	// Buffer holds the payload of a received frame. Releasing it lets the
-	// memory be used again.
+	// Buffer holds the payload of a received frame. Releasing it lets the memory be used again.
+	// A frame that is sent with one may be shared rather than copied, so its payload must not change.
 	Buffer *buffer.Buffer
 }
 

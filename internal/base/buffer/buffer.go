@@ -12,14 +12,14 @@ const (
 	// Size is room for one sealed segment.
 	Size = 64 << 10
 	// Largest is the capacity of the largest pooled buffer.
-	Largest = 4 * Size
+	Largest = 8 * Size
 )
 
 // Caches keep buffers for long, so capacities rise in steps of an eighth of a
 // power of two. The smallest are cheap enough to allocate.
 const (
 	minPooled = 1 << 10
-	classes   = 8 * 8
+	classes   = 9 * 8
 )
 
 // class returns the index and capacity of the buffers for n bytes.
@@ -63,6 +63,9 @@ func (b *Buffer) Retain() {
 		b.refs.Add(1)
 	}
 }
+
+// Exclusive reports whether the caller's reference is the only one, so that it may change the content.
+func (b *Buffer) Exclusive() bool { return b != nil && b.refs.Load() == 1 }
 
 // Release drops a reference. A nil buffer is ignored.
 func (b *Buffer) Release() {

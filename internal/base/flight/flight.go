@@ -21,6 +21,8 @@ type Group[K comparable, V any] struct {
 	// Lifetime, if not nil, lets calls go on until it ends when all their callers
 	// have left. Otherwise a slow answer would never come, however often it was asked for.
 	Lifetime context.Context //nolint:containedctx // the owner's lifetime
+	// Shared, if not nil, is given each value that more than the leader may get, before anyone does.
+	Shared func(V)
 
 	mu      sync.Mutex
 	calls   map[K]*call[V]
@@ -91,6 +93,9 @@ func (g *Group[K, V]) finish(key K, c *call[V]) {
 	g.adopt(c)
 	if g.calls[key] == c {
 		delete(g.calls, key)
+	}
+	if c.done != nil && g.Shared != nil {
+		g.Shared(c.value)
 	}
 	if c.done != nil {
 		close(c.done)

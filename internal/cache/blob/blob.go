@@ -5,6 +5,7 @@ package blob
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -34,6 +35,11 @@ type Segment struct {
 	Buffer *buffer.Buffer // holds Data, if not nil
 }
 
+// Frame returns the frame that carries a sealed segment.
+func (s Segment) Frame() transport.Frame {
+	return transport.Frame{Type: transport.FrameSegment, Payload: s.Data, Buffer: s.Buffer}
+}
+
 // Meta is what is known of a blob without opening it.
 type Meta struct {
 	Source transport.Source
@@ -61,14 +67,17 @@ type Blob struct {
 	meta     Meta
 	started  bool
 	segments []Segment
-	cost     int64
-	err      error // ErrEnd once complete
-	changed  chan struct{}
+	// first is where the segments start out.
+	first   [1]Segment
+	cost    int64
+	err     error // ErrEnd once complete
+	changed chan struct{}
 }
 
 // New returns an empty blob with one reference.
 func New() *Blob {
 	b := &Blob{cost: blobOverhead}
+	b.segments = b.first[:0]
 	b.refs.Store(1)
 	return b
 }
@@ -154,6 +163,17 @@ func (b *Blob) Share(segments []Segment) {
 		s.Buffer.Retain()
 		b.Append(s)
 	}
+}
+
+// FinishWith cuts content, which is not empty, into the segments of an empty blob, and finishes that.
+func (b *Blob) FinishWith(content []byte, pack func(chunker.Span, []byte) Segment) {
+	var span chunker.Span
+	for piece := range slices.Chunk(content, chunker.MaxSegment) {
+		span = chunker.Span{Offset: span.End(), Size: len(piece)}
+		span.Last = span.End() == int64(len(content))
+		b.Append(pack(span, piece))
+	}
+	b.Finish()
 }
 
 // Finish marks the blob as complete.

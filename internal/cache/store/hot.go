@@ -38,6 +38,9 @@ func NewHot[T any](size int64) *Hot[T] {
 
 // find counts a request, unless saving is zero.
 func (h *Hot[T]) find(id manifest.ID, saving time.Duration) hotItem[T] {
+	if h.shelf.Capacity() == 0 {
+		return hotItem[T]{}
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	item, _ := h.shelf.Find(id, eviction.Claim{Saving: saving})
@@ -85,9 +88,9 @@ func (h *Hot[T]) GetParsed(id manifest.ID) *T { return h.find(id, unknownSaving)
 // PeekParsed is GetParsed without a request to count.
 func (h *Hot[T]) PeekParsed(id manifest.ID) *T { return h.find(id, 0).parsed }
 
-// PutParsed offers a value that takes cost bytes.
-func (h *Hot[T]) PutParsed(id manifest.ID, value *T, cost int64, claim eviction.Claim) {
-	h.offer(id, hotItem[T]{parsed: value}, cost, claim)
+// PutParsed offers a value that takes cost bytes, and reports whether it was kept.
+func (h *Hot[T]) PutParsed(id manifest.ID, value *T, cost int64, claim eviction.Claim) bool {
+	return h.offer(id, hotItem[T]{parsed: value}, cost, claim)
 }
 
 // Delete implements Store.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"io"
+	"math"
 	"sync"
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
@@ -23,6 +24,7 @@ const (
 // pipe is a stream between two parts of one node.
 type pipe struct {
 	buffers *buffer.Pool
+	window  int
 	mu      sync.Mutex
 	ends    [2]pipeEnd
 }
@@ -41,7 +43,7 @@ type pipeEnd struct {
 }
 
 func newPipe(buffers *buffer.Pool) *pipe {
-	p := &pipe{buffers: buffers}
+	p := &pipe{buffers: buffers, window: pipeWindow}
 	for i := range p.ends {
 		end := &p.ends[i]
 		end.pipe, end.peer = p, &p.ends[1-i]
@@ -50,12 +52,24 @@ func newPipe(buffers *buffer.Pool) *pipe {
 	return p
 }
 
+// Replay returns a stream of what answer sends, without a goroutine. So answer must have all of that at hand.
+func (m *Mesh) Replay(answer func(down transport.Stream)) transport.Stream {
+	p := newPipe(m.node.Buffers)
+	p.window = math.MaxInt
+	answer(&p.ends[answerer])
+	p.ends[answerer].Close()
+	return &p.ends[asker]
+}
+
 func (e *pipeEnd) Send(frames ...transport.Frame) error {
 	defer e.peer.changed.Broadcast()
 	for _, f := range frames {
-		// A receiver opens segments in place, so it needs bytes of its own.
-		f.Buffer = e.pipe.buffers.Get(len(f.Payload))
-		f.Payload = f.Buffer.B[:copy(f.Buffer.B, f.Payload)]
+		if f.Buffer != nil {
+			f.Buffer.Retain()
+		} else {
+			f.Buffer = e.pipe.buffers.Get(len(f.Payload))
+			f.Payload = f.Buffer.B[:copy(f.Buffer.B, f.Payload)]
+		}
 		if !e.peer.put(f) {
 			f.Buffer.Release()
 			return transport.ErrAborted
@@ -67,7 +81,7 @@ func (e *pipeEnd) Send(frames ...transport.Frame) error {
 func (e *pipeEnd) put(f transport.Frame) bool {
 	e.pipe.mu.Lock()
 	defer e.pipe.mu.Unlock()
-	for e.queued >= pipeWindow && e.err == nil {
+	for e.queued >= e.pipe.window && e.err == nil {
 		e.changed.Broadcast()
 		e.changed.Wait()
 	}
@@ -88,7 +102,7 @@ func (e *pipeEnd) Receive() (transport.Frame, error) {
 	if len(e.queue) == 0 {
 		return transport.Frame{}, e.err
 	}
-	if e.queued >= pipeWindow {
+	if e.queued >= e.pipe.window {
 		e.changed.Broadcast()
 	}
 	f := e.queue[0]

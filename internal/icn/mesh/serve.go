@@ -16,6 +16,9 @@ const (
 	workerIdle = time.Second
 )
 
+// FrameRepack names a copy that an ingress would compress for a router.
+const FrameRepack transport.FrameType = 10
+
 // acceptInterests needs no bound of its own: a face bounds its open streams.
 func (m *Mesh) acceptInterests(l *link) {
 	idle := make(chan func())
@@ -137,7 +140,7 @@ func (m *Mesh) Answer(
 		seen += len(segments)
 		for _, s := range segments {
 			if !done && (s.End() > in.First || s.Last) {
-				frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: s.Data})
+				frames = append(frames, s.Frame())
 				sent += int64(len(s.Data))
 				done = s.Last || in.Limit > 0 && s.End() >= in.First+in.Limit
 			}

@@ -97,17 +97,22 @@ func (a *asked) reads(p *pending) (leave func()) {
 }
 
 func metaOf(head transport.Head, claim eviction.Claim) blob.Meta {
-	meta := blob.Meta{
-		Source: head.Source, Transient: head.Transient, Stamp: head.Stamp, FirstChunk: head.FirstChunk, Claim: claim,
-	}
+	meta := blob.Meta{Source: head.Source, Transient: head.Transient, Stamp: head.Stamp, FirstChunk: head.FirstChunk}
 	meta.Claim.Quota = head.Quota
-	meta.Claim.Index = head.FirstChunk != manifest.ID{}
 	if head.Keep > 0 {
 		meta.Expires = time.Now().Add(head.Keep)
 	}
 	if head.FreshFor > 0 {
 		meta.StaleAt = time.Now().Add(head.FreshFor)
 	}
+	return claimed(meta, claim)
+}
+
+// claimed adds this router's claim to what an egress has said of some data.
+func claimed(meta blob.Meta, claim eviction.Claim) blob.Meta {
+	claim.Quota = meta.Claim.Quota
+	claim.Index = meta.FirstChunk != manifest.ID{}
+	meta.Claim = claim
 	return meta
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
+	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -102,34 +103,44 @@ func (s *spares) sendIfNewer(up transport.Stream, id manifest.ID, theirs uint64)
 	return s.router.mesh.Answer(new(transport.Interest), up, b, transport.Head{}, asItCame)
 }
 
-// takeSpares answers another router's offers. It refuses once it has no free room.
-func (r *Router) takeSpares(down transport.Stream) {
+// converse serves an exchange whose destination is this router.
+func (r *Router) converse(down transport.Stream) {
 	timeout := time.AfterFunc(offerTimeout, down.Abort)
 	defer timeout.Stop()
-	if !r.strategies.Pools() || !r.store.Spares(leastSpare) {
-		r.mesh.Refuse(down, transport.NackBusy)
-		return
-	}
-	offers, err := r.answerOffers(down)
-	for i := 0; i < len(offers) && err == nil; i++ {
-		timeout.Reset(offerTimeout)
-		err = r.takeSpare(down, offers[i])
+	f, err := down.Receive()
+	switch {
+	case err != nil:
+	case f.Type == frameOffers:
+		err = r.takeSpares(down, f.Payload, timeout)
+	case f.Type == mesh.FrameRepack:
+		err = r.lendForRepacking(down, f.Payload)
+	default:
+		err = transport.NackMalformed
 	}
 	if err != nil {
 		r.mesh.Refuse(down, err)
 	}
 }
 
-func (r *Router) answerOffers(down transport.Stream) (offers []offer, err error) {
-	f, err := down.Receive()
-	if err != nil {
-		return nil, err
+// takeSpares answers another router's offers. It refuses once it has no free room.
+func (r *Router) takeSpares(down transport.Stream, list []byte, timeout *time.Timer) error {
+	if !r.strategies.Pools() || !r.store.Spares(leastSpare) {
+		return transport.NackBusy
 	}
-	if f.Type != frameOffers || len(f.Payload)%offerSize != 0 || len(f.Payload) > maxOffers*offerSize {
+	offers, err := r.answerOffers(down, list)
+	for i := 0; i < len(offers) && err == nil; i++ {
+		timeout.Reset(offerTimeout)
+		err = r.takeSpare(down, offers[i])
+	}
+	return err
+}
+
+func (r *Router) answerOffers(down transport.Stream, list []byte) (offers []offer, err error) {
+	if len(list)%offerSize != 0 || len(list) > maxOffers*offerSize {
 		return nil, transport.NackMalformed
 	}
 	var stamps []byte
-	for entry := range slices.Chunk(f.Payload, offerSize) {
+	for entry := range slices.Chunk(list, offerSize) {
 		key := strategy.Key(binary.BigEndian.Uint64(entry[len(manifest.ID{}):]))
 		o := offer{manifest.ID(entry), placement{key, transport.Kind(entry[offerSize-1])}}
 		offers = append(offers, o)

@@ -51,9 +51,7 @@ func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, 
 		return
 	}
 	id := ahead.State().FirstChunk
-	if b := r.store.Find(id, a.claim); b != nil { // this counts the request
-		b.Release()
-	}
+	r.count(a, id)
 	p.Start(metaOf(head, a.claim))
 	err = fill(up, p.Blob)
 	if err == nil {

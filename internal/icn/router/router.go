@@ -16,6 +16,7 @@ import (
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
+	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -55,6 +56,18 @@ func (t *table) isFullFor(a *asked) bool {
 	return entries >= 2*t.limit || entries >= t.limit && t.leaders.Pressure(fair.Tenant(a.Tenant), limit) >= limit/2
 }
 
+// join returns the fill that an interest is to follow or lead.
+func (t *table) join(a *asked) (p *pending, leader bool) {
+	if a.Alone || a.Suspect {
+		return t.Alone(a.route()), true
+	}
+	// Interests for different replicas may cross, so one joins the other only when its data is flowing already.
+	return t.Join(a.ID, a.route(), func(p *pending) bool {
+		sameWay := p.Note.dest == a.Dest || p.State().Started
+		return (p.Note.refresh || !a.Refresh) && sameWay
+	})
+}
+
 func (r *Router) tableOf(a *asked) *table {
 	if a.Kind == transport.KindManifest {
 		return &r.manifests
@@ -73,7 +86,7 @@ type Router struct {
 	tasks             *env.Tasks
 	curve             *eviction.Curve
 
-	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes prometheus.Counter
+	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes, repacked prometheus.Counter
 }
 
 // New starts routing on m.
@@ -85,6 +98,8 @@ func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node)
 		forwarded: interests.WithLabelValues("forwarded"), relayed: interests.WithLabelValues("relayed"),
 		detours: interests.WithLabelValues("detour"), deadEnds: interests.WithLabelValues("dead_end"),
 		hitBytes: node.Counter("router_hit_bytes_total", "Sealed bytes sent from a router's store.").WithLabelValues(),
+		repacked: node.Counter("router_repacked_bytes_total", "Bytes saved by compressing stored copies.").
+			WithLabelValues(),
 	}
 	_, size := s.Usage()
 	r.curve = eviction.NewCurve(size)
@@ -108,7 +123,7 @@ type asked struct {
 
 func (r *Router) serve(in *transport.Interest, down transport.Stream) {
 	if in.Kind == transport.KindExchange && in.Dest == r.node.Name {
-		r.takeSpares(down)
+		r.converse(down)
 		return
 	}
 	r.spares.noteWork()
@@ -156,6 +171,11 @@ func (r *Router) lookup(a *asked, claim eviction.Claim) *blob.Blob {
 
 func (r *Router) hit(a *asked, b *blob.Blob) {
 	defer b.Release()
+	r.sendStored(a, b)
+	r.sendFirstChunk(a, b)
+}
+
+func (r *Router) sendStored(a *asked, b *blob.Blob) {
 	r.hits.Inc()
 	if a.claim.Standing == eviction.AtHome {
 		r.sample(a.ID, b, found)
@@ -164,29 +184,23 @@ func (r *Router) hit(a *asked, b *blob.Blob) {
 	r.mesh.SetWarm()
 	sent := r.mesh.Answer(a.Interest, a.down, b, r.served(a.Interest, transport.FromRouter), asItCame)
 	r.hitBytes.Add(float64(sent))
-	r.sendFirstChunk(a, b)
 }
 
-// fetch joins the pending fill of the ID, or leads a new one.
+// fetch follows the pending fill of the ID, or leads a new one.
 func (r *Router) fetch(a *asked, table *table) {
-	in := a.Interest
-	note := a.route()
-	if !in.Alone && !in.Suspect {
-		// Interests for different replicas may cross, so one joins the other
-		// only when its data is flowing already.
-		p, leader := table.Join(in.ID, note, func(p *pending) bool {
-			sameWay := p.Note.dest == in.Dest || p.State().Started
-			return (p.Note.refresh || !in.Refresh) && sameWay
-		})
-		if leader {
-			r.lead(a, p)
-			return
-		}
-		if r.follow(a, p) {
-			return
-		}
+	p, leader := table.join(a)
+	if leader {
+		r.lead(a, p)
+	} else if !r.follow(a, p) {
+		r.lead(a, table.Alone(a.route()))
 	}
-	r.lead(a, table.Alone(note))
+}
+
+// count tells the store of a request for what came with another's answer, or was not looked up.
+func (r *Router) count(a *asked, id manifest.ID) {
+	if b := r.store.Find(id, a.claim); b != nil {
+		b.Release()
+	}
 }
 
 // follow answers from another interest's fill, and reports false if this one

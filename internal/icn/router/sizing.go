@@ -20,7 +20,7 @@ func (r *Router) sample(id manifest.ID, b *blob.Blob, was outcome) {
 	if state.Claim.Index || state.Transient || len(state.Segments) == 0 {
 		return
 	}
-	bytes := uint64(state.Segments[len(state.Segments)-1].End())
+	bytes := uint64(lengthOf(state))
 	var misses traffic.Misses
 	if was == missed {
 		misses.Bytes = bytes

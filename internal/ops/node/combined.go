@@ -28,14 +28,8 @@ func (n *Node) startCombined(c *config.Config) error {
 	if err := n.embedNRS(c); err != nil {
 		return err
 	}
-	front, err := n.openCatalog(c, nil)
-	if err != nil {
-		return err
-	}
-	back, err := catalog.New(0, nil, n.Feed) // the router keeps the bodies
-	if err != nil {
-		return err
-	}
+	front := n.openCatalog(c, nil)
+	back := catalog.New(0, nil, n.Feed) // the router keeps the bodies
 	n.closes = append(n.closes, back.Close)
 	if err := n.runEgress(c, back); err != nil {
 		return err

@@ -22,7 +22,7 @@ import (
 )
 
 // openCatalog starts the cache that is before clients or origins. Disks may be nil.
-func (n *Node) openCatalog(c *config.Config, disks store.Disks) (*catalog.Catalog, error) {
+func (n *Node) openCatalog(c *config.Config, disks store.Disks) *catalog.Catalog {
 	if n.NRS != nil {
 		options := purgefeed.Options{Dir: n.dataDir}
 		if n.Group != nil {
@@ -36,10 +36,7 @@ func (n *Node) openCatalog(c *config.Config, disks store.Disks) (*catalog.Catalo
 	if disks != nil {
 		large = disks
 	}
-	cat, err := catalog.New(int64(c.FrontCache()), large, n.Feed)
-	if err != nil {
-		return nil, err
-	}
+	cat := catalog.New(int64(c.FrontCache()), large, n.Feed)
 	tier := "memory"
 	if c.Role == config.Node {
 		tier = "front"
@@ -47,7 +44,7 @@ func (n *Node) openCatalog(c *config.Config, disks store.Disks) (*catalog.Catalo
 	store.Report(n.env, tier, cat.Usage)
 	n.Catalog, n.Store = cat, cat.Chunks
 	n.closes = append(n.closes, cat.Close)
-	return cat, nil
+	return cat
 }
 
 func (n *Node) startCodec(c *config.Config) (err error) {
@@ -61,9 +58,7 @@ func (n *Node) openGateway(c *config.Config, role routing.Role, listen units.Add
 	if err := n.startCodec(c); err != nil {
 		return err
 	}
-	if _, err := n.openCatalog(c, n.openDisks()); err != nil {
-		return err
-	}
+	n.openCatalog(c, n.openDisks())
 	return n.joinMesh(c, role, listen)
 }
 
@@ -116,6 +111,9 @@ func (n *Node) runIngress(c *config.Config, cat *catalog.Catalog) error {
 	if n.Domains != nil {
 		options.Resolver = n.Domains.Resolver(c.ResolveAtOnce)
 	}
+	if c.Role == config.Node {
+		options.Router, options.Fetch = n.router, n.egress.Fetch
+	}
 	source := ingress.New(n.env, options)
 	n.closes = append(n.closes, source.Close)
 	n.ingress = source
@@ -133,10 +131,7 @@ func (n *Node) runIngress(c *config.Config, cat *catalog.Catalog) error {
 }
 
 func (n *Node) startEdge(c *config.Config) error {
-	cat, err := n.openCatalog(c, n.openDisks())
-	if err != nil {
-		return err
-	}
+	cat := n.openCatalog(c, n.openDisks())
 	source := cdnedge.NewSource(n.env, cat)
 	n.closes = append(n.closes, source.Close)
 	n.reloads = append(n.reloads, func(c *config.Config) error { return source.Configure(c.Ingresses, c.Sites) })

@@ -24,6 +24,7 @@ import (
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/router"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
@@ -84,6 +85,7 @@ type Node struct {
 	server       *nrs.Server    // at an NRS
 	ingress      *ingress.Ingress
 	egress       *egress.Egress
+	router       *router.Router
 	tasks        *env.Tasks
 
 	// Each part adds its own steps as it starts. Drains and closes run in reverse.

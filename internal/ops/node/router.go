@@ -43,6 +43,7 @@ func (n *Node) openRouterStore(c *config.Config) routerStore {
 
 func (n *Node) runRouter(c *config.Config, held routerStore) {
 	r := router.New(n.env, n.Mesh, held, n.strategies(c, held))
+	n.router = r
 	n.closes = append(n.closes, r.Close, n.Mesh.Close)
 	n.drains = slices.Insert(n.drains, 0, r.HandOver)
 	if n.disks != nil && c.Strategy.Pools() {

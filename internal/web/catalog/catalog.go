@@ -40,7 +40,7 @@ type Catalog struct {
 	Feed *purgefeed.Feed
 
 	bodies    *store.Hot[Object]
-	manifests *store.Popular[*Object]
+	manifests *store.Hot[Object]
 	disk      store.Store // may be nil
 	writing   [64]sync.Mutex
 	seed      maphash.Seed
@@ -52,22 +52,16 @@ type Catalog struct {
 
 // New returns a catalog with size bytes of memory for bodies. It owns disk,
 // which may be nil.
-func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
+func New(size int64, disk store.Store, feed *purgefeed.Feed) *Catalog {
 	bodies := store.NewHot[Object](size)
-	manifests, err := store.NewPopular[*Object](ManifestBytes(size), 2<<10, nil)
-	if err != nil {
-		return nil, err
-	}
 	c := &Catalog{
 		Chunks:    bodies,
 		Feed:      feed,
 		bodies:    bodies,
-		manifests: manifests,
+		manifests: store.NewHot[Object](ManifestBytes(size)),
 		disk:      disk,
 		seed:      maphash.MakeSeed(),
-		changed: recent.New[uint64, time.Time](
-			rememberedURLs,
-		),
+		changed:   recent.New[uint64, time.Time](rememberedURLs),
 		solo:      recent.New[manifest.ID, time.Time](rememberedURLs),
 		ends:      recent.New[manifest.Version, time.Time](rememberedURLs),
 		condemned: recent.New[manifest.Version, struct{}](rememberedURLs),
@@ -75,7 +69,7 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) (*Catalog, error) {
 	if disk != nil {
 		c.Chunks = store.Tiered[store.Store]{Fast: bodies, Large: disk}
 	}
-	return c, nil
+	return c
 }
 
 // Usage returns the bytes of bodies in memory, and their bound.
@@ -85,10 +79,7 @@ func (c *Catalog) Usage() (used, size int64) { return c.bodies.Usage() }
 func (c *Catalog) InMemory(id manifest.ID) *blob.Blob { return c.bodies.Peek(id) }
 
 // Close closes the stores.
-func (c *Catalog) Close() {
-	c.Chunks.Close()
-	c.manifests.Close()
-}
+func (c *Catalog) Close() { c.Chunks.Close() }
 
 // Lookup returns the ID under which the variant for a request lives, and that
 // variant or nil. The first variant of a URL lives under the ID of the URL,
@@ -146,14 +137,13 @@ func (c *Catalog) parsed(id manifest.ID) *Object {
 	if o := c.bodies.PeekParsed(id); o != nil {
 		return o
 	}
-	o, _ := c.manifests.Get(id)
-	return o
+	return c.manifests.PeekParsed(id)
 }
 
 func (c *Catalog) get(id manifest.ID) *Object {
 	o := c.bodies.GetParsed(id)
-	if o == nil {
-		o, _ = c.manifests.Get(id)
+	if o == nil && c.manifests.PeekParsed(id) != nil { // its history is for what it holds
+		o = c.manifests.GetParsed(id)
 	}
 	if o != nil || c.disk == nil {
 		store.Count(c.disk, id)
@@ -165,11 +155,16 @@ func (c *Catalog) get(id manifest.ID) *Object {
 		return nil
 	}
 	defer b.Release()
-	m, err := manifest.Decode(b.State().Segments[0].Data)
+	record := b.State().Segments[0]
+	m, err := manifest.View(record.Data)
 	if err != nil {
 		return nil
 	}
 	o = NewObject(m)
+	if len(m.Inline) > 0 {
+		record.Buffer.Retain()
+		o.Borrow(record.Buffer)
+	}
 	c.remember(id, o)
 	return o
 }
@@ -202,15 +197,16 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 		if c.bodies.PeekParsed(id) != nil {
 			c.bodies.Delete(id)
 		}
-		c.manifests.Set(id, o, o.Cost())
+		c.manifests.PutParsed(id, o, o.Cost(), eviction.Claim{})
 		return
 	}
-	if _, found := c.manifests.Get(id); found {
-		c.manifests.Delete(id)
-	}
+	c.manifests.Delete(id)
 	claim := o.Claim
 	claim.Quota = o.Rules.Quota
-	c.bodies.PutParsed(id, o, o.Cost(), claim)
+	wasPinned := o.loan.pinned.Swap(true) // others may find it at once
+	if !c.bodies.PutParsed(id, o, o.Cost(), claim) && !wasPinned {
+		o.loan.pinned.Store(false)
+	}
 }
 
 // NoteVariant remembers which variant lives under the ID of a URL, even if the
@@ -222,7 +218,7 @@ func (c *Catalog) NoteVariant(base manifest.ID, m *manifest.Manifest) {
 			Manifest: &manifest.Manifest{URL: m.URL, Selecting: m.Selecting, RequestTime: time.Unix(0, 0)},
 			stub:     true,
 		}
-		c.manifests.Set(base, stub, stub.Cost())
+		c.manifests.PutParsed(base, stub, stub.Cost(), eviction.Claim{})
 	}
 }
 

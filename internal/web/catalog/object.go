@@ -26,6 +26,7 @@ type Object struct {
 	stub bool
 	// checked is how far the purge log is known not to concern the object.
 	checked atomic.Pointer[manifest.Position]
+	loan    loan
 }
 
 // NewObject reads the policy of m.
@@ -68,7 +69,7 @@ func (o *Object) Stamp() uint64 {
 // Cost is the memory that the object takes.
 func (o *Object) Cost() int64 {
 	const objectOverhead, fieldOverhead = 640, 48
-	cost := objectOverhead + len(o.URL) + cap(o.Inline)
+	cost := objectOverhead + len(o.URL) + o.bodyCost()
 	cost += len(o.ChunkIDs) * len(manifest.ID{})
 	cost += len(o.Digests) * len(manifest.Digest{})
 	for _, h := range []manifest.Header{o.Header, o.Selecting} {

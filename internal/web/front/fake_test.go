@@ -142,10 +142,7 @@ func play(t *testing.T, size int, header manifest.Header, story func(s *stage)) 
 		s := &stage{t: t, fakeSource: &fakeSource{body: make([]byte, size), header: header}}
 		s.connection.Caller = message.NewCaller()
 		_, _ = cryptorand.Read(s.body)
-		objects, err := catalog.New(16<<20, nil, nil)
-		if err != nil {
-			t.Fatal(err)
-		}
+		objects := catalog.New(16<<20, nil, nil)
 		defer objects.Close()
 		s.gateway = New(
 			env.New("test", zerolog.Nop(), nil),

@@ -140,7 +140,7 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 	g.limits = recent.New[limited, *rate.Limiter](limitedClients)
 	g.routed = recent.New[string, struct{}](limitedClients)
 	g.ahead = newPrefetcher(g)
-	g.flights.Lifetime = node.Lifetime
+	g.flights.Lifetime, g.flights.Shared = node.Lifetime, message.Answer.Pin
 	g.Configure(s)
 	return g
 }

@@ -239,6 +239,7 @@ func (x *call) serveAhead(ctx context.Context) error {
 
 // keepGuessed holds a guess's manifest in the reserve. A body inside it reaches the cache only when it is used.
 func (x *call) keepGuessed(id manifest.ID, answer message.Answer) {
+	answer.Pin()
 	o := answer.Object
 	held := o != nil && !o.Provisional() && x.gateway.ahead.reserve.holdObject(x.base, o, x.guess)
 	if o != nil {

@@ -97,6 +97,9 @@ func (x *call) serve(ctx context.Context) error {
 		}
 		err = x.respond(ctx, f)
 		x.finishTap(err)
+		if x.req.Purpose == message.ForClient && x.req.Tracer == nil && !f.Playlist { // else it is read on
+			f.Return()
+		}
 		mayStartOver := x.Status == 0 && ctx.Err() == nil && !errors.Is(err, errOverloaded)
 		if err == nil || !mayStartOver {
 			return err
@@ -158,6 +161,7 @@ func (x *call) judge(o *catalog.Object, now time.Time) httpcache.Verdict {
 // accept reports whether a cached object may be served.
 func (x *call) accept(f found, verdict httpcache.Verdict) bool {
 	if verdict == httpcache.Revalidating {
+		f.Pin()
 		x.gateway.refresh(f, x.forwarded())
 	}
 	return verdict >= httpcache.Revalidating
@@ -168,6 +172,7 @@ func (x *call) revalidate(q *message.Query, f found, verdict httpcache.Verdict) 
 	if verdict == httpcache.Unusable || f.Provisional() {
 		return found{}
 	}
+	f.Pin() // a renewed manifest shares its body
 	q.Stale, x.Forward = f.Manifest, Stale
 	if verdict == httpcache.Demanded {
 		x.Forward = ByRequest

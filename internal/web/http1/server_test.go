@@ -46,8 +46,7 @@ func (echo) Exchange(_ context.Context, _ string, req *message.Request) (*messag
 }
 
 func serve(t *testing.T, options Options) *Server {
-	objects, err := catalog.New(0, nil, nil)
-	must(t, err)
+	objects := catalog.New(0, nil, nil)
 	t.Cleanup(objects.Close)
 	gateway := front.New(
 		env.New("test", zerolog.Nop(), nil),

@@ -96,8 +96,7 @@ type stage struct {
 }
 
 func serve(t testing.TB, options http1.Options) stage {
-	objects, err := catalog.New(0, nil, nil)
-	must(t, err)
+	objects := catalog.New(0, nil, nil)
 	t.Cleanup(objects.Close)
 	source := &origin{release: make(chan struct{})}
 	node := env.New("test", zerolog.Nop(), nil)

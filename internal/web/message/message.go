@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
@@ -96,6 +97,9 @@ type Response struct {
 	Opening []byte
 	// Arrived says that all of Body came with the head, so reading it never waits.
 	Arrived bool
+	// Hurried, if not nil, has the next read of Body fail with os.ErrDeadlineExceeded rather than wait
+	// beyond a time. That does no harm to the reads after it.
+	Hurried interface{ Hurry(until time.Time) }
 	// Redirects are those that were followed to get here, the origin's first.
 	Redirects []Redirect
 	// Upgrade and Upload are set on a 101. Closing Upload ends that direction.

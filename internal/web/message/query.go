@@ -106,6 +106,12 @@ type Answer struct {
 	Fallback *catalog.Object
 }
 
+// Pin has the answer's objects outlast the request.
+func (a Answer) Pin() {
+	a.Object.Pin()
+	a.Fallback.Pin()
+}
+
 // Ticket is all that an egress needs to fill one chunk.
 type Ticket struct {
 	// Manifest needs only its validators among the headers, and no lists.

@@ -30,6 +30,8 @@ type body struct {
 	target string
 	// readingSince is when the read in progress began, in nanoseconds since 1970, or 0.
 	readingSince atomic.Int64
+	// until, if not zero, is how long the next read may wait.
+	until time.Time
 
 	mu   sync.Mutex
 	err  error
@@ -46,7 +48,13 @@ func (b *body) Read(p []byte) (int, error) {
 	if b.left >= 0 {
 		p = p[:min(int64(len(p)), b.left)]
 	}
-	b.conn.socket.ReadWithin(idleLimit)
+	hurried := !b.until.IsZero()
+	if hurried {
+		_ = b.conn.socket.SetReadDeadline(b.until) // a closed connection fails its read
+		b.until = time.Time{}
+	} else {
+		b.conn.socket.ReadWithin(idleLimit)
+	}
 	b.readingSince.Store(time.Now().UnixNano())
 	n, err := b.source.Read(p)
 	b.readingSince.Store(0)
@@ -65,11 +73,15 @@ func (b *body) Read(p []byte) (int, error) {
 			b.keepAlive = false
 		}
 	}
-	if err != nil {
+	resumable := hurried && isTimeout(err)
+	if err != nil && !resumable {
 		err = b.finish(err)
 	}
 	return n, err
 }
+
+// Hurry limits the wait of the next read.
+func (b *body) Hurry(until time.Time) { b.until = until }
 
 func (b *body) Close() error {
 	_ = b.finish(net.ErrClosed)

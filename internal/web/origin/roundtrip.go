@@ -237,6 +237,9 @@ func (b *body) frame(req *message.Request, status int, header manifest.Header) e
 		ready, _ := b.conn.reader.Peek(min(maxOpening, b.conn.reader.Buffered()))
 		r.Opening = bytes.Clone(ready)
 	}
+	if b.left > 0 && !r.Arrived {
+		r.Hurried = b
+	}
 	r.Header = message.EndToEnd(header)
 	if b.left == 0 {
 		_ = b.finish(io.EOF)

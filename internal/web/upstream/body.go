@@ -3,8 +3,6 @@ package upstream
 import (
 	"errors"
 	"io"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -34,76 +32,6 @@ func (b *countedBody) Close() error {
 		b.fetcher.node.Traffic.Costs.Add(b.req.Host, b.req.Target, b.read.Load())
 	}
 	return b.ReadCloser.Close()
-}
-
-// glance reads the start of a body in the background, to see whether all of it
-// is there already. Afterwards it reads like the untouched body.
-type glance struct {
-	io.ReadCloser
-	ended chan struct{}
-
-	mu      sync.Mutex
-	start   []byte
-	err     error
-	stopped bool
-}
-
-// glanceAt returns the whole body if it ends within limit bytes and within wait.
-func glanceAt(body io.ReadCloser, limit int, wait time.Duration) (whole []byte, ok bool, rest io.ReadCloser) {
-	g := &glance{ReadCloser: body, ended: make(chan struct{})}
-	go g.run(limit) // ends at the latest when the body is closed
-	select {
-	case <-g.ended:
-	case <-time.After(wait):
-	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.stopped = true
-	if errors.Is(g.err, io.EOF) && len(g.start) <= limit {
-		if len(g.start) == limit { // it wastes no room
-			return g.start[:limit:limit], true, g
-		}
-		return slices.Clone(g.start), true, g
-	}
-	return nil, false, g
-}
-
-func (g *glance) run(limit int) {
-	defer close(g.ended)
-	for room, more := make([]byte, limit+1), true; more; {
-		n, err := g.ReadCloser.Read(room)
-		g.mu.Lock()
-		if len(g.start) == 0 {
-			g.start = room[:n]
-		} else {
-			g.start = g.start[:len(g.start)+n]
-		}
-		g.err, room = err, room[n:]
-		more = err == nil && len(room) > 0 && !g.stopped
-		g.mu.Unlock()
-	}
-}
-
-func (g *glance) Read(p []byte) (int, error) {
-	if n := g.take(p); n > 0 {
-		return n, nil
-	}
-	<-g.ended
-	if n := g.take(p); n > 0 {
-		return n, nil
-	}
-	if g.err != nil {
-		return 0, g.err
-	}
-	return g.ReadCloser.Read(p)
-}
-
-func (g *glance) take(p []byte) int {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	n := copy(p, g.start)
-	g.start = g.start[n:]
-	return n
 }
 
 // cursor is an open response, positioned in its object. Chunk fills take turns

@@ -123,7 +123,7 @@ func New(node env.Node, options Options) *Fetcher {
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}
 	f.firstCutter.Eager = true
-	f.flights.Lifetime = node.Lifetime
+	f.flights.Lifetime, f.flights.Shared = node.Lifetime, message.Answer.Pin
 	f.duplicates = recent.New[manifest.ID, []*duplicate](knownDuplicates)
 	f.shortcuts = recent.New[manifest.Version, string](knownShortcuts)
 	f.guardsHead = recent.New[manifest.ID, time.Time](knownDuplicates)

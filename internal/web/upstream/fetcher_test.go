@@ -51,8 +51,7 @@ func newBench(t *testing.T, size int, etag string) *bench {
 	}
 	server := httptest.NewServer(b)
 	t.Cleanup(server.Close)
-	objects, err := catalog.New(0, nil, nil)
-	b.must(err)
+	objects := catalog.New(0, nil, nil)
 	t.Cleanup(objects.Close)
 	plain := func(span chunker.Span, content []byte) blob.Segment {
 		return blob.Segment{Span: span, Data: bytes.Clone(content)}

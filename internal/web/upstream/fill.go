@@ -19,12 +19,6 @@ import (
 )
 
 const (
-	// inlineWait is how long a small body may lag its headers and still ride
-	// inside the first manifest.
-	inlineWait = 10 * time.Millisecond
-	// The first manifest of a body of up to maxPrompt waits for so long to be finished.
-	promptWait = 5 * time.Millisecond
-	maxPrompt  = 512 << 10
 	// An open response that no chunk was wanted from is closed after
 	// abandonedAfter if the gateways that followed it have left, and after
 	// idleAfter if none ever did.
@@ -71,37 +65,17 @@ type fill struct {
 
 // begin stores the manifest of a new representation, and starts on its body.
 func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpcache.Range) *catalog.Object {
-	body, limit := resp.Body, m.Length
-	if limit == manifest.UnknownLength {
-		limit = manifest.MaxInline
-	}
-	if limit <= manifest.MaxInline && part.Length() == m.Length {
-		var whole []byte
-		var ok bool
-		if resp.Arrived {
-			whole = make([]byte, m.Length)
-			_, err := io.ReadFull(body, whole)
-			ok = err == nil // after an error, the body fails its cursor too
-		} else {
-			whole, ok, body = glanceAt(body, int(limit), inlineWait)
-		}
-		if ok && (m.Length < 0 || m.Length == int64(len(whole))) || m.Length == 0 {
-			_ = body.Close()
-			m.Inline = whole
-			m.Length = int64(len(whole))
-			m.Finished = true
-		}
-	}
-	m.ListChunks()
 	o := catalog.NewObject(m)
-	if m.Finished {
+	if part.Start == 0 {
+		resp.Body = a.offerAsDuplicate(o, resp.Body)
+	}
+	if part.Length() == m.Length && a.finishPromptly(o, resp) {
 		a.Catalog.Put(a.slot, o)
 		return o
 	}
-	if part.Start == 0 {
-		body = a.offerAsDuplicate(o, body)
-	}
-	c := &cursor{body: body, at: part.Start, end: part.End, vouched: true, first: true, stall: a.pool.ResponseTimeout}
+	m.ListChunks()
+	c := &cursor{body: resp.Body, at: part.Start, end: part.End, vouched: true, first: true}
+	c.stall = a.pool.ResponseTimeout
 	c.irreplaceable = mayExpire(a.pool, a.Request, resp)
 	c.next = (c.at + m.ChunkSize - 1) / m.ChunkSize
 	if m.Length == manifest.UnknownLength {
@@ -110,6 +84,8 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 	c.reach = c.end
 	v := a.use(m, func() (*catalog.Object, *manifest.ID) { return o, new(a.slot) })
 	defer v.leave()
+	refills := a.Request.WithHeader(a.Request.Header)
+	refills.Interim = nil // its client has the head by then
 	v.mu.Lock()
 	v.cursors = append(v.cursors, c)
 	if resp.Status == 206 {
@@ -117,32 +93,11 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 	}
 	first := c.next
 	v.windowEnd = first + firstWindow
-	v.request = a.Request
+	v.request = refills
 	v.mu.Unlock()
 	a.Catalog.Put(a.slot, o)
-	v.advance(first, a.Request)
-	if resp.Status == 200 && m.Length > manifest.MaxInline && m.Length <= min(m.ChunkSize, maxPrompt) {
-		return v.finishedSoon(o)
-	}
+	v.advance(first, refills)
 	return o
-}
-
-// finishedSoon returns the finished object if its body has as good as arrived, which spares all nodes
-// a second interest.
-func (v *fill) finishedSoon(o *catalog.Object) *catalog.Object {
-	ctx, cancel := context.WithTimeout(context.Background(), promptWait)
-	defer cancel()
-	var finished *manifest.Manifest
-	_ = v.changed.Await(ctx, func() bool { // else the manifest goes as it is
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		finished = v.finished
-		return finished != nil || v.dead != nil
-	})
-	if finished == nil || !finished.RequestTime.Equal(o.RequestTime) {
-		return o
-	}
-	return catalog.NewObject(finished)
 }
 
 // use returns the fill of a version. The caller must call leave.

@@ -49,7 +49,7 @@ func (a *asking) interpret(
 	a.noteShortcut(m, resp)
 	result.Object = a.begin(m, resp, part)
 	a.Catalog.SetSolo(a.slot, result.Object.AlwaysAsks())
-	if part.Start == 0 {
+	if part.Start == 0 && !m.Finished {
 		result.Opening = resp.Opening
 	}
 	return result, false

@@ -131,6 +131,7 @@ func (a *asking) lookup() (hit message.Answer, ok bool) {
 	}
 	a.stale = nil
 	if o != nil && a.judge(o) != httpcache.Unusable && !o.Provisional() {
+		o.Pin() // a renewed manifest shares its body
 		a.stale = o
 	}
 	return message.Answer{}, false

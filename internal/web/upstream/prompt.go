@@ -1,0 +1,171 @@
+package upstream
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/iecdn/iecdn/internal/base/buffer"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/cache/eviction"
+	"github.com/iecdn/iecdn/internal/web/catalog"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/manifest"
+)
+
+const (
+	// A body may lag its headers for inlineWait and still ride inside the first manifest.
+	// A larger one, of up to maxPrompt, gets a finished manifest if it comes within promptWait.
+	inlineWait = 10 * time.Millisecond
+	promptWait = 5 * time.Millisecond
+	maxPrompt  = 512 << 10
+	// A busy node may get to a read only after its time. The read then still takes what has arrived.
+	leastWait = 100 * time.Microsecond
+)
+
+// finishPromptly finishes a new object whose whole body has as good as arrived. That needs no fill, and
+// spares all nodes a second interest. If it reports false, the response's body reads as if it were untouched.
+func (a *asking) finishPromptly(o *catalog.Object, resp *message.Response) bool {
+	var whole *buffer.Buffer
+	switch {
+	case o.Length == 0:
+		whole = a.node.Buffers.Get(0)
+	case o.Length == manifest.UnknownLength:
+		whole = glanceAt(resp, a.node.Buffers)
+	case o.Length <= manifest.MaxInline:
+		whole = gather(resp, a.node.Buffers, inlineWait)
+	case o.Length <= min(o.ChunkSize, maxPrompt) && resp.Status == 200:
+		whole = gather(resp, a.node.Buffers, promptWait)
+	}
+	if whole == nil {
+		return false
+	}
+	_ = resp.Body.Close()
+	o.Length, o.Finished = int64(len(whole.B)), true
+	if o.Length <= manifest.MaxInline {
+		o.Inline = whole.B
+		o.Borrow(whole)
+		return true
+	}
+	defer whole.Release()
+	o.ListChunks()
+	o.Digests = []manifest.Digest{sha256.Sum256(whole.B)}
+	a.keepOnlyChunk(o, whole.B)
+	return true
+}
+
+func (a *asking) keepOnlyChunk(o *catalog.Object, content []byte) {
+	id, b := o.ChunkID(0), blob.New()
+	defer b.Release()
+	b.Start(blob.Meta{Claim: eviction.Claim{Quota: o.Rules.Quota}})
+	b.FinishWith(content, a.Pack(id, !o.Header.Has("Content-Encoding")))
+	a.Catalog.Chunks.Put(id, b)
+	a.handOver(id, b)
+}
+
+// gather returns a body of known length, or nil if it does not come within the wait.
+func gather(resp *message.Response, buffers *buffer.Pool, wait time.Duration) *buffer.Buffer {
+	if !resp.Arrived && resp.Hurried == nil {
+		return nil
+	}
+	room := buffers.Get(int(resp.Length))
+	began := time.Now()
+	var filled int
+	var err error
+	for passed := time.Duration(0); filled < len(room.B) && err == nil && passed < 2*wait; passed = time.Since(began) {
+		if resp.Hurried != nil {
+			resp.Hurried.Hurry(began.Add(max(wait, passed+leastWait)))
+		}
+		var n int
+		n, err = resp.Body.Read(room.B[filled:])
+		filled += n
+	}
+	if filled == len(room.B) {
+		return room
+	}
+	defer room.Release()
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		err = nil
+	}
+	rest := &glance{ReadCloser: resp.Body, ended: make(chan struct{}), start: bytes.Clone(room.B[:filled]), err: err}
+	close(rest.ended)
+	resp.Body = rest
+	return nil
+}
+
+// glance reads the start of a body in the background, to see whether all of it
+// is there already. Afterwards it reads like the untouched body.
+type glance struct {
+	io.ReadCloser
+	ended chan struct{}
+
+	mu      sync.Mutex
+	start   []byte
+	err     error
+	stopped bool
+}
+
+// glanceAt returns a body of unknown length, or nil if that is too large or too late to ride inside a manifest.
+// Its chunked coding would not survive a hurried read.
+func glanceAt(resp *message.Response, buffers *buffer.Pool) *buffer.Buffer {
+	g := &glance{ReadCloser: resp.Body, ended: make(chan struct{})}
+	resp.Body = g
+	room := buffers.Get(manifest.MaxInline + 1)
+	go g.run(room.B) // ends at the latest when the body is closed
+	select {
+	case <-g.ended:
+	case <-time.After(inlineWait):
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.stopped = true
+	if !errors.Is(g.err, io.EOF) || len(g.start) > manifest.MaxInline {
+		return nil
+	}
+	defer room.Release()
+	whole := buffers.Get(len(g.start))
+	copy(whole.B, g.start)
+	return whole
+}
+
+func (g *glance) run(room []byte) {
+	defer close(g.ended)
+	for more := true; more; {
+		n, err := g.ReadCloser.Read(room)
+		g.mu.Lock()
+		if len(g.start) == 0 {
+			g.start = room[:n]
+		} else {
+			g.start = g.start[:len(g.start)+n]
+		}
+		g.err, room = err, room[n:]
+		more = err == nil && len(room) > 0 && !g.stopped
+		g.mu.Unlock()
+	}
+}
+
+func (g *glance) Read(p []byte) (int, error) {
+	if n := g.take(p); n > 0 {
+		return n, nil
+	}
+	<-g.ended
+	if n := g.take(p); n > 0 {
+		return n, nil
+	}
+	if g.err != nil {
+		return 0, g.err
+	}
+	return g.ReadCloser.Read(p)
+}
+
+func (g *glance) take(p []byte) int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	n := copy(p, g.start)
+	g.start = g.start[n:]
+	return n
+}
