@@ -153,6 +153,7 @@ func (e *Egress) manifest(
 	}
 	if m := answer.Object; m != nil {
 		defer m.Return()
+		answer.Whole.Release()
 		_ = t.Reply(&sealed.Reply{
 			Kind:      sealed.Receipt,
 			Version:   m.Version,

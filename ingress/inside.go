@@ -42,10 +42,5 @@ func (g *Ingress) fetchInside(
 	if o := answer.Object; o != nil && o.IsInline() {
 		answer.Object = o.WithClaim(g.claim(in))
 	}
-	if copies.FirstChunk != nil {
-		g.piggybacks.hold(answer.Object.ChunkID(0), g.mesh.Replay(func(down transport.Stream) {
-			g.mesh.Answer(new(transport.Interest), down, copies.FirstChunk, transport.Head{}, nil)
-		}))
-	}
 	return answer, done, err
 }

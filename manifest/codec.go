@@ -37,6 +37,8 @@ const (
 	typeInline       tlv.Type = 29
 	typeChunkIDs     tlv.Type = 31
 	typeDigests      tlv.Type = 33
+	typeKeyed        tlv.Type = 14
+	typeKeyedDigests tlv.Type = 16
 )
 
 // Encode returns the manifest in its stored and wire format.
@@ -75,7 +77,12 @@ func (m *Manifest) Append(b []byte) []byte {
 		digests = append(digests, d[:]...)
 	}
 	w.Bytes(typeChunkIDs, ids)
-	w.Bytes(typeDigests, digests)
+	w.Bool(typeKeyed, m.KeyedDigests)
+	if m.KeyedDigests {
+		w.Bytes(typeKeyedDigests, digests)
+	} else {
+		w.Bytes(typeDigests, digests)
+	}
 	return w.B
 }
 
@@ -145,7 +152,9 @@ func (m *Manifest) decodeField(r *tlv.Reader) {
 		for i := range m.ChunkIDs {
 			m.ChunkIDs[i] = ID(r.Value[i*len(ID{}):])
 		}
-	case typeDigests:
+	case typeKeyed:
+		m.KeyedDigests = true
+	case typeDigests, typeKeyedDigests:
 		m.Digests = make([]Digest, r.Count(len(Digest{}), MaxDigests))
 		for i := range m.Digests {
 			m.Digests[i] = Digest(r.Value[i*len(Digest{}):])

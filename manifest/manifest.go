@@ -22,7 +22,7 @@ const (
 	UnknownLength = -1
 )
 
-// Digest is the SHA-256 of a chunk's bytes.
+// Digest is the SHA-256 of a chunk's bytes, unless its manifest has KeyedDigests.
 type Digest [sha256.Size]byte
 
 // Position is a place in the purge log. Places in different logs, which have
@@ -56,6 +56,8 @@ type Manifest struct {
 	Inline   []byte
 	ChunkIDs []ID
 	Digests  []Digest
+	// KeyedDigests are of a faster kind, whose key is Version. Releases that don't know it see no digests.
+	KeyedDigests bool
 }
 
 // IsInline reports whether the body needs no chunk.

@@ -11,7 +11,9 @@ import (
 
 const (
 	readAhead = 64 << 10
-	// With a body, only so much more is read, so that the next body needs no copying either.
+	// With a body of largeBody or more, only peekAhead more is read, so that the next body
+	// needs no copying either. Copying a smaller one costs less than a system call.
+	largeBody = 24 << 10
 	peekAhead = 512
 )
 
@@ -59,8 +61,10 @@ func (r *recordReader) run(dispatch func(id uint64, frame Frame) error) error {
 		more = readAhead
 		var last *buffer.Buffer
 		var body []byte
-		if bodyLength > 0 {
+		if bodyLength >= largeBody {
 			more = peekAhead
+		}
+		if bodyLength > 0 {
 			last = r.buffers.Get(hiddenBytes + bodyLength)
 			body = last.B[hiddenBytes:]
 		}

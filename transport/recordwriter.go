@@ -3,7 +3,6 @@ package transport
 import (
 	"context"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,26 +14,29 @@ const (
 	// A turn at the socket is so many bytes while writes return within quickWrite, and else one frame.
 	quickTurn  = 256 << 10
 	quickWrite = 2 * time.Millisecond
+	// A stream's frames of up to gatherBodies share a system call with those of others, while the link is quick.
+	gatherBodies = 128 << 10
 )
 
-// recordWriter sends large frames straight from their buffers. Small ones gather
-// meanwhile, and go out ahead of the next large one, whichever stream that is of.
+// recordWriter lets streams with large frames take turns at the socket. Smaller ones
+// gather meanwhile, and go out ahead of the next large one, whichever stream that is of.
 type recordWriter struct {
 	socket *socket.Conn
 	seals  *seals
 	ready  chan struct{}
 	slow   atomic.Bool
 
-	mu     sync.Mutex
-	room   sync.Cond
-	small  []byte
-	closed bool
+	mu       sync.Mutex
+	room     sync.Cond
+	gathered outbox
+	closed   bool
 
 	// turn guards the socket and all below.
-	turn         sync.Mutex
-	key          *recordKey
-	head, sealed []byte
-	vectors      [][]byte
+	turn    sync.Mutex
+	key     *recordKey
+	leaving outbox
+	sealed  []byte
+	vectors [][]byte
 }
 
 func newRecordWriter(conn *socket.Conn, key *recordKey, s *seals) *recordWriter {
@@ -51,92 +53,97 @@ func (w *recordWriter) turnSize() int {
 }
 
 func (w *recordWriter) send(id uint64, announce bool, frames []Frame) error {
-	if slices.ContainsFunc(frames, func(f Frame) bool { return len(f.Payload) >= leastBody }) {
-		return w.write(id, announce, frames)
+	add := func(o *outbox) { o.add(id, announce, frames, w.seals) }
+	if w.mayGather(frames) {
+		return w.gather(add)
 	}
-	return w.gather(func(small []byte) []byte {
-		if announce {
-			small = appendMuxHeader(small, id, muxOpen, 0)
+	return w.write(add)
+}
+
+// mayGather reports whether frames can be left to the next write. A large one must have a buffer to hold on to.
+func (w *recordWriter) mayGather(frames []Frame) bool {
+	large := 0
+	for _, f := range frames {
+		if len(f.Payload) < leastBody {
+			continue
 		}
-		for _, f := range frames {
-			small = appendMuxHeader(small, id, f.Type, len(f.Payload))
-			small = append(small, f.Payload...)
+		if f.Buffer == nil {
+			return false
 		}
-		return small
-	})
+		large += len(f.Payload)
+	}
+	if large == 0 {
+		return true
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return large <= gatherBodies && w.gathered.bodyBytes+large <= outboxLimit && !w.slow.Load()
 }
 
 func (w *recordWriter) sendNotices(notices []byte) error {
-	return w.gather(func(small []byte) []byte { return append(small, notices...) })
+	return w.gather(func(o *outbox) { o.heads = append(o.heads, notices...) })
 }
 
 func (w *recordWriter) offerNotice(id uint64, t FrameType, payload []byte) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if len(w.small) >= outboxLimit {
+	if len(w.gathered.heads) >= outboxLimit {
 		return false
 	}
-	w.small = append(appendMuxHeader(w.small, id, t, len(payload)), payload...)
+	w.gathered.heads = append(appendMuxHeader(w.gathered.heads, id, t, len(payload)), payload...)
 	signal(w.ready)
 	return true
 }
 
-func (w *recordWriter) gather(add func(small []byte) []byte) error {
+func (w *recordWriter) gather(add func(*outbox)) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for len(w.small) >= outboxLimit && !w.closed {
+	for len(w.gathered.heads) >= outboxLimit && !w.closed {
 		w.room.Wait()
 	}
 	if w.closed {
 		return errFaceClosed
 	}
-	w.small = add(w.small)
+	add(&w.gathered)
 	signal(w.ready)
 	return nil
 }
 
-// write sends the small frames that have gathered, and then these.
-func (w *recordWriter) write(id uint64, announce bool, frames []Frame) error {
+// write sends what has gathered, and then what add brings.
+func (w *recordWriter) write(add func(*outbox)) error {
 	w.turn.Lock()
 	defer w.turn.Unlock()
 	w.mu.Lock()
-	w.head, w.small = w.small, w.head[:0]
+	w.leaving, w.gathered = w.gathered, w.leaving
 	w.room.Broadcast()
 	w.mu.Unlock()
+	defer w.leaving.empty()
+	add(&w.leaving)
 	w.sealed, w.vectors = w.sealed[:0], w.vectors[:0]
-	if announce {
-		w.head = appendMuxHeader(w.head, id, muxOpen, 0)
-	}
-	for _, f := range frames {
-		w.head = appendMuxHeader(w.head, id, f.Type, len(f.Payload))
-		how := w.seals.coverOf(f)
-		if how == encrypted {
-			w.head = append(w.head, f.Payload...)
-			continue
-		}
-		w.head = append(w.head, f.Payload[:hiddenBytes]...)
-		if err := w.record(f.Payload[hiddenBytes:], how); err != nil {
+	from := 0
+	for _, b := range w.leaving.bodies {
+		if err := w.record(w.leaving.heads[from:b.headEnd], b.content, b.cover); err != nil {
 			return err
 		}
+		from = b.headEnd
 	}
-	if err := w.record(nil, encrypted); err != nil {
+	if err := w.record(w.leaving.heads[from:], nil, encrypted); err != nil {
 		return err
 	}
 	return w.flush()
 }
 
-// record turns the head, if there is one, into the next record.
-func (w *recordWriter) record(body []byte, how cover) (err error) {
-	if len(w.head) == 0 {
+// record turns a head, if there is one, into the next record.
+func (w *recordWriter) record(head, body []byte, how cover) (err error) {
+	if len(head) == 0 {
 		return nil
 	}
 	from := len(w.sealed)
-	w.sealed, err = w.key.seal(w.sealed, w.head, body, how)
+	w.sealed, err = w.key.seal(w.sealed, head, body, how)
 	if err != nil {
 		return err
 	}
 	w.vectors = append(w.vectors, w.sealed[from:], body)
-	w.head = w.head[:0]
 	return nil
 }
 
@@ -154,7 +161,7 @@ func (w *recordWriter) flush() error {
 	return err
 }
 
-// run sends the small frames that no large one takes along.
+// run sends the gathered frames that no large one takes along.
 func (w *recordWriter) run(ctx context.Context) error {
 	defer w.close()
 	for {
@@ -164,7 +171,7 @@ func (w *recordWriter) run(ctx context.Context) error {
 			return context.Cause(ctx)
 		}
 		runtime.Gosched() // streams that are about to send get into this record
-		if err := w.write(0, false, nil); err != nil {
+		if err := w.write(func(*outbox) {}); err != nil {
 			return err
 		}
 	}

@@ -34,7 +34,7 @@ func (w *worthy[V]) keepQuota(quota manifest.Quota, bytes int64, worth float64) 
 				continue
 			}
 			found++
-			if its := w.worthOf(kept); its < least {
+			if its := w.worthOf(&kept.keptCase); its < least {
 				victim, least = kept.id, its
 			}
 		}

@@ -67,8 +67,13 @@ type worthy[V any] struct {
 }
 
 type keptCopy[V any] struct {
-	id     manifest.ID
-	value  V
+	id    manifest.ID
+	value V
+	keptCase
+}
+
+// keptCase is all that the worth of a copy follows from.
+type keptCase struct {
 	bytes  int64
 	claim  Claim
 	record Record
@@ -135,7 +140,7 @@ func (w *worthy[V]) Offer(id manifest.ID, value V, bytes int64, claim Claim) boo
 	}
 	w.places[id] = len(w.copies)
 	w.admitted++
-	kept := keptCopy[V]{id: id, value: value, bytes: bytes, claim: claim, record: record, number: w.admitted}
+	kept := keptCopy[V]{id, value, keptCase{bytes: bytes, claim: claim, record: record, number: w.admitted}}
 	if claim.Live {
 		kept.liveUntil = w.now() + liveFor
 	}
@@ -187,19 +192,28 @@ func (w *worthy[V]) makeRoom(bytes int64, worth float64) bool {
 
 // leastWorthy samples the first so many copies.
 func (w *worthy[V]) leastWorthy(among int) (victim int, least float64) {
-	for i := range min(among, VictimSample) {
-		at := i
+	var places [VictimSample]int
+	sample := places[:min(among, VictimSample)]
+	for i := range sample {
+		sample[i] = i
 		if among > VictimSample {
-			at = w.random.IntN(among)
+			sample[i] = w.random.IntN(among)
 		}
-		if worth := w.worthOf(&w.copies[at]); i == 0 || worth < least {
+	}
+	// A loop that only reads lets the processor wait for all of that memory at once.
+	var cases [VictimSample]keptCase
+	for i, at := range sample {
+		cases[i] = w.copies[at].keptCase
+	}
+	for i, at := range sample {
+		if worth := w.worthOf(&cases[i]); i == 0 || worth < least {
 			victim, least = at, worth
 		}
 	}
 	return victim, least
 }
 
-func (w *worthy[V]) worthOf(kept *keptCopy[V]) float64 {
+func (w *worthy[V]) worthOf(kept *keptCase) float64 {
 	if kept.claim.Standing == Spare {
 		return 0
 	}
@@ -212,6 +226,9 @@ func (w *worthy[V]) worthOf(kept *keptCopy[V]) float64 {
 }
 
 func (w *worthy[V]) swap(a, b int) {
+	if a == b {
+		return
+	}
 	w.copies[a], w.copies[b] = w.copies[b], w.copies[a]
 	w.places[w.copies[a].id] = a
 	w.places[w.copies[b].id] = b

@@ -66,14 +66,15 @@ func (x *call) respond(ctx context.Context, f found) error {
 	if len(parts) == 1 {
 		parts[0].Range = x.ofInterest(f, parts[0].Range)
 	}
+	body, atHand := f.atHand(x.req.Purpose)
 	switch {
 	case message.Bodiless(x.req.Method, plan.Status) || length == 0:
 		head()
 		return nil
-	case f.IsInline():
+	case atHand:
 		x.lookAhead(f.Object, prefetch.Read{Range: parts[0].Range})
 		head()
-		return x.writeInline(f, parts)
+		return x.writeParts(body, parts)
 	}
 	err := x.stream(ctx, f, parts, head)
 	if errors.Is(err, message.ErrChanged) {
@@ -92,9 +93,9 @@ func (x *call) ofInterest(f found, sent httpcache.Range) httpcache.Range {
 	return sent
 }
 
-func (x *call) writeInline(f found, parts []part) error {
+func (x *call) writeParts(body []byte, parts []part) error {
 	for _, p := range parts {
-		if err := errors.Join(x.write(p.before), x.write(f.Inline[p.Start:p.End])); err != nil {
+		if err := errors.Join(x.write(p.before), x.write(body[p.Start:p.End])); err != nil {
 			return err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
@@ -52,6 +53,15 @@ type found struct {
 	id       manifest.ID
 	personal manifest.Header
 	opening  []byte
+	whole    *buffer.Buffer
+}
+
+// atHand returns the body, if it needs no pull. What a guess brings must be held as chunks.
+func (f *found) atHand(purpose message.Purpose) (body []byte, ok bool) {
+	if f.whole != nil && purpose == message.ForClient {
+		return f.whole.B, true
+	}
+	return f.Inline, f.IsInline()
 }
 
 type flightKey struct {
@@ -97,6 +107,7 @@ func (x *call) serve(ctx context.Context) error {
 		}
 		err = x.respond(ctx, f)
 		x.finishTap(err)
+		f.whole.Release()
 		if x.req.Purpose == message.ForClient && x.req.Tracer == nil && !f.Playlist { // else it is read on
 			f.Return()
 		}
@@ -200,7 +211,7 @@ func (x *call) ask(ctx context.Context, q *message.Query, stale found) (found, *
 			x.Reason = answer.Reason
 			return found{}, resp, err
 		}
-		f := found{answer.Object, q.ID, answer.Personal, answer.Opening}
+		f := found{answer.Object, q.ID, answer.Personal, answer.Opening, answer.Whole}
 		verdict, setback := x.weigh(f, answer)
 		if x.accept(f, verdict) {
 			x.note(answer)

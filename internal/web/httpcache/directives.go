@@ -228,24 +228,3 @@ func parseTargeted(list string) (Directives, bool) {
 	}
 	return d, len(values) > 0
 }
-
-// TimeFormat is the layout of an HTTP date.
-const TimeFormat = "Mon, 02 Jan 2006 15:04:05 GMT"
-
-// ParseDate reads the three forms of an HTTP date, in any case.
-func ParseDate(text string) (time.Time, bool) {
-	layout := "Monday, 02-Jan-06 15:04:05 GMT"
-	switch comma := strings.IndexByte(text, ','); {
-	case comma == 3 && len(text) == len(TimeFormat):
-		layout = TimeFormat
-	case comma < 0 && len(text) == len(time.ANSIC):
-		layout = time.ANSIC
-	case len(text)-comma != len(", 02-Jan-06 15:04:05 GMT"):
-		return time.Time{}, false
-	}
-	if !strings.HasSuffix(text, "GMT") {
-		text = strings.ToUpper(text)
-	}
-	t, err := time.Parse(layout, text)
-	return t, err == nil
-}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/manifest"
@@ -102,6 +103,9 @@ type Answer struct {
 	// Opening is the first bytes of an object that this request has just made.
 	// They can go out while its first chunk is still being asked for.
 	Opening []byte
+	// Whole, if not nil, is the body of a chunked object that this request has just made in this node.
+	// Who asked may release it.
+	Whole *buffer.Buffer
 	// Fallback is a router's expired copy, which may stand in for an error. It comes with errors too.
 	Fallback *catalog.Object
 }
@@ -135,6 +139,7 @@ func NewTicket(m *manifest.Manifest, index int64, request *Request) *Ticket {
 		Length:       m.Length,
 		ChunkSize:    m.ChunkSize,
 		ResponseTime: m.ResponseTime,
+		KeyedDigests: m.KeyedDigests,
 	}
 	short.Rules.Quota = m.Rules.Quota
 	for _, f := range m.Header {

@@ -117,7 +117,7 @@ func (s *server) dialAs(ctx context.Context, name string) (*conn, error) {
 		}
 		c.Conn = secure
 	}
-	c.reader = bufio.NewReaderSize(c.Conn, 8<<10)
+	c.reader = bufio.NewReaderSize(c.Conn, 16<<10)
 	return c, nil
 }
 

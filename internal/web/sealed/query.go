@@ -86,6 +86,8 @@ const (
 	queryCaller   tlv.Type = 2
 	queryLoggedIn tlv.Type = 4
 	queryPurpose  tlv.Type = 6
+	// queryKeyedDigest stands in for queryDigest if the ticket's manifest says so.
+	queryKeyedDigest tlv.Type = 8
 )
 
 // Seal gives the query a fresh nonce, and puts it into the interest.
@@ -120,8 +122,12 @@ func (q *Query) encode() []byte {
 		w.Bytes(queryVersion, q.Broken[:])
 	}
 	w.Int(queryIndex, q.Index)
+	digestType := queryDigest
+	if q.Stale != nil && q.Stale.KeyedDigests {
+		digestType = queryKeyedDigest
+	}
 	for _, d := range q.Digests {
-		w.Bytes(queryDigest, d[:])
+		w.Bytes(digestType, d[:])
 	}
 	if r := q.Request; r != nil {
 		w.String(queryMethod, r.Method)
@@ -226,7 +232,7 @@ func decodeQuery(b []byte) (*Query, error) {
 			r.Fixed(q.Broken[:])
 		case queryIndex:
 			q.Index = r.Int(1 << 38)
-		case queryDigest:
+		case queryDigest, queryKeyedDigest:
 			if r.Room(len(q.Digests), message.TicketDigests) {
 				q.Digests = append(q.Digests, manifest.Digest{})
 				r.Fixed(q.Digests[len(q.Digests)-1][:])

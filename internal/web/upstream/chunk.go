@@ -2,9 +2,7 @@ package upstream
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"hash"
 	"io"
 	"sync/atomic"
 	"time"
@@ -65,7 +63,9 @@ func (f *Fetcher) Chunk(t *message.Ticket) Chunk {
 	defer v.leave()
 	v.mu.Lock()
 	for i, d := range t.Digests {
-		v.digests[t.Index+1-int64(len(t.Digests)-i)] = d
+		if t.Manifest.KeyedDigests == v.object.KeyedDigests {
+			v.digests[t.Index+1-int64(len(t.Digests)-i)] = d
+		}
 	}
 	v.mu.Unlock()
 	p := v.join(t.Index, t.Request, true)
@@ -118,7 +118,7 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 	}
 	w := &chunkWriter{
 		pending: p,
-		hash:    sha256.New(),
+		hash:    newDigester(v.object.Manifest),
 		pack:    v.fetcher.Pack(id, !v.object.Header.Has("Content-Encoding")),
 	}
 	w.claim.Quota = v.object.Rules.Quota
@@ -219,7 +219,7 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 			return err
 		}
 	}
-	digest := manifest.Digest(w.hash.Sum(nil))
+	digest := w.hash.sum()
 	if checked && digest != want {
 		return message.ErrChanged
 	}
@@ -233,7 +233,7 @@ type chunkWriter struct {
 	pending     *blob.Pending[*claim]
 	pack        Packer
 	claim       eviction.Claim
-	hash        hash.Hash
+	hash        *digester
 	size, limit int64
 	ended       bool
 	holding     bool
@@ -244,7 +244,7 @@ type chunkWriter struct {
 }
 
 func (w *chunkWriter) write(content []byte, last bool) {
-	w.hash.Write(content)
+	w.hash.add(content)
 	span := chunker.Span{Offset: w.size, Size: len(content), Last: last}
 	w.size, w.ended = span.End(), last
 	if w.small && w.size <= manifest.MaxInline {

@@ -144,7 +144,8 @@ func (a *asking) probe(ctx context.Context, duplicates []*duplicate) (answer mes
 	}
 	// The validator vouches for refills, so the manifest need not wait for its duplicate's digests.
 	m.Version, m.ChunkSize = equal.Version, equal.ChunkSize
-	m.Digests, m.Finished = equal.Digests, true
+	m.Digests, m.KeyedDigests = equal.Digests, equal.KeyedDigests
+	m.Finished = true
 	m.ListChunks()
 	return message.Answer{Object: a.put(m), Own: true, OriginStatus: resp.Status, Personal: terms.Personal}, true, nil
 }

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
@@ -63,15 +64,22 @@ type fill struct {
 	request   *message.Request // that made the first response
 }
 
-// begin stores the manifest of a new representation, and starts on its body.
-func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpcache.Range) *catalog.Object {
+// begin stores the manifest of a new representation, and starts on its body. Whole is that of message.Answer.
+func (a *asking) begin(
+	m *manifest.Manifest, resp *message.Response, part httpcache.Range,
+) (_ *catalog.Object, whole *buffer.Buffer) {
 	o := catalog.NewObject(m)
+	// An egress of a release that can't check such digests needs the validator for a refill.
+	m.KeyedDigests = o.Policy.StrongValidator() != "" && m.Length > manifest.MaxInline
 	if part.Start == 0 {
 		resp.Body = a.offerAsDuplicate(o, resp.Body)
 	}
-	if part.Length() == m.Length && a.finishPromptly(o, resp) {
+	if part.Length() == m.Length {
+		whole = a.finishPromptly(o, resp)
+	}
+	if m.Finished {
 		a.Catalog.Put(a.slot, o)
-		return o
+		return o, whole
 	}
 	m.ListChunks()
 	c := &cursor{body: resp.Body, at: part.Start, end: part.End, vouched: true, first: true}
@@ -97,7 +105,7 @@ func (a *asking) begin(m *manifest.Manifest, resp *message.Response, part httpca
 	v.mu.Unlock()
 	a.Catalog.Put(a.slot, o)
 	v.advance(first, refills)
-	return o
+	return o, nil
 }
 
 // use returns the fill of a version. The caller must call leave.
@@ -283,6 +291,7 @@ func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
 		m = *current.Manifest // it may have been revalidated meanwhile
 	}
 	m.Length, m.Finished = v.length, true
+	m.KeyedDigests = v.object.KeyedDigests
 	if m.Length <= manifest.MaxInline {
 		m.Inline = slices.Clone(content)
 	}

@@ -47,7 +47,7 @@ func (a *asking) interpret(
 	}
 	m.ChunkSize = a.chunkSizeOf(m.Length, part)
 	a.noteShortcut(m, resp)
-	result.Object = a.begin(m, resp, part)
+	result.Object, result.Whole = a.begin(m, resp, part)
 	a.Catalog.SetSolo(a.slot, result.Object.AlwaysAsks())
 	if part.Start == 0 && !m.Finished {
 		result.Opening = resp.Opening

@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"errors"
 	"io"
 	"os"
@@ -28,9 +27,9 @@ const (
 )
 
 // finishPromptly finishes a new object whose whole body has as good as arrived. That needs no fill, and
-// spares all nodes a second interest. If it reports false, the response's body reads as if it were untouched.
-func (a *asking) finishPromptly(o *catalog.Object, resp *message.Response) bool {
-	var whole *buffer.Buffer
+// spares all nodes a second interest. It returns the body if that has become a chunk. If the object stays
+// unfinished, the response's body reads as if it were untouched.
+func (a *asking) finishPromptly(o *catalog.Object, resp *message.Response) (whole *buffer.Buffer) {
 	switch {
 	case o.Length == 0:
 		whole = a.node.Buffers.Get(0)
@@ -42,20 +41,19 @@ func (a *asking) finishPromptly(o *catalog.Object, resp *message.Response) bool 
 		whole = gather(resp, a.node.Buffers, promptWait)
 	}
 	if whole == nil {
-		return false
+		return nil
 	}
 	_ = resp.Body.Close()
 	o.Length, o.Finished = int64(len(whole.B)), true
 	if o.Length <= manifest.MaxInline {
 		o.Inline = whole.B
 		o.Borrow(whole)
-		return true
+		return nil
 	}
-	defer whole.Release()
 	o.ListChunks()
-	o.Digests = []manifest.Digest{sha256.Sum256(whole.B)}
+	o.Digests = []manifest.Digest{digestOf(o.Manifest, whole.B)}
 	a.keepOnlyChunk(o, whole.B)
-	return true
+	return whole
 }
 
 func (a *asking) keepOnlyChunk(o *catalog.Object, content []byte) {
