@@ -24,6 +24,12 @@ func writev(fd uintptr, parts [][]byte) (int, error) {
 	return moveParts(unix.SYS_SENDMSG, fd, parts, unix.MSG_NOSIGNAL)
 }
 
+func peek(fd uintptr) error {
+	var next [1]byte
+	_, err := moveOne(unix.SYS_RECVFROM, fd, next[:], unix.MSG_PEEK)
+	return err
+}
+
 func moveOne(call, fd uintptr, p []byte, flags uintptr) (int, error) {
 	n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), flags, 0, 0)
 	if errno != 0 {

@@ -23,3 +23,8 @@ func writev(fd uintptr, parts [][]byte) (int, error) {
 	}
 	return unix.Writev(int(fd), parts)
 }
+
+func peek(fd uintptr) error {
+	_, _, err := unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK)
+	return err
+}

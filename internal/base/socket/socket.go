@@ -40,8 +40,7 @@ func WasReset(conn net.Conn) (failed bool) {
 // Quiet reports whether the connection is open and has nothing to read.
 func Quiet(conn net.Conn) (quiet bool) {
 	control(conn, func(fd int) {
-		_, _, err := unix.Recvfrom(fd, make([]byte, 1), unix.MSG_PEEK)
-		quiet = errors.Is(err, unix.EAGAIN)
+		quiet = errors.Is(peek(uintptr(fd)), unix.EAGAIN)
 	})
 	return quiet
 }
