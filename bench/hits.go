@@ -91,8 +91,8 @@ func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error
 			o := w.objects[i%len(w.objects)]
 			_, l.err = fetch(s, o, o.size)
 		}
-		if w.newShare > 0 && l.err == nil { // until the caches are full, as they mostly are
-			_, l.err = l.drive(s, w, -1)
+		if w.newShare > 0 && l.err == nil {
+			l.err = l.fill(s, w)
 		}
 	}
 	_, err = l.interleave(len(servers), func(i, run int) (float64, error) {
@@ -100,6 +100,20 @@ func (l *lab) load(w workload, servers ...*server) (results []*loaded, err error
 		return 0, l.wrk(results[i], w, run)
 	})
 	return results, err
+}
+
+// fill loads a server with new objects. The first time, that goes on until its caches are full, as they mostly are.
+func (l *lab) fill(s *server, w workload) error {
+	const fillSeconds = 8
+	for run := -1; ; run-- {
+		if _, err := l.drive(s, w, run); err != nil {
+			return err
+		}
+		s.filledFor += l.seconds
+		if s.filledFor >= fillSeconds || s.admin == "" || w.prefix != "" {
+			return nil
+		}
+	}
 }
 
 // wrk does not look at bodies, so another client checks some during the load.

@@ -94,6 +94,8 @@ type server struct {
 	cmd    *exec.Cmd
 	// parts are further processes of the same contender.
 	parts []*server
+	// filledFor is the seconds for which its caches have been filled.
+	filledFor int
 }
 
 func (l *lab) prepare(name string) *server {

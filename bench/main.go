@@ -27,6 +27,8 @@ func rows() []row {
 		{"miss-node", nodeMisses},
 		{"miss-start", missesAfterAStart},
 		{"router", routerHits},
+		{"text-link", textOverALink},
+		{"text-pool", textInThePool},
 		{"uncached", uncached},
 		{"ingress", ingressHits},
 		{"routes", manyRoutes},

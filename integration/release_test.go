@@ -41,6 +41,8 @@ func worksWith(t *testing.T, release string) {
 		upgrade(t, release, "ingress", "router3", "router2", "router1", "egress2", "egress1")
 	})
 	t.Run("its roles are neighbours of a node", func(t *testing.T) { nodeHasNeighboursOf(t, release) })
+	t.Run("its egress refills what a new one has made", func(t *testing.T) { refillsAcross(t, "iecdn", release) })
+	t.Run("a new egress refills what it has made", func(t *testing.T) { refillsAcross(t, release, "iecdn") })
 	t.Run("its data directory opens whole", func(t *testing.T) { openReleasedData(t, release) })
 }
 
@@ -96,4 +98,27 @@ func openReleasedData(t *testing.T, release string) {
 	run("iecdn", func(client *scene.Client) { client.Get("/purged").Is(200) })
 	scene.Equal(t, "requests to the origin after the upgrade", len(origin.Requests())-before, 1)
 	scene.Equal(t, "the purged object is what was fetched", origin.Last().URL.Path, "/purged")
+}
+
+// refillsAcross has an ingress keep a manifest, but no chunk, while its egress is replaced.
+func refillsAcross(t *testing.T, maker, refiller string) {
+	const size = 200 * KiB
+	origin, dir := scene.NewOrigin(t).File("/f", size), t.TempDir()
+	scene.Run(t, dir, "iecdn", "keygen")
+	common := "network_key_file: network.key\ncontent_key_file: content.key\ncache: 0\nadmin: 127.0.0.1:0\n" +
+		"sites: [{hosts: '*', origins: '" + origin.URL + "'}]\n"
+	front, back := scene.FreeAddr(t), scene.FreeAddr(t)
+	scene.Write(t, dir, "egress.yaml", common+"listen: "+back)
+	scene.Write(t, dir, "ingress.yaml", common+"listen: "+front+"\nneighbours: "+back)
+	egress := scene.Spawn(t, dir, maker, "egress", "--config", "egress.yaml")
+	scene.Listening(t, back)
+	scene.Spawn(t, dir, "iecdn", "ingress", "--config", "ingress.yaml")
+	scene.Listening(t, front)
+	client := scene.NewClient(t, front)
+	client.Get("/f").IsFile(size)
+	egress.Stop()
+	scene.Spawn(t, dir, refiller, "egress", "--config", "egress.yaml")
+	scene.Listening(t, back)
+	client.Get("/f").IsFile(size).Says("Cache-Status", "fwd=partial")
+	origin.WasAsked(2)
 }

@@ -2,10 +2,13 @@ package transport
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"math/rand/v2"
 	"net"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -39,7 +42,7 @@ func record(t *testing.T, s *seals, frames ...Frame) []byte {
 	out, in := cable(t)
 	defer in.Close()
 	go func() {
-		_ = newRecordWriter(out, testKey(), s).write(1, false, frames)
+		_ = newRecordWriter(out, testKey(), s).write(func(o *outbox) { o.add(1, false, frames, s) })
 		_ = out.Close()
 	}()
 	wire, err := io.ReadAll(in)
@@ -174,4 +177,38 @@ func FuzzRecordHead(f *testing.F) {
 			t.Errorf("%d bytes became frames of %d", len(head)+int(body), size)
 		}
 	})
+}
+
+func TestGatheredFramesKeepTheirOrderAndOutliveTheirSender(t *testing.T) {
+	out, in := cable(t)
+	defer in.Close()
+	w, buffers := newRecordWriter(out, testKey(), toward(false)), new(buffer.Pool)
+	ctx, stop := context.WithCancel(t.Context())
+	var running sync.WaitGroup
+	running.Go(func() { _ = w.run(ctx) })
+	random := rand.New(rand.NewPCG(1, 2))
+	var want [][]byte
+	go func() {
+		for i := range 400 {
+			b := buffers.Get(1 + random.IntN(1<<random.IntN(17)))
+			copy(b.B, bytes.Repeat([]byte{byte(i)}, len(b.B)))
+			want = append(want, bytes.Clone(b.B))
+			f := Frame{Type: FrameSegment, Payload: b.B, Buffer: b}
+			if i%7 == 0 {
+				f.Buffer = nil
+			}
+			_ = w.send(1, false, []Frame{f})
+			b.Release() // the next frame overwrites it, unless the writer holds on
+		}
+		stop()
+		running.Wait()
+		_ = w.write(func(*outbox) {})
+		_ = out.Close()
+	}()
+	wire, err := io.ReadAll(in)
+	must(t, err)
+	got, _ := playBack(t, wire)
+	if !slices.EqualFunc(got, want, func(f Frame, sent []byte) bool { return bytes.Equal(f.Payload, sent) }) {
+		t.Errorf("the %d frames that arrived are not the %d that were sent", len(got), len(want))
+	}
 }

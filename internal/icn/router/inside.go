@@ -41,7 +41,8 @@ func (r *Router) Hit(in transport.Interest) transport.Stream {
 // Fetch returns the sealed manifest and first chunk, and either may be nil. Lead reports whether it has called fetch.
 func (r *Router) Lead(in transport.Interest, fetch func() (sealed, first *blob.Blob)) bool {
 	a := r.admit(&in, nil)
-	if !a.atHome || a.Suspect || r.manifests.isFullFor(a) || len(r.formersOf(a)) > 0 {
+	plainMiss := a.atHome && !a.Suspect && !r.store.Has(a.ID) && len(r.formersOf(a)) == 0
+	if !plainMiss || r.manifests.isFullFor(a) {
 		return false
 	}
 	p, leader := r.manifests.join(a)
@@ -49,7 +50,7 @@ func (r *Router) Lead(in transport.Interest, fetch func() (sealed, first *blob.B
 	if !leader {
 		return false
 	}
-	if r.store.Has(a.ID) {
+	if r.store.Has(a.ID) { // the fill before this one has just ended
 		p.Done(errUnshared)
 		return false
 	}

@@ -66,12 +66,15 @@ func (x *call) respond(ctx context.Context, f found) error {
 	if len(parts) == 1 {
 		parts[0].Range = x.ofInterest(f, parts[0].Range)
 	}
-	body, atHand := f.atHand(x.req.Purpose)
+	body := f.Inline
+	if f.whole != nil {
+		body = f.whole.B
+	}
 	switch {
 	case message.Bodiless(x.req.Method, plan.Status) || length == 0:
 		head()
 		return nil
-	case atHand:
+	case int64(len(body)) == f.Length:
 		x.lookAhead(f.Object, prefetch.Read{Range: parts[0].Range})
 		head()
 		return x.writeParts(body, parts)

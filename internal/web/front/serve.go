@@ -56,14 +56,6 @@ type found struct {
 	whole    *buffer.Buffer
 }
 
-// atHand returns the body, if it needs no pull. What a guess brings must be held as chunks.
-func (f *found) atHand(purpose message.Purpose) (body []byte, ok bool) {
-	if f.whole != nil && purpose == message.ForClient {
-		return f.whole.B, true
-	}
-	return f.Inline, f.IsInline()
-}
-
 type flightKey struct {
 	id      manifest.ID
 	refresh bool
@@ -105,12 +97,10 @@ func (x *call) serve(ctx context.Context) error {
 		case resp != nil:
 			return x.relay(ctx, resp)
 		}
+		f.whole = x.holdWhole(f.whole)
 		err = x.respond(ctx, f)
 		x.finishTap(err)
-		f.whole.Release()
-		if x.req.Purpose == message.ForClient && x.req.Tracer == nil && !f.Playlist { // else it is read on
-			f.Return()
-		}
+		x.letGo(f)
 		mayStartOver := x.Status == 0 && ctx.Err() == nil && !errors.Is(err, errOverloaded)
 		if err == nil || !mayStartOver {
 			return err

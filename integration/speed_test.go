@@ -1,0 +1,156 @@
+package integration
+
+import (
+	"bytes"
+	"encoding/pem"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"strconv"
+	"testing"
+
+	"github.com/iecdn/iecdn/internal/base/units"
+	"github.com/iecdn/iecdn/internal/ops/config"
+	"github.com/iecdn/iecdn/internal/scene"
+	"github.com/iecdn/iecdn/internal/web/site"
+)
+
+// These tests hold the paths that exist for speed to the same results as any other.
+
+// oneNode starts a combined node by itself.
+func oneNode(t *testing.T, origin string, adjust ...scene.Adjust) *scene.Network {
+	t.Helper()
+	net := scene.NewTier(t, origin, adjust...)
+	member := net.Add("node", config.Node, func(c *config.Config) {
+		c.Listen, c.PeerListen = "127.0.0.1:0", "127.0.0.1:0"
+	})
+	scene.Eventually(t, "the node is ready", func() bool { return member.Ready() == nil })
+	net.Client = net.At("node")
+	return net
+}
+
+// everyShape runs a story through separate roles and through one node.
+func everyShape(t *testing.T, story func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network)) {
+	t.Run("roles", func(t *testing.T) {
+		story(t, func(origin string, adjust ...scene.Adjust) *scene.Network { return scene.Simple(t, origin, adjust...) })
+	})
+	t.Run("node", func(t *testing.T) {
+		story(t, func(origin string, adjust ...scene.Adjust) *scene.Network { return oneNode(t, origin, adjust...) })
+	})
+}
+
+func TestPooledBodiesNeverShowInAnotherResponse(t *testing.T) {
+	t.Parallel()
+	lengthy(t)
+	everyShape(t, func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network) {
+		origin := scene.NewOrigin(t)
+		sizes := []int{2000, 2001, 20_000, 20_001, 65_000, 64 * KiB, 64*KiB + 1, 100_000, 100_001}
+		lifetimes := []string{"max-age=600", "no-cache", "max-age=0, stale-while-revalidate=600"}
+		const objects = 54
+		for i := range objects {
+			origin.File(fmt.Sprint("/", i), int64(sizes[i%len(sizes)]), "Cache-Control: "+lifetimes[i/len(sizes)%3])
+		}
+		net := start(origin.URL, func(c *config.Config) { c.Cache = 1 * MiB })
+		scene.Together(8, func(client int) {
+			random := rand.New(rand.NewPCG(uint64(client/2), 0)) // pairs of clients collapse
+			for range 150 {
+				i := random.IntN(objects)
+				net.Get(fmt.Sprint("/", i)).IsFile(sizes[i%len(sizes)])
+			}
+		})
+	})
+}
+
+func TestSmallBodyThatPausesArrivesWhole(t *testing.T) {
+	t.Parallel()
+	everyShape(t, func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network) {
+		for _, origin := range []*scene.Origin{scene.NewOrigin(t), scene.NewSecureOrigin(t)} {
+			net := start(origin.URL, scene.Site(func(s *site.Site) {
+				if origin.TLS != nil {
+					certificate := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: origin.Certificate().Raw})
+					s.CA = units.Path(scene.Write(t, t.TempDir(), "ca.pem", string(certificate)))
+				}
+			}))
+			for _, size := range []int{40 * KiB, 300 * KiB} {
+				path, resume := fmt.Sprint("/", size), make(chan struct{})
+				body := scene.Bytes(path, size)
+				origin.Handle(path, func(w http.ResponseWriter, _ *http.Request) {
+					scene.Set(w, "Cache-Control: max-age=600", `ETag: "1"`, "Content-Length: "+strconv.Itoa(size))
+					scene.Send(w, body[:20_000])
+					<-resume
+					scene.Send(w, body[20_000:])
+				})
+				response := net.Open("GET", path, nil).Take(20_000)
+				close(resume)
+				response.Rest().HasBody(body)
+				net.Get(path).HasBody(body)
+			}
+			origin.WasAsked(2)
+		}
+	})
+}
+
+func TestNodeFetchesEachObjectOnceForAllWhoAskAtOnce(t *testing.T) {
+	t.Parallel()
+	origin := scene.NewOrigin(t)
+	net := oneNode(t, origin.URL)
+	sizes := []int{0, 1, 30 * KiB, 64 * KiB, 200 * KiB, 512 * KiB, 512*KiB + 1, 3 * MiB}
+	for _, size := range sizes {
+		path := fmt.Sprint("/", size)
+		origin.File(path, int64(size))
+		scene.Together(8, func(int) { net.Get(path).IsFile(size) })
+	}
+	origin.WasAsked(len(sizes))
+}
+
+// An egress compresses nothing that has a Content-Encoding, and so leaves this text loose as a busy one would.
+func TestLooseTextIsCompressedAtItsRouterAfterAHit(t *testing.T) {
+	t.Parallel()
+	everyShape(t, func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network) {
+		for _, lines := range []int{1500, 10_000, 100_000} {
+			text := bytes.Repeat([]byte("<li>a line of a page</li>\n"), lines)
+			origin := scene.NewOrigin(t).Handle("/", scene.Text(200, string(text),
+				"Cache-Control: max-age=600", `ETag: "1"`,
+				"Content-Encoding: identity", "Content-Length: "+strconv.Itoa(len(text))))
+			net := start(origin.URL, scene.NoCache(config.Ingress, config.Egress))
+			stored := func() (bytes int64) {
+				for _, member := range net.Nodes {
+					if member.Store != nil {
+						used, _ := member.Store.Usage()
+						bytes += used
+					}
+				}
+				return bytes
+			}
+			net.Get("/").HasBody(text)
+			if stored() < int64(len(text)) {
+				t.Fatalf("%d bytes of text take %d before any hit", len(text), stored())
+			}
+			net.Get("/").HasBody(text).CameFrom("router")
+			scene.Eventually(t, "the copy has shrunk", func() bool { return stored() < int64(len(text))/4 })
+			net.Get("/").HasBody(text)
+			origin.WasAsked(1)
+		}
+	})
+}
+
+func TestRefillWithOtherBytesUnderTheSameETagIsNoticed(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{200 * KiB, 2 * C} {
+		origin, net := simple(t, scene.NoCache(config.Ingress))
+		origin.Handle("/", scene.Version("old", int64(size), `ETag: "same"`))
+		net.Get("/").HasBody(scene.Bytes("old", size))
+		old := net.Finished("/")
+		scene.Equal(t, "the digests are keyed", old.KeyedDigests, true)
+		net.Evict(old.ChunkID(0))
+		net.Get("/").HasBody(scene.Bytes("old", size))
+		scene.Equal(t, "the version after a refill", net.Finished("/").Version, old.Version)
+
+		origin.Handle("/", scene.Version("new", int64(size), `ETag: "same"`))
+		net.Evict(old.ChunkID(0))
+		net.Get("/").HasBody(scene.Bytes("new", size))
+		if net.Finished("/").Version == old.Version {
+			t.Error("the new bytes have taken the place of a chunk of the old version")
+		}
+	}
+}
