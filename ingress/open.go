@@ -42,7 +42,11 @@ func (g *Ingress) openSegment(up transport.Stream, opener *chunker.Opener) (blob
 }
 
 // openManifest receives the manifest of a URL. Its inline body stays where it was opened.
-func (g *Ingress) openManifest(up transport.Stream, url string, opener *chunker.Opener) (*manifest.Manifest, *buffer.Buffer, error) {
+func (g *Ingress) openManifest(
+	up transport.Stream,
+	url string,
+	opener *chunker.Opener,
+) (*manifest.Manifest, *buffer.Buffer, error) {
 	whole, err := g.openSegment(up, opener)
 	for err == nil && !whole.Last && len(whole.Data) <= manifest.MaxEncoded {
 		var next blob.Segment

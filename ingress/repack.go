@@ -83,7 +83,9 @@ func (r *repacker) work(ctx context.Context) {
 // repack reads a copy from its router, verifies it, and sends it back compressed.
 func (r *repacker) repack(ctx context.Context, c looseCopy) error {
 	g := r.ingress
-	up, err := g.mesh.Send(&transport.Interest{Kind: transport.KindExchange, Dest: c.holder, HopLimit: transport.MaxHops})
+	up, err := g.mesh.Send(
+		&transport.Interest{Kind: transport.KindExchange, Dest: c.holder, HopLimit: transport.MaxHops},
+	)
 	if err != nil {
 		return err
 	}
@@ -118,7 +120,10 @@ func (r *repacker) reseal(up transport.Stream, s sealing) (frames []transport.Fr
 			return nil, err
 		}
 		last = plain.Last
-		frames = append(frames, transport.Frame{Type: transport.FrameSegment, Payload: sealer.Seal(nil, plain.Data, last)})
+		frames = append(
+			frames,
+			transport.Frame{Type: transport.FrameSegment, Payload: sealer.Seal(nil, plain.Data, last)},
+		)
 		plain.Buffer.Release()
 	}
 	return frames, nil

@@ -32,7 +32,10 @@ func oneNode(t *testing.T, origin string, adjust ...scene.Adjust) *scene.Network
 // everyShape runs a story through separate roles and through one node.
 func everyShape(t *testing.T, story func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network)) {
 	t.Run("roles", func(t *testing.T) {
-		story(t, func(origin string, adjust ...scene.Adjust) *scene.Network { return scene.Simple(t, origin, adjust...) })
+		story(
+			t,
+			func(origin string, adjust ...scene.Adjust) *scene.Network { return scene.Simple(t, origin, adjust...) },
+		)
 	})
 	t.Run("node", func(t *testing.T) {
 		story(t, func(origin string, adjust ...scene.Adjust) *scene.Network { return oneNode(t, origin, adjust...) })

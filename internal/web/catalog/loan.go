@@ -24,7 +24,8 @@ func (o *Object) Pin() {
 	}
 }
 
-// Return ends the use of an object. Unless it is pinned, it loses a borrowed body, so no later use can send other bytes.
+// Return ends the use of an object. Unless it is pinned, it loses a borrowed body, so no later use can
+// send another's bytes.
 func (o *Object) Return() {
 	if o == nil || o.loan.buffer == nil || o.loan.pinned.Load() || o.loan.pinned.Swap(true) {
 		return
