@@ -85,7 +85,7 @@ func memoryLimit(c *config.Config) units.Size {
 const (
 	// A heap is swept once it has so much garbage, if that takes at most one part in sweepShare of the time.
 	sweepAfter = 8 << 20
-	sweepShare = 120
+	sweepShare = 30
 	sweepLook  = 50 * time.Millisecond
 	// While the runtime collects at least once in each sweepPause, it needs no help.
 	sweepPause = 250 * time.Millisecond
