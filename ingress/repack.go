@@ -8,6 +8,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -54,6 +55,9 @@ func newRepacker(g *Ingress) *repacker {
 // consider looks at an answer that has been opened.
 func (r *repacker) consider(in *transport.Interest, head transport.Head, s sealing, opened *chunker.Opener) {
 	if head.Source != transport.FromRouter || !opened.Loose() {
+		return
+	}
+	if r.ingress.mesh.Table().Routes[in.Dest].Role != routing.Router { // the copy is some router's on the way
 		return
 	}
 	c := looseCopy{sealing: s, holder: in.Dest, id: in.ID, stamp: head.Stamp}

@@ -21,9 +21,7 @@ import (
 func oneNode(t *testing.T, origin string, adjust ...scene.Adjust) *scene.Network {
 	t.Helper()
 	net := scene.NewTier(t, origin, adjust...)
-	member := net.Add("node", config.Node, func(c *config.Config) {
-		c.Listen, c.PeerListen = "127.0.0.1:0", "127.0.0.1:0"
-	})
+	member := net.Add("node", config.Node)
 	scene.Eventually(t, "the node is ready", func() bool { return member.Ready() == nil })
 	net.Client = net.At("node")
 	return net

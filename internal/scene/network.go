@@ -2,8 +2,10 @@ package scene
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -38,6 +40,8 @@ func NoCache(roles ...config.Role) Adjust {
 
 // Site changes the one site of a network.
 func Site(change func(*site.Site)) Adjust { return func(c *config.Config) { change(&c.Sites[0]) } }
+
+const anyPort units.Address = "127.0.0.1:0"
 
 // Node is one member of a network.
 type Node struct {
@@ -104,18 +108,21 @@ func (n *Network) Add(name string, role config.Role, adjust ...Adjust) *Node {
 	n.t.Helper()
 	c := config.Default(role)
 	c.Name = name
-	c.Listen = "127.0.0.1:0"
+	c.Listen = anyPort
 	c.Cache = 64 * units.MiB
 	c.ChunkSize = C
 	c.Secrets = n.secrets
 	c.DeadAfter = Patience / 4
 	c.Sites = site.List{{Hosts: []site.Pattern{"*"}, Origins: []site.Origin{n.origin}}}
-	c.PeerListen = "127.0.0.1:0"
+	c.PeerListen = anyPort
 	if role != config.NRS && role != config.Node {
 		c.NRS = []units.Address{units.Address(n.Nodes["nrs"].Addr)}
 	}
 	for _, change := range slices.Concat(n.adjust, adjust) {
 		change(c)
+	}
+	if c.Listen == anyPort && c.ListenTLS != anyPort { // the kernel could give its own choice away during a restart
+		c.Listen = units.Address(FreeAddr(n.t))
 	}
 	c.Log.Access = "off"
 	member := &Node{Config: c, Log: NewLog(n.t, name)}
@@ -131,8 +138,14 @@ func (n *Network) Add(name string, role config.Role, adjust ...Adjust) *Node {
 func (n *Network) Start(name string) {
 	n.t.Helper()
 	member := n.Nodes[name]
-	member.registry = prometheus.NewRegistry()
-	started, err := node.Start(node.Host{Log: member.log, Registry: member.registry}, member.Config)
+	var started *node.Node
+	var err error
+	// A process that another test is starting holds copies of all sockets until it runs its program.
+	Eventually(n.t, "the node's port is free", func() bool {
+		member.registry = prometheus.NewRegistry()
+		started, err = node.Start(node.Host{Log: member.log, Registry: member.registry}, member.Config)
+		return !errors.Is(err, syscall.EADDRINUSE)
+	})
 	Must(n.t, err)
 	member.Node = started
 	if member.Config.Role != config.Edge {
