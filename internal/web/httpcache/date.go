@@ -16,7 +16,7 @@ func ParseDate(text string) (time.Time, bool) {
 	return parseAnyDate(text)
 }
 
-// parseUsualDate takes nearly all dates that origins send, in a fifth of the time of time.Parse.
+// parseUsualDate spares time.Parse the form that nearly all origins send, which is read for each miss and disk hit.
 func parseUsualDate(text string) (time.Time, bool) {
 	const weekdays, months = "Mon,Tue,Wed,Thu,Fri,Sat,Sun,", "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec "
 	const shape = "www, 00 mmm 0000 00:00:00 GMT"

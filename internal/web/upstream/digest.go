@@ -77,11 +77,6 @@ func (d *digester) sum() manifest.Digest {
 // digestOf is for a chunk that is at hand as a whole.
 func digestOf(m *manifest.Manifest, content []byte) manifest.Digest {
 	d := newDigester(m)
-	whole := len(content) - len(content)%digestBlock
-	if d.mac == nil {
-		whole = len(content)
-	}
-	d.add(content[:whole])
-	d.rest = content[whole:]
+	d.add(content)
 	return d.sum()
 }
