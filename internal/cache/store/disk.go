@@ -49,6 +49,7 @@ type Disk struct {
 	room    env.Event
 	reads   chan struct{}
 	files   slabFiles
+	keys    *keyMarker // nil if the directory is unusable
 	tasks   *env.Tasks
 	failing atomic.Bool
 	// writingSince is how long after the opening the write in progress began, or 0.
@@ -100,6 +101,7 @@ func openDisk(node env.Node, volume Volume, metrics diskMetrics) *Disk {
 		d.fail(volume.Unusable)
 		close(d.loaded)
 	} else {
+		d.keys = openKeyMarker(d.dir)
 		d.tasks.Go((&writer{Disk: d}).run)
 	}
 	return d

@@ -161,6 +161,9 @@ func (w *writer) write(id manifest.ID, record []byte) (place, error) {
 	}
 	if w.file == nil {
 		s := slab{dir: w.dir, number: w.next}
+		if err := w.keys.cover(s.number); err != nil {
+			return place{}, err
+		}
 		w.next++
 		file, err := os.OpenFile(s.path(), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 		if err != nil {
