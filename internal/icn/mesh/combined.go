@@ -141,7 +141,7 @@ func (m *Mesh) egressState(router *routing.State) *routing.State {
 		Role:     routing.Egress,
 		Draining: router.Draining,
 		Links:    []routing.Link{{To: router.Node}},
-		Offer:    routing.Offer{Version: routing.Version, Combined: true, Beyond: router.Beyond},
+		Offer:    routing.Offer{Version: routing.Version, Combined: true, Beyond: router.Beyond, Keys: router.Keys},
 	}
 }
 

@@ -104,6 +104,9 @@ func (m *Mesh) recompute(refresh bool) {
 		next.table = last.table // and with it what strategies have worked out from it
 	} else {
 		next.table = routing.Compute(self, states)
+		if next.table.HasEarlierRelease() && !m.formerKeys.Swap(true) {
+			m.touch()
+		}
 	}
 	m.view.Store(next)
 	m.changed.Fire()

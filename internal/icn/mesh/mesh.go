@@ -43,6 +43,8 @@ type Options struct {
 	Pool    routing.PoolName
 	// Combined makes a router the mesh of a whole node, with an ingress and an egress inside.
 	Combined bool
+	// MayHoldFormerKeys says that the node's disks may hold objects under former keys.
+	MayHoldFormerKeys bool
 	// Lookup resolves the names of neighbours. Nil means the system's resolver.
 	Lookup func(ctx context.Context, host string) ([]string, error)
 	// LookupEvery is how often a name with a live face is looked up again. Zero means 5 s.
@@ -64,17 +66,18 @@ type Mesh struct {
 	tasks   *env.Tasks
 	nacks   *prometheus.CounterVec
 
-	view    atomic.Pointer[view]
-	changed env.Event
-	dirty   chan struct{}
-	serving atomic.Int64
-	turn    atomic.Uint64
-	hushed  atomic.Bool
-	warm    atomic.Bool
-	beyond  atomic.Int64
-	storage atomic.Int64
-	since   int64
-	report  atomic.Pointer[func() []byte]
+	view       atomic.Pointer[view]
+	changed    env.Event
+	dirty      chan struct{}
+	serving    atomic.Int64
+	turn       atomic.Uint64
+	hushed     atomic.Bool
+	warm       atomic.Bool
+	formerKeys atomic.Bool
+	beyond     atomic.Int64
+	storage    atomic.Int64
+	since      int64
+	report     atomic.Pointer[func() []byte]
 
 	mu      sync.Mutex
 	links   map[*link]struct{}
@@ -119,6 +122,7 @@ func New(node env.Node, options Options) (*Mesh, error) {
 	if options.Combined {
 		m.inside.egressName = routing.EgressOf(node.Name)
 	}
+	m.formerKeys.Store(options.MayHoldFormerKeys)
 	m.storage.Store(options.Storage)
 	if options.Storage > 0 {
 		m.since = time.Now().UnixMilli()

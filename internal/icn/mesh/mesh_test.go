@@ -143,3 +143,37 @@ func TestWholeStateSupersedesAStrippedOne(t *testing.T) {
 		t.Error("the order is wrong")
 	}
 }
+
+func TestOnlyAnEarlierReleaseSpreadsFormerKeys(t *testing.T) {
+	t.Parallel()
+	upgraded := start(t, "upgraded", Options{Listen: "127.0.0.1:0", MayHoldFormerKeys: true}, nil)
+	fresh := start(t, "fresh", Options{Combined: true}, func(*transport.Interest, transport.Stream) {})
+	if fresh.Table().Keys != routing.CurrentKeys {
+		t.Error("a fresh node holds former keys")
+	}
+	connect(t, fresh, upgraded, upgraded.Addr(), transport.TLS)
+	if fresh.Table().Keys != routing.FormerKeysStored || fresh.Own().Keys != routing.HoldsNoFormerKeys {
+		t.Errorf("beside an upgraded node, the table says %d, and the node %d", fresh.Table().Keys, fresh.Own().Keys)
+	}
+
+	face, err := fresh.endpoint.Dial(t.Context(), transport.TLS, upgraded.Addr())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer face.Close()
+	earlier := &routing.State{Node: "earlier", Role: routing.Ingress, Seq: 1, Links: []routing.Link{{To: "upgraded"}}}
+	control, err := face.Open()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, kind := range []transport.FrameType{transport.FrameHello, transport.FrameLinkState} {
+		if err := control.Send(transport.Frame{Type: kind, Payload: earlier.Encode()}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	awaitRoutes(t, fresh, "the earlier release", func(t *routing.Table) bool { return t.Keys == routing.FormerKeysInUse })
+	face.Close()
+	awaitRoutes(t, fresh, "its trace", func(t *routing.Table) bool {
+		return t.Keys == routing.FormerKeysStored && t.Routes["fresh"].Keys == routing.MayHoldFormerKeys
+	})
+}

@@ -8,7 +8,12 @@ import (
 )
 
 func (m *Mesh) offer() routing.Offer {
+	keys := routing.HoldsNoFormerKeys
+	if m.formerKeys.Load() {
+		keys = routing.MayHoldFormerKeys
+	}
 	return routing.Offer{
+		Keys:     keys,
 		Version:  routing.Version,
 		Storage:  m.storage.Load(),
 		Pool:     m.options.Pool,

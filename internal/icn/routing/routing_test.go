@@ -122,3 +122,31 @@ func FuzzState(f *testing.F) {
 		}
 	})
 }
+
+func TestTableSumsUpTheKeysOfReachableNodes(t *testing.T) {
+	states := network("a-b b-e1 c-e2")
+	for _, node := range []transport.NodeName{"a", "b", "e1"} {
+		states[node].Keys = HoldsNoFormerKeys
+	}
+	for _, step := range []struct {
+		what   string
+		change func()
+		want   NetworkKeys
+	}{
+		{"earlier releases out of reach", func() {}, CurrentKeys},
+		{"this node's own disk", func() { states["a"].Keys = MayHoldFormerKeys }, FormerKeysStored},
+		{"a value of a later release", func() { states["a"].Keys = 9 }, FormerKeysStored},
+		{"an earlier router", func() { states["b"].Keys = EarlierRelease }, FormerKeysStored},
+		{"an earlier combined node", func() { states["b"].Combined = true }, FormerKeysInUse},
+		{"its upgrade", func() { states["b"].Keys = MayHoldFormerKeys }, FormerKeysStored},
+		{"an earlier egress", func() { states["e1"].Keys = EarlierRelease }, FormerKeysInUse},
+	} {
+		step.change()
+		for node, state := range states {
+			states[node], _ = Decode(state.Encode())
+		}
+		if got := Compute("a", states).Keys; got != step.want {
+			t.Errorf("%s: got %d, want %d", step.what, got, step.want)
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -78,6 +79,8 @@ type Offer struct {
 	Combined bool
 	// Beyond is the usual round trip from an egress to its origins.
 	Beyond time.Duration
+	// Keys says whether the node may hold objects under former keys.
+	Keys NodeKeys
 }
 
 // EgressSuffix turns the name of a combined node into that of its egress. In link state the egress is
@@ -126,6 +129,7 @@ const (
 	stateSignature    tlv.Type = 22
 	stateSince        tlv.Type = 24
 	stateCombined     tlv.Type = 26
+	stateKeys         tlv.Type = 28
 
 	maxUnknown = 16 << 10
 	maxProof   = 4 << 10
@@ -161,6 +165,7 @@ func (s *State) Body() []byte {
 	w.Bool(stateWarm, s.Warm)
 	w.Int(stateSince, s.Since)
 	w.Bool(stateCombined, s.Combined)
+	w.Int(stateKeys, int64(s.Keys))
 	w.B = append(w.B, s.unknown...)
 	for _, l := range s.Links {
 		w.String(stateLinkTo, string(l.To))
@@ -295,6 +300,8 @@ func (s *State) readOffer(r *tlv.Reader) bool {
 		s.Warm = true
 	case stateCombined:
 		s.Combined = true
+	case stateKeys:
+		s.Keys = NodeKeys(r.Int(math.MaxUint8))
 	case stateSince:
 		s.Since = r.Int(1 << 60)
 	default:

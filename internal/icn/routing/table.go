@@ -40,8 +40,10 @@ type Route struct {
 // Table holds the routes from one node. It never changes.
 type Table struct {
 	// Links counts the links that the nodes announce, each once for each end.
-	Links        int
-	Routes       map[transport.NodeName]Route
+	Links  int
+	Routes map[transport.NodeName]Route
+	// Keys says whether the reachable nodes may hold objects under former keys.
+	Keys         NetworkKeys
 	egresses     []Route
 	routerDelays []time.Duration // sorted
 }
@@ -63,6 +65,7 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 		at.Offer = state.Offer
 		at.Current = at.Current && state.Version >= Version
 		t.Routes[at.Node] = at
+		t.Keys = max(t.Keys, state.networkKeys())
 		switch at.Role {
 		case Egress:
 			t.egresses = append(t.egresses, at)

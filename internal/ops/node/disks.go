@@ -11,6 +11,7 @@ import (
 	"github.com/iecdn/iecdn/internal/cache/datadir"
 	"github.com/iecdn/iecdn/internal/cache/store"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/ops/config"
 )
 
@@ -58,5 +59,16 @@ func (n *Node) announceStorage(ctx context.Context, memory int64) {
 	_, all := n.disks.Usage()
 	for env.Sleep(ctx, 250*time.Millisecond) {
 		n.Mesh.SetStorage(cmp.Or(n.disks.Working(), min(memory, all)))
+	}
+}
+
+// rememberFormerKeys tells the disks once the node has met an earlier release, whose objects outlive a restart there.
+func (n *Node) rememberFormerKeys(ctx context.Context) {
+	mayHold := func(t *routing.Table) bool { return t.Routes[n.env.Name].Keys == routing.MayHoldFormerKeys }
+	if n.Mesh.Await(ctx, mayHold) != nil {
+		return
+	}
+	if err := n.disks.NoteFormerKeys(); err != nil {
+		n.env.Log.Warn().Err(err).Msg("can't note on disk that the cache may hold an earlier release's objects")
 	}
 }

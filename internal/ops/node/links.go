@@ -31,8 +31,6 @@ func (n *Node) dialNRS(c *config.Config) {
 
 // joinMesh binds the node's faces. The caller starts the mesh, and closes it
 // before what handles its interests.
-// joinMesh binds the node's faces. The caller starts the mesh, and closes it
-// before what handles its interests.
 func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Address) (err error) {
 	options := mesh.Options{
 		Role:      role,
@@ -43,6 +41,8 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 		Capacity:  c.LinkCapacity,
 		Pool:      c.Pool,
 		Combined:  c.Role == config.Node,
+
+		MayHoldFormerKeys: n.disks.MayHoldFormerKeys(),
 	}
 	if transport.Protocol(c.Transport) != transport.QUIC && !socket.HasBBR() {
 		n.env.Log.Info().Msg("the kernel offers no BBR, so lossy links will be slow; " +
@@ -56,6 +56,9 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 		return err
 	}
 	n.Addr = n.Mesh.Addr()
+	if n.disks != nil {
+		n.tasks.Go(n.rememberFormerKeys)
+	}
 	n.closes = append(n.closes, n.Mesh.Close)
 	n.drains = append(n.drains, n.Mesh.Drain)
 	n.reloads = append(n.reloads, func(c *config.Config) error {
