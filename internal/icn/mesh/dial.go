@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/base/units"
@@ -18,6 +19,8 @@ const (
 	fallbackAfter = 1500 * time.Millisecond
 	// A link that fell back tries QUIC again, ever less often, up to this period.
 	lastUpgrade = 5 * time.Minute
+	// widerBy is how many connections a QUIC link adds when loss holds it back.
+	widerBy = 15
 )
 
 // Auto is both protocols at once. Data takes TLS while that face is up, and
@@ -38,21 +41,41 @@ type Neighbour struct {
 	strict bool
 }
 
+// Dialler keeps links to the configured neighbours.
+type Dialler struct {
+	*local
+	connector *Connector
+
+	mu         sync.Mutex
+	neighbours running[Neighbour]
+	targets    map[*target]struct{}
+}
+
 // SetNeighbours dials the new neighbours, and hangs up on those no longer listed.
-func (m *Mesh) SetNeighbours(neighbours []Neighbour) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for n, stop := range m.dialers {
-		if !slices.Contains(neighbours, n) {
+func (d *Dialler) SetNeighbours(neighbours []Neighbour) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.neighbours.reconcile(d.tasks.Context(), neighbours, func(ctx context.Context, n Neighbour) {
+		d.tasks.Go(func(context.Context) { d.followName(ctx, n) })
+	})
+}
+
+// running holds what stops each of some tasks.
+type running[K comparable] map[K]context.CancelFunc
+
+// reconcile stops what is no longer wanted, and starts what is newly wanted.
+func (r running[K]) reconcile(ctx context.Context, wanted []K, start func(context.Context, K)) {
+	for key, stop := range r {
+		if !slices.Contains(wanted, key) {
 			stop()
-			delete(m.dialers, n)
+			delete(r, key)
 		}
 	}
-	for _, n := range neighbours {
-		if m.dialers[n] == nil {
-			ctx, stop := context.WithCancel(m.tasks.Context())
-			m.dialers[n] = stop
-			m.tasks.Go(func(context.Context) { m.followName(ctx, n) })
+	for _, key := range wanted {
+		if r[key] == nil {
+			ctx, stop := context.WithCancel(ctx)
+			r[key] = stop
+			start(ctx, key)
 		}
 	}
 }
@@ -69,64 +92,60 @@ func (n Neighbour) faces() []Neighbour {
 }
 
 // keepDialled holds one face to a neighbour until ctx ends.
-func (m *Mesh) keepDialled(ctx context.Context, n Neighbour, to *target) {
+func (d *Dialler) keepDialled(ctx context.Context, n Neighbour, to *target) {
 	name := to.name
 	var reported time.Time
 	for wait := firstRetry; ctx.Err() == nil; wait = min(2*wait, lastRetry) {
-		l, err := m.connect(ctx, n)
+		l, err := d.connect(ctx, n, n.strict)
 		to.failed.Store(err != nil)
 		if errors.Is(err, errSelf) {
-			to.met.Store(&m.node.Name)
+			to.met.Store(&d.node.Name)
 			return
 		}
 		if err == nil {
 			began := time.Now()
 			to.met.Store(&l.peer)
 			name.faces.Add(1)
-			m.hold(ctx, l, n)
+			d.hold(ctx, l, n)
 			name.faces.Add(-1)
 			to.failed.Store(true)
 			if time.Since(began) > lastRetry {
 				wait, reported = firstRetry, time.Time{}
 			}
-		} else if alone := name.faces.Load() == 0 || errors.Is(err, errNamesake); ctx.Err() == nil &&
-			alone && time.Since(reported) > time.Minute {
-			reported = time.Now()
-			m.node.Log.Warn().Str("address", name.address).Err(err).Msg("can't reach a neighbour; still trying")
+		} else if name.faces.Load() == 0 || errors.Is(err, errNamesake) {
+			d.warnUnreached(ctx, name, err, &reported)
 		}
 		env.Sleep(ctx, wait)
 	}
 }
 
-func (m *Mesh) connect(ctx context.Context, n Neighbour) (*link, error) {
-	dial := Dial
-	if n.strict {
-		dial = dialStrictly
+// warnUnreached logs at most once a minute after the time last reported.
+func (d *Dialler) warnUnreached(ctx context.Context, name *dialledName, err error, reported *time.Time) {
+	if ctx.Err() == nil && time.Since(*reported) > time.Minute {
+		*reported = time.Now()
+		d.node.Log.Warn().Str("address", name.Address).Err(err).Msg("can't reach a neighbour; still trying")
 	}
-	face, err := dial(ctx, m.endpoint, n.Protocol, n.Address)
+}
+
+func (d *Dialler) connect(ctx context.Context, n Neighbour, strict bool) (_ *link, err error) {
+	var face transport.Face
+	if strict {
+		face, err = d.connector.endpoint.Dial(ctx, n.Protocol, n.Address)
+	} else {
+		face, err = Dial(ctx, d.connector.endpoint, n.Protocol, n.Address)
+	}
 	if err != nil {
 		return nil, err
 	}
 	if face.Protocol() != n.Protocol {
-		m.node.Log.Info().Str("address", n.Address).Msg("no answer over UDP; using TLS over TCP")
+		d.node.Log.Info().Str("address", n.Address).Msg("no answer over UDP; using TLS over TCP")
 	}
-	return m.adopt(m.tasks.Context(), face, &n)
-}
-
-func dialStrictly(
-	ctx context.Context, e transport.Endpoint, wanted transport.Protocol, address string,
-) (transport.Face, error) {
-	return e.Dial(ctx, wanted, address)
+	return d.connector.adopt(d.tasks.Context(), face, &n)
 }
 
 // Dial makes one face: with QUIC if that is allowed and gets an answer, and else with TLS.
-func Dial(
-	ctx context.Context,
-	e transport.Endpoint,
-	wanted transport.Protocol,
-	address string,
-) (transport.Face, error) {
-	if wanted != transport.TLS {
+func Dial(ctx context.Context, e transport.Endpoint, want transport.Protocol, address string) (transport.Face, error) {
+	if want != transport.TLS {
 		attempt, cancel := context.WithTimeout(ctx, fallbackAfter)
 		defer cancel()
 		face, err := e.Dial(attempt, transport.QUIC, address)
@@ -138,29 +157,48 @@ func Dial(
 }
 
 // hold returns when the link needs replacing, or is no longer wanted.
-func (m *Mesh) hold(ctx context.Context, l *link, n Neighbour) {
+func (d *Dialler) hold(ctx context.Context, l *link, n Neighbour) {
 	for wait := lastRetry; ; wait = min(4*wait, lastUpgrade) {
 		var upgrade <-chan time.Time
 		if l.face.Protocol() != n.Protocol {
 			upgrade = time.After(wait)
 		}
 		select {
-		case <-l.face.Context().Done():
+		case <-l.unwanted:
 			return
-		case <-l.retiring:
-			return
-		case <-l.held:
-			m.addConnections(ctx, l, n)
+		case <-l.heldBack:
+			d.addConnections(ctx, l, n)
 		case <-ctx.Done():
-			m.phaseOut(l)
+			l.phaseOut()
 			return
 		case <-upgrade:
-			if face, err := m.endpoint.Dial(ctx, n.Protocol, n.Address); err == nil {
-				if better, err := m.adopt(m.tasks.Context(), face, &n); err == nil {
-					m.phaseOut(l)
-					l = better
-				}
+			if better, err := d.connect(ctx, n, true); err == nil {
+				l.phaseOut()
+				l = better
 			}
 		}
+	}
+}
+
+// addConnections adds connections beside a face, once, and for as long as that lives.
+func (d *Dialler) addConnections(ctx context.Context, beside *link, n Neighbour) {
+	if beside.widened || n.Connections > 1 && !n.strict {
+		return
+	}
+	beside.widened = true
+	d.node.Log.Info().Str("peer", string(beside.peer)).Msg("loss holds the QUIC link back; adding connections")
+	for range widerBy {
+		d.tasks.Go(func(context.Context) {
+			added, err := d.connect(ctx, n, true)
+			if err != nil {
+				return
+			}
+			select {
+			case <-added.face.Context().Done():
+			case <-beside.unwanted:
+			case <-ctx.Done():
+			}
+			added.phaseOut()
+		})
 	}
 }

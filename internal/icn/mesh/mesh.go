@@ -6,14 +6,10 @@ package mesh
 import (
 	"cmp"
 	"context"
-	"errors"
 	"math/rand/v2"
 	"net"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/internal/base/units"
@@ -51,101 +47,73 @@ type Options struct {
 	LookupEvery time.Duration
 }
 
-// Mesh is one node's faces and routes.
-type Mesh struct {
-	node     env.Node
-	noisy    zerolog.Logger
-	refusals *env.Refusals
-	options  Options
-	endpoint transport.Endpoint
-	listener atomic.Pointer[transport.Listener]
-	inside   inside
+// local is what the parts of one mesh share. Its fields never change.
+type local struct {
+	node      env.Node
+	options   Options
+	noisy     zerolog.Logger
+	refusals  *env.Refusals
+	tasks     *env.Tasks
+	routes    *routes
+	pingEvery time.Duration
 	// run tells this process from another of the same name.
-	run     uint64
-	handler Handler
-	tasks   *env.Tasks
-	nacks   *prometheus.CounterVec
-
-	view       atomic.Pointer[view]
-	changed    env.Event
-	dirty      chan struct{}
-	serving    atomic.Int64
-	turn       atomic.Uint64
-	hushed     atomic.Bool
-	warm       atomic.Bool
-	formerKeys atomic.Bool
-	beyond     atomic.Int64
-	storage    atomic.Int64
-	since      int64
-	report     atomic.Pointer[func() []byte]
-
-	mu      sync.Mutex
-	links   map[*link]struct{}
-	states  map[transport.NodeName]*routing.State
-	heard   map[transport.NodeName]time.Time
-	dialers map[Neighbour]context.CancelFunc
-	targets map[*target]struct{}
-	// elders are the routers that were warm when this node first heard of them.
-	elders   map[transport.NodeName]bool
-	avoided  []transport.NodeName
-	draining bool
-	signedAs identity.Identity
+	run uint64
+	// egressName is empty unless the node is combined.
+	egressName transport.NodeName
 }
 
-// view is what forwarding needs, replaced as a whole on each change.
-type view struct {
-	table  *routing.Table
-	states map[transport.NodeName]*routing.State
-	links  map[transport.NodeName][]*link
+func (l *local) isInProcess(dest transport.NodeName) bool {
+	return l.options.Combined && (dest == l.node.Name || dest == l.egressName)
+}
+
+// Mesh is one node's faces and routes. It only joins the parts, each of which has its own state and lock.
+type Mesh struct {
+	Connector *Connector
+	Dialler   *Dialler
+	Peers     *Peers
+	Reports   *Reports
+
+	*local
+	links     *linkSet
+	states    *stateDB
+	announcer *announcer
+	updater   *routeUpdater
+	server    *server
+	inProcess *inProcess
 }
 
 // New binds the listening address. Nothing is served until Start.
 func New(node env.Node, options Options) (*Mesh, error) {
 	options.DeadAfter = max(cmp.Or(options.DeadAfter, 750*time.Millisecond), 10*time.Millisecond)
 	options.Guard = cmp.Or(options.Guard, new(identity.Guard))
-	m := &Mesh{
-		node: node, noisy: node.Noisy(), options: options, tasks: env.NewTasks(), dirty: make(chan struct{}, 1),
-		links: make(map[*link]struct{}), dialers: make(map[Neighbour]context.CancelFunc),
-		states: make(map[transport.NodeName]*routing.State), heard: make(map[transport.NodeName]time.Time),
-		targets: make(map[*target]struct{}), refusals: node.Refusals(), elders: make(map[transport.NodeName]bool),
-		nacks: node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason"),
+	if options.Lookup == nil {
+		options.Lookup = net.DefaultResolver.LookupHost
 	}
-	m.endpoint = transport.Endpoint{
-		Keys:    options.Keys,
-		Buffers: node.Buffers,
-		Refused: func(peer net.Addr, reason error) {
-			m.noisy.Warn().Stringer("peer", peer).Err(reason).Msg("refused a peer")
-		},
+	l := &local{
+		node: node, options: options, noisy: node.Noisy(), refusals: node.Refusals(), tasks: env.NewTasks(),
+		routes: &routes{stale: make(chan struct{}, 1)}, run: rand.Uint64()>>1 | 1,
+		pingEvery: min(slowestPing, options.DeadAfter/pingsPerSilence),
 	}
-	m.run = rand.Uint64()>>1 | 1
-	m.inside.idle = make(chan func())
 	if options.Combined {
-		m.inside.egressName = routing.EgressOf(node.Name)
+		l.egressName = routing.EgressOf(node.Name)
 	}
-	m.formerKeys.Store(options.MayHoldFormerKeys)
-	m.storage.Store(options.Storage)
-	if options.Storage > 0 {
-		m.since = time.Now().UnixMilli()
-	}
-	m.recompute(true)
-	node.Gauge(
-		"neighbours",
-		"Neighbours with a live face.",
-		nil,
-		func() float64 { return float64(len(m.view.Load().links)) },
-	)
-	node.Gauge(
-		"interests_in_progress",
-		"Interests being answered.",
-		nil,
-		func() float64 { return float64(m.serving.Load()) },
-	)
+	m := &Mesh{local: l, links: new(linkSet), announcer: newAnnouncer(l), Reports: &Reports{local: l}}
+	m.Peers = &Peers{routes: l.routes}
+	m.states = newStateDB(l, m.links)
+	m.updater = &routeUpdater{local: l, links: m.links, states: m.states, announcer: m.announcer}
+	m.server = newServer(l, m.Reports, m.Peers)
+	m.inProcess = &inProcess{local: l, server: m.server, idle: make(workers)}
+	m.Connector = newConnector(l, m.links, m.states, m.server)
+	m.Dialler = &Dialler{local: l, connector: m.Connector, neighbours: make(running[Neighbour])}
+	m.Dialler.targets = make(map[*target]struct{})
+	m.Peers.dialler = m.Dialler
+	m.updater.update(true)
+	neighbours := func() float64 { return float64(len(l.routes.view.Load().links)) }
+	node.Gauge("neighbours", "Neighbours with a live face.", nil, neighbours)
 	if options.Listen == "" {
 		return m, nil
 	}
-	listener, err := m.endpoint.Listen(options.Listen)
-	m.listener.Store(listener)
-	return m, err
+	return m, m.Connector.bind(options.Listen)
 }
 
 // Start begins to accept faces. A nil handler refuses every interest. A combined node starts with its router.
@@ -153,124 +121,93 @@ func (m *Mesh) Start(handler Handler) {
 	if m.options.Combined && handler == nil {
 		return
 	}
-	m.handler = handler
-	m.tasks.Go(m.maintain)
-	m.tasks.Go(m.enforce)
-	if m.listener.Load() != nil {
-		m.tasks.Go(m.accept)
+	m.server.handler = handler
+	m.tasks.Go(m.updater.maintain)
+	m.tasks.Go(func(ctx context.Context) { recheckIdentities(ctx, m.options.Guard, m.links, m.states) })
+	if m.Connector.Addr() != "" {
+		m.tasks.Go(m.Connector.accept)
 	}
 }
 
-// Listen has a mesh that has started without an address accept faces.
-func (m *Mesh) Listen(address string) error {
-	listener, err := m.endpoint.Listen(address)
-	if err == nil {
-		m.listener.Store(listener)
-		m.tasks.Go(m.accept)
+// StartEgress is Start for an egress, which may be part of a combined node.
+func (m *Mesh) StartEgress(handler Handler) {
+	m.server.egress = handler
+	if !m.options.Combined {
+		m.Start(handler)
 	}
-	return err
-}
-
-func (m *Mesh) accept(ctx context.Context) {
-	for {
-		face, err := m.listener.Load().Accept()
-		if err != nil {
-			return
-		}
-		if ctx.Err() != nil {
-			face.Close()
-			return
-		}
-		m.tasks.Go(func(ctx context.Context) {
-			_, err := m.adopt(ctx, face, nil)
-			if err != nil && !errors.Is(err, errSelf) && !errors.Is(err, errCaller) {
-				m.refusals.Warn(err).Stringer("peer", face.RemoteAddr()).Msg("refused a peer")
-			}
-		})
-	}
-}
-
-// Addr returns the listening address, or "".
-func (m *Mesh) Addr() string {
-	if listener := m.listener.Load(); listener != nil {
-		return listener.Addr()
-	}
-	return ""
 }
 
 // DeadAfter returns how long a face may be silent.
 func (m *Mesh) DeadAfter() time.Duration { return m.options.DeadAfter }
 
 // Table returns the current routes.
-func (m *Mesh) Table() *routing.Table { return m.view.Load().table }
+func (m *Mesh) Table() *routing.Table { return m.routes.table() }
 
 // Await waits until the routes satisfy ready.
 func (m *Mesh) Await(ctx context.Context, ready func(*routing.Table) bool) error {
-	return m.changed.Await(ctx, func() bool { return ready(m.Table()) })
+	return m.routes.changed.Await(ctx, func() bool { return ready(m.Table()) })
 }
+
+// Avoid has an ingress treat some routers as if they were draining.
+// No path leads through an ingress, or through one of the linked peers of a tier, so that makes no loop.
+func (m *Mesh) Avoid(routers []transport.NodeName) { m.updater.avoid(routers) }
 
 // Send opens a stream toward the interest's destination, and sends it.
 func (m *Mesh) Send(in *transport.Interest) (transport.Stream, error) {
-	if m.isInside(in.Dest) {
-		return m.sendInside(in), nil
+	if m.isInProcess(in.Dest) {
+		return m.inProcess.send(in), nil
 	}
-	v := m.view.Load()
-	links := v.links[v.table.Routes[in.Dest].Next]
-	if len(links) == 0 {
-		return nil, transport.NackNoRoute
-	}
-	up, err := links[m.turn.Add(1)%uint64(len(links))].open()
-	if err != nil {
-		return nil, err
-	}
-	if err := up.Send(in.Frame()); err != nil {
-		up.Abort()
-		return nil, err
-	}
-	return up, nil
+	return m.routes.send(in)
+}
+
+// Refuse ends an answer with the NACK that err holds, or else NackBroken.
+func (m *Mesh) Refuse(down transport.Stream, err error) { m.server.refuse(down, err) }
+
+// Probe returns nil once a node has shown that it is there.
+func (m *Mesh) Probe(ctx context.Context, node transport.NodeName) error {
+	_, err := m.Reports.ask(ctx, frameProbe, node, askHops)
+	return err
+}
+
+// TestSpeed returns once a router has sent SpeedTestBytes, which it first gets from its nearest egress.
+func (m *Mesh) TestSpeed(ctx context.Context, router transport.NodeName) error {
+	_, err := m.Reports.ask(ctx, frameSpeedTest, router, askHops)
+	return err
 }
 
 // Load returns the share of the link from a neighbour that is in use.
-func (m *Mesh) Load(neighbour transport.NodeName) (load float64) {
-	for _, l := range m.view.Load().links[neighbour] {
-		load += float64(l.rate.Load()) / float64(max(1, l.capacity))
-	}
-	return min(1, load)
-}
+func (m *Mesh) Load(neighbour transport.NodeName) float64 { return m.routes.load(neighbour) }
 
-// Hush stops the warnings about lost neighbours, before a planned stop.
-func (m *Mesh) Hush() { m.hushed.Store(true) }
+// Own returns what this node has last announced.
+func (m *Mesh) Own() *routing.State { return m.states.get(m.node.Name) }
 
-// Drain asks the network to avoid this node, and waits until it answers no
-// interest or ctx ends.
+// States returns the link state of every node that was heard of lately.
+func (m *Mesh) States() []*routing.State { return m.states.all() }
+
+// IsElder reports whether a router held anything before this node joined.
+func (m *Mesh) IsElder(router transport.NodeName) bool { return m.states.wasWarmBeforeJoin(router) }
+
+// HasElders reports whether any router held anything before this node joined.
+func (m *Mesh) HasElders() bool { return m.states.anyWarmBeforeJoin() }
+
+// SetWarm announces that this router holds something.
+func (m *Mesh) SetWarm() { m.announcer.raise(&m.announcer.warm) }
+
+// SetStorage announces what a router can now store.
+func (m *Mesh) SetStorage(bytes int64) { m.announcer.setStorage(bytes) }
+
+// SetBeyond announces an egress's round trip to its origins, if that has doubled or halved.
+func (m *Mesh) SetBeyond(delay time.Duration) { m.announcer.setBeyond(delay) }
+
+// Drain asks the network to avoid this node, and waits until it answers no interest or ctx ends.
 func (m *Mesh) Drain(ctx context.Context) {
-	m.mu.Lock()
-	m.draining = true
-	m.mu.Unlock()
-	m.touch()
-	// Several quiet looks in a row give the news time to spread.
-	for quiet := 0; quiet < 5 && env.Sleep(ctx, 50*time.Millisecond); quiet++ {
-		if m.serving.Load() > 0 {
-			quiet = -1
-		}
-	}
+	m.Connector.SetStopping()
+	m.announcer.raise(&m.announcer.draining)
+	m.server.awaitIdle(ctx)
 }
 
 // Close ends all faces, and waits for the handlers.
 func (m *Mesh) Close() {
-	m.Hush()
-	m.mu.Lock()
-	var faces []transport.Face
-	for l := range m.links {
-		faces = append(faces, l.face)
-	}
-	m.mu.Unlock()
-	for _, face := range faces { // before the socket goes, so that peers are told
-		face.Close()
-	}
-	if listener := m.listener.Load(); listener != nil {
-		listener.Close()
-	}
-	m.inside.close()
+	m.Connector.close()
 	m.tasks.Close()
 }

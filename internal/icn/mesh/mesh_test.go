@@ -48,7 +48,7 @@ func awaitRoutes(t *testing.T, m *Mesh, what string, ready func(*routing.Table) 
 func TestNameStandsForAllOfItsAddresses(t *testing.T) {
 	t.Parallel()
 	first := start(t, "first", Options{Listen: "127.0.0.1:0"}, nil)
-	_, port, _ := net.SplitHostPort(first.Addr())
+	_, port, _ := net.SplitHostPort(first.Connector.Addr())
 	start(t, "second", Options{Listen: "127.0.0.2:" + port}, nil)
 	var addresses atomic.Pointer[[]string]
 	addresses.Store(&[]string{"127.0.0.1", "127.0.0.3"})
@@ -59,14 +59,14 @@ func TestNameStandsForAllOfItsAddresses(t *testing.T) {
 		Options{Listen: "127.0.0.3:" + port, Lookup: lookup, LookupEvery: time.Millisecond},
 		nil,
 	)
-	dialler.SetNeighbours([]Neighbour{{Address: "routers:" + port, Protocol: transport.TLS}})
+	dialler.Dialler.SetNeighbours([]Neighbour{{Address: "routers:" + port, Protocol: transport.TLS}})
 	awaitRoutes(t, dialler, "the first address", func(table *routing.Table) bool { return len(table.Routes) == 2 })
 	addresses.Store(&[]string{"127.0.0.1", "127.0.0.2", "127.0.0.3"})
 	awaitRoutes(t, dialler, "the new address", func(table *routing.Table) bool { return len(table.Routes) == 3 })
 }
 
 func connect(t *testing.T, from, to *Mesh, address string, protocol transport.Protocol) {
-	from.SetNeighbours([]Neighbour{{Address: address, Protocol: protocol}})
+	from.Dialler.SetNeighbours([]Neighbour{{Address: address, Protocol: protocol}})
 	for _, ends := range [][2]*Mesh{{from, to}, {to, from}} {
 		awaitRoutes(
 			t,
@@ -90,9 +90,9 @@ func TestAnswerStartsAtTheWantedByteAndDataPrefersTCP(t *testing.T) {
 		far.Answer(in, down, data, transport.Head{}, nil)
 	})
 	near := start(t, "near", Options{}, nil)
-	connect(t, near, far, far.Addr(), Auto)
+	connect(t, near, far, far.Connector.Addr(), Auto)
 	awaitRoutes(t, near, "the TCP face", func(*routing.Table) bool {
-		faces := near.view.Load().links["far"]
+		faces := near.routes.view.Load().links["far"]
 		return len(faces) == 1 && faces[0].face.Protocol() == transport.TLS
 	})
 	up, err := near.Send(&transport.Interest{Kind: transport.KindChunk, Dest: "far", First: 15, Limit: 2})
@@ -116,25 +116,25 @@ func TestOffersFloodAndASilentNeighbourIsDropped(t *testing.T) {
 	middle := start(t, "middle", Options{Listen: "127.0.0.1:0"}, nil)
 	far.SetWarm()
 	far.SetBeyond(time.Second)
-	cable, err := shaper.Listen(far.Addr(), shaper.Shape{})
+	cable, err := shaper.Listen(far.Connector.Addr(), shaper.Shape{})
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer cable.Close()
 	connect(t, middle, far, cable.Addr(), transport.QUIC)
 	near := start(t, "near", Options{}, nil)
-	connect(t, near, middle, middle.Addr(), transport.TLS)
+	connect(t, near, middle, middle.Connector.Addr(), transport.TLS)
 	awaitRoutes(t, near, "the offer", func(table *routing.Table) bool {
 		return len(table.Members("")) == 1 && table.Routes["far"].Beyond == time.Second
 	})
 	if !near.IsElder("far") || near.IsElder("middle") || len(near.States()) != 3 {
-		t.Error("only the router that was warm is an elder")
+		t.Error("only the router that was warm counts as warm before the join")
 	}
 	far.Drain(t.Context())
 	awaitRoutes(t, near, "the drain", func(table *routing.Table) bool { return len(table.Members("")) == 0 })
 	cable.Set(shaper.Shape{Cut: true})
 	awaitRoutes(t, near, "the loss", func(table *routing.Table) bool { return len(table.Routes) == 2 })
-	near.SetNeighbours(nil)
+	near.Dialler.SetNeighbours(nil)
 }
 
 func TestWholeStateSupersedesAStrippedOne(t *testing.T) {
@@ -151,12 +151,12 @@ func TestOnlyAnEarlierReleaseSpreadsFormerKeys(t *testing.T) {
 	if fresh.Table().Keys != routing.CurrentKeys {
 		t.Error("a fresh node holds former keys")
 	}
-	connect(t, fresh, upgraded, upgraded.Addr(), transport.TLS)
+	connect(t, fresh, upgraded, upgraded.Connector.Addr(), transport.TLS)
 	if fresh.Table().Keys != routing.FormerKeysStored || fresh.Own().Keys != routing.HoldsNoFormerKeys {
 		t.Errorf("beside an upgraded node, the table says %d, and the node %d", fresh.Table().Keys, fresh.Own().Keys)
 	}
 
-	face, err := fresh.endpoint.Dial(t.Context(), transport.TLS, upgraded.Addr())
+	face, err := fresh.Connector.endpoint.Dial(t.Context(), transport.TLS, upgraded.Connector.Addr())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -20,47 +20,40 @@ const (
 	maxAddresses = 256
 )
 
-// named is what the diallers of one name's addresses share.
-type named struct {
-	address string
-	peer    bool
-	faces   atomic.Int64
+// dialledName is what the diallers of one name's addresses share.
+type dialledName struct {
+	Neighbour
+	faces atomic.Int64
 }
 
 // followName keeps a link to each address of a neighbour's name, until ctx ends.
-func (m *Mesh) followName(ctx context.Context, n Neighbour) {
-	name := &named{address: n.Address, peer: n.Peer}
-	diallers := make(map[string]context.CancelFunc)
+func (d *Dialler) followName(ctx context.Context, n Neighbour) {
+	name := &dialledName{Neighbour: n}
+	diallers := make(running[string])
 	var reported time.Time
 	for ctx.Err() == nil {
-		addresses, err := m.lookUp(ctx, n.Address)
-		if err == nil { // else the links stay as they are
-
-			m.dialEach(ctx, n, name, addresses, diallers)
-		} else if ctx.Err() == nil && time.Since(reported) > time.Minute {
-			reported = time.Now()
-			m.node.Log.Warn().Str("address", n.Address).Err(err).Msg("can't reach a neighbour; still trying")
+		addresses, err := d.lookUp(ctx, n.Address)
+		if err == nil {
+			diallers.reconcile(ctx, addresses, func(ctx context.Context, at string) { d.dialAddress(ctx, name, at) })
+		} else { // the links stay as they are
+			d.warnUnreached(ctx, name, err, &reported)
 		}
 		for began := time.Now(); env.Sleep(ctx, lastRetry); {
-			if name.faces.Load() == 0 || time.Since(began) >= cmp.Or(m.options.LookupEvery, lookupEvery) {
+			if name.faces.Load() == 0 || time.Since(began) >= cmp.Or(d.options.LookupEvery, lookupEvery) {
 				break
 			}
 		}
 	}
 }
 
-func (m *Mesh) lookUp(ctx context.Context, address string) ([]string, error) {
+func (d *Dialler) lookUp(ctx context.Context, address string) ([]string, error) {
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {
 		return nil, err
 	}
-	lookup := m.options.Lookup
-	if lookup == nil {
-		lookup = net.DefaultResolver.LookupHost
-	}
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
-	addresses, err := lookup(ctx, host)
+	addresses, err := d.options.Lookup(ctx, host)
 	for i, ip := range addresses {
 		addresses[i] = net.JoinHostPort(ip, port)
 	}
@@ -68,66 +61,46 @@ func (m *Mesh) lookUp(ctx context.Context, address string) ([]string, error) {
 	return addresses[:min(len(addresses), maxAddresses)], err
 }
 
-func (m *Mesh) dialEach(
-	ctx context.Context, n Neighbour, name *named, addresses []string, diallers map[string]context.CancelFunc,
-) {
-	for address, stop := range diallers {
-		if !slices.Contains(addresses, address) {
-			stop()
-			delete(diallers, address)
-		}
-	}
-	for _, address := range addresses {
-		if diallers[address] != nil {
-			continue
-		}
-		one := n
-		one.Address = address
-		wanted, stop := context.WithCancel(ctx)
-		diallers[address] = stop
-		to := m.aimAt(wanted, name)
-		for _, face := range one.faces() {
-			m.tasks.Go(func(context.Context) { m.keepDialled(wanted, face, to) })
-		}
-	}
-}
-
 // target is one address of a name.
 type target struct {
-	name *named
+	name *dialledName
 	// met is the node that has last answered there, which may be this one.
 	met atomic.Pointer[transport.NodeName]
 	// failed says that a face to it has ended, or could not be made.
 	failed atomic.Bool
 }
 
-// aimAt lists an address until ctx ends.
-func (m *Mesh) aimAt(ctx context.Context, name *named) *target {
+// dialAddress lists one address of a name, and keeps its faces up, until ctx ends.
+func (d *Dialler) dialAddress(ctx context.Context, name *dialledName, address string) {
 	to := &target{name: name}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.targets[to] = struct{}{}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.targets[to] = struct{}{}
 	context.AfterFunc(ctx, func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		delete(m.targets, to)
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		delete(d.targets, to)
 	})
-	return to
+	n := name.Neighbour
+	n.Address = address
+	for _, face := range n.faces() {
+		d.tasks.Go(func(context.Context) { d.keepDialled(ctx, face, to) })
+	}
 }
 
 // Unreached returns the neighbours that are dialled in vain. A name such as localhost may have addresses
 // on which nothing listens, so one of its addresses is enough.
-func (m *Mesh) Unreached() (names []string) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	working := make(map[*named]bool)
-	for to := range m.targets {
-		isOwn := to.met.Load() != nil && *to.met.Load() == m.node.Name
+func (d *Dialler) Unreached() (names []string) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	working := make(map[*dialledName]bool)
+	for to := range d.targets {
+		isOwn := to.met.Load() != nil && *to.met.Load() == d.node.Name
 		working[to.name] = working[to.name] || isOwn || to.name.faces.Load() > 0 || !to.failed.Load()
 	}
 	for name, works := range working {
 		if !works {
-			names = append(names, name.address)
+			names = append(names, name.Address)
 		}
 	}
 	slices.Sort(names)
@@ -140,22 +113,21 @@ type Listed struct {
 	Node transport.NodeName
 }
 
-// ListedPeers returns the addresses that the peers' names have. A name without any is there once.
-func (m *Mesh) ListedPeers() (listed []Listed) {
-	links := m.view.Load().links
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for to := range m.targets {
-		entry := Listed{Name: to.name.address}
-		met := to.met.Load()
-		if met != nil && (*met == m.node.Name || len(links[*met]) > 0 && links[*met][0].hello.Load().Combined) {
+func (d *Dialler) listedPeers() (listed []Listed) {
+	v := d.routes.view.Load()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for to := range d.targets {
+		if !to.name.Peer {
+			continue
+		}
+		entry := Listed{Name: to.name.Address}
+		if met := to.met.Load(); met != nil && (*met == d.node.Name || v.isCombinedNeighbour(*met)) {
 			entry.Node = *met
 		}
-		if to.name.peer {
-			listed = append(listed, entry)
-		}
+		listed = append(listed, entry)
 	}
-	for n := range m.dialers {
+	for n := range d.neighbours {
 		if n.Peer && !slices.ContainsFunc(listed, func(l Listed) bool { return l.Name == n.Address }) {
 			listed = append(listed, Listed{Name: n.Address})
 		}

@@ -12,6 +12,30 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
+// inProcess hands interests to the other parts of a combined node, over pipes.
+type inProcess struct {
+	*local
+	server *server
+	idle   workers
+}
+
+func (i *inProcess) send(in *transport.Interest) transport.Stream {
+	own, handler := *in, i.server.handler
+	if in.Dest == i.egressName {
+		handler = i.server.egress
+	}
+	p := newPipe(i.node.Buffers)
+	untie := context.AfterFunc(i.tasks.Context(), p.ends[asker].Abort)
+	i.server.serving.Add(1)
+	i.idle.run(i.tasks, func() {
+		handler(&own, &p.ends[answerer])
+		p.ends[answerer].Close()
+		untie()
+		i.server.serving.Add(-1)
+	})
+	return &p.ends[asker]
+}
+
 // pipeWindow bounds the bytes that wait in one direction of a pipe, as a face's window does.
 const pipeWindow = 2<<20 + 512<<10
 

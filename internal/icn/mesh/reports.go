@@ -3,6 +3,7 @@ package mesh
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -24,46 +25,40 @@ const (
 	askTimeout     = 2 * time.Second
 )
 
-// SetReport sets what this node tells those who ask how it is.
-func (m *Mesh) SetReport(report func() []byte) { m.report.Store(&report) }
+// Reports asks other nodes for their reports, and answers or passes on their asks.
+type Reports struct {
+	*local
+	own atomic.Pointer[func() []byte]
+}
+
+// Set sets what this node tells those who ask how it is.
+func (r *Reports) Set(report func() []byte) { r.own.Store(&report) }
 
 // Ask returns another node's report.
-func (m *Mesh) Ask(ctx context.Context, node transport.NodeName) ([]byte, error) {
-	return m.ask(ctx, frameAsk, node, askHops)
-}
-
-// Probe returns nil once a node has shown that it is there.
-func (m *Mesh) Probe(ctx context.Context, node transport.NodeName) error {
-	_, err := m.ask(ctx, frameProbe, node, askHops)
-	return err
-}
-
-// TestSpeed returns once a router has sent SpeedTestBytes, which it first gets from its nearest egress.
-func (m *Mesh) TestSpeed(ctx context.Context, router transport.NodeName) error {
-	_, err := m.ask(ctx, frameSpeedTest, router, askHops)
-	return err
+func (r *Reports) Ask(ctx context.Context, node transport.NodeName) ([]byte, error) {
+	return r.ask(ctx, frameAsk, node, askHops)
 }
 
 // padding has a router's answer to a speed test cross its way from the origins too.
-func (m *Mesh) padding(ctx context.Context, hops byte) []byte {
-	egresses := m.Table().Egresses()
-	if m.options.Role == routing.Router && hops > 0 && len(egresses) > 0 {
-		_, _ = m.ask(ctx, frameSpeedTest, egresses[0].Node, hops-1) // an older egress refuses at once
+func (r *Reports) padding(ctx context.Context, hops byte) []byte {
+	egresses := r.routes.table().Egresses()
+	if r.options.Role == routing.Router && hops > 0 && len(egresses) > 0 {
+		_, _ = r.ask(ctx, frameSpeedTest, egresses[0].Node, hops-1) // an older egress refuses at once
 	}
 	return make([]byte, SpeedTestBytes)
 }
 
-func (m *Mesh) ask(ctx context.Context, kind transport.FrameType, node transport.NodeName, hops byte) ([]byte, error) {
-	if m.isInside(node) && kind != frameAsk {
+func (r *Reports) ask(ctx context.Context, kind transport.FrameType, to transport.NodeName, hops byte) ([]byte, error) {
+	if r.isInProcess(to) && kind != frameAsk {
 		return nil, nil
 	}
-	v := m.view.Load()
-	route := v.table.Routes[node]
+	v := r.routes.view.Load()
+	route := v.table.Routes[to]
 	links := v.links[route.Next]
 	if len(links) == 0 || !route.Current {
 		return nil, transport.NackNoRoute
 	}
-	up, err := links[0].open()
+	up, err := links[0].open(transport.Frame{Type: kind, Payload: append([]byte{hops}, to...)})
 	if err != nil {
 		return nil, err
 	}
@@ -71,9 +66,6 @@ func (m *Mesh) ask(ctx context.Context, kind transport.FrameType, node transport
 	defer cancel()
 	defer up.Abort()
 	defer context.AfterFunc(ctx, up.Abort)()
-	if err := up.Send(transport.Frame{Type: kind, Payload: append([]byte{hops}, node...)}); err != nil {
-		return nil, err
-	}
 	f, err := up.Receive()
 	if err != nil {
 		return nil, err
@@ -85,28 +77,25 @@ func (m *Mesh) ask(ctx context.Context, kind transport.FrameType, node transport
 	return slices.Clone(f.Payload), nil
 }
 
-// answerAsk ends the stream without a word if it has no report to give.
-func (m *Mesh) answerAsk(f transport.Frame, down transport.Stream) {
+// answer ends the stream without a word if it has no report to give.
+func (r *Reports) answer(f transport.Frame, down transport.Stream) {
 	defer f.Buffer.Release()
 	if len(f.Payload) == 0 {
 		return
 	}
-	hops := min(f.Payload[0], askHops)
-	node := transport.NodeName(f.Payload[1:])
-	if m.isInside(node) {
-		node = m.node.Name
-	}
+	hops, node := min(f.Payload[0], askHops), transport.NodeName(f.Payload[1:])
+	isHere := node == r.node.Name || r.isInProcess(node)
 	var report []byte
 	var err error = transport.NackNotFound
-	switch own := m.report.Load(); {
-	case node == m.node.Name && f.Type == frameProbe:
+	switch own := r.own.Load(); {
+	case isHere && f.Type == frameProbe:
 		err = nil
-	case node == m.node.Name && f.Type == frameSpeedTest:
-		report, err = m.padding(down.Context(), hops), nil
-	case node == m.node.Name && own != nil:
+	case isHere && f.Type == frameSpeedTest:
+		report, err = r.padding(down.Context(), hops), nil
+	case isHere && own != nil:
 		report, err = (*own)(), nil
-	case hops > 0 && m.options.Role == routing.Router:
-		report, err = m.ask(down.Context(), f.Type, node, hops-1)
+	case !isHere && hops > 0 && r.options.Role == routing.Router:
+		report, err = r.ask(down.Context(), f.Type, node, hops-1)
 	}
 	if err == nil {
 		_ = down.Send(transport.Frame{Type: frameReport, Payload: report}) // the asker may have left

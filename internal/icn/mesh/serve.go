@@ -3,9 +3,13 @@ package mesh
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/transport"
 )
 
@@ -19,31 +23,25 @@ const (
 // FrameRepack names a copy that an ingress would compress for a router.
 const FrameRepack transport.FrameType = 10
 
-// acceptInterests needs no bound of its own: a face bounds its open streams.
-func (m *Mesh) acceptInterests(l *link) {
-	idle := make(chan func())
-	for {
-		down, err := l.face.Accept()
-		if err != nil {
-			return
-		}
-		job := func() { m.serve(l, down) }
-		select {
-		case idle <- job:
-		default:
-			m.tasks.Go(func(ctx context.Context) { work(ctx, job, idle) })
-		}
+// workers runs each job on a goroutine that is idle, or else on a new one.
+type workers chan func()
+
+func (w workers) run(tasks *env.Tasks, job func()) {
+	select {
+	case w <- job:
+	default:
+		tasks.Go(func(ctx context.Context) { w.work(ctx, job) })
 	}
 }
 
-func work(ctx context.Context, job func(), next <-chan func()) {
+func (w workers) work(ctx context.Context, job func()) {
 	timer := time.NewTimer(workerIdle)
 	defer timer.Stop()
 	for {
 		job()
 		timer.Reset(workerIdle)
 		select {
-		case job = <-next:
+		case job = <-w:
 		case <-timer.C:
 			return
 		case <-ctx.Done():
@@ -52,49 +50,90 @@ func work(ctx context.Context, job func(), next <-chan func()) {
 	}
 }
 
-func (m *Mesh) serve(l *link, down transport.Stream) {
+// server takes the streams that neighbours open, and gives each to the part that its first frame is for.
+type server struct {
+	*local
+	reports *Reports
+	peers   *Peers
+	// handler and egress are set before the first link.
+	handler, egress Handler
+	serving         atomic.Int64
+	nacks           *prometheus.CounterVec
+}
+
+func newServer(l *local, reports *Reports, peers *Peers) *server {
+	s := &server{local: l, reports: reports, peers: peers}
+	s.nacks = l.node.Counter("nacks_sent_total", "Interests refused, by reason.", "reason")
+	serving := func() float64 { return float64(s.serving.Load()) }
+	l.node.Gauge("interests_in_progress", "Interests being answered.", nil, serving)
+	return s
+}
+
+// acceptStreams needs no bound of its own: a face bounds its open streams.
+func (s *server) acceptStreams(l *link) {
+	idle := make(workers)
+	for {
+		down, err := l.face.Accept()
+		if err != nil {
+			return
+		}
+		idle.run(s.tasks, func() { s.serve(l, down) })
+	}
+}
+
+func (s *server) serve(l *link, down transport.Stream) {
 	if l.overUDP() {
-		down = &spreading{Stream: down, mesh: m, link: l}
+		down = &stripeWriter{Stream: down, link: l}
 	}
 	defer down.Close()
 	timeout := time.AfterFunc(interestTimeout, down.Abort)
 	f, err := down.Receive()
 	timeout.Stop()
-	if err != nil {
-		return
-	}
-	if f.Type == frameAsk || f.Type == frameProbe || f.Type == frameSpeedTest {
-		m.answerAsk(f, down)
-		return
-	}
-	if f.Type == frameStripe {
-		l.bundle.counter.deliver(f, down)
-		return
-	}
-	if f.Type == frameCall && m.inside.peers != nil && l.hello.Load().Combined {
-		m.inside.peers(l.peer, f.Payload, down)
-		return
-	}
-	m.serving.Add(1)
-	defer m.serving.Add(-1)
-	in, err := transport.ParseInterest(f.Payload)
 	switch {
-	case err != nil || f.Type != transport.FrameInterest:
-		m.noisy.Warn().Err(err).Uint8("frame", uint8(f.Type)).Msg("malformed interest")
-		m.Refuse(down, transport.NackMalformed)
-	case m.handler == nil:
-		m.Refuse(down, transport.NackNotFound)
+	case err != nil:
+	case f.Type == frameAsk || f.Type == frameProbe || f.Type == frameSpeedTest:
+		s.reports.answer(f, down)
+	case f.Type == frameStripe:
+		l.bundle.deliver(f, down)
+	case f.Type == frameCall && s.peers.Answer != nil && l.hello.Load().Combined:
+		s.peers.Answer(l.peer, f.Payload, down)
 	default:
-		m.handlerOf(in)(in, down)
+		s.serveInterest(f, down)
 	}
 }
 
-// Refuse ends an answer with the NACK that err holds, or else NackBroken.
-func (m *Mesh) Refuse(down transport.Stream, err error) {
+func (s *server) serveInterest(f transport.Frame, down transport.Stream) {
+	s.serving.Add(1)
+	defer s.serving.Add(-1)
+	in, err := transport.ParseInterest(f.Payload)
+	switch {
+	case err != nil || f.Type != transport.FrameInterest:
+		s.noisy.Warn().Err(err).Uint8("frame", uint8(f.Type)).Msg("malformed interest")
+		s.refuse(down, transport.NackMalformed)
+	case s.handler == nil:
+		s.refuse(down, transport.NackNotFound)
+	case s.options.Combined && in.Dest == s.egressName && (in.Via.Home != "" || in.Kind == transport.KindExchange):
+		s.egress(in, down) // it has passed its home, or needs none
+	default:
+		s.handler(in, down)
+	}
+}
+
+func (s *server) refuse(down transport.Stream, err error) {
 	nack := transport.NackBroken
 	errors.As(err, &nack)
 	if down.Send(nack.Frame()) == nil {
-		m.nacks.WithLabelValues(nack.Error()).Inc()
+		s.nacks.WithLabelValues(nack.Error()).Inc()
+	}
+}
+
+// awaitIdle returns once no interest is being answered, or ctx has ended.
+func (s *server) awaitIdle(ctx context.Context) {
+	// Several quiet looks in a row give the news of a drain time to spread.
+	for quiet := 0; quiet < 5 && env.Sleep(ctx, 50*time.Millisecond); quiet++ {
+		if s.serving.Load() > 0 {
+			quiet = -1
+		}
 	}
 }
 

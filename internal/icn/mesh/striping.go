@@ -40,49 +40,38 @@ func (n stripeNumber) frame(kind transport.FrameType) transport.Frame {
 type stripe struct {
 	number stripeNumber
 	frame  transport.Frame
-	answer *spreading
+	answer *stripeWriter
 }
 
 // bundle is what the faces to one neighbour share.
 type bundle struct {
 	// outgoing is read by each QUIC face that is free.
 	outgoing chan stripe
-	carriers atomic.Int32
+	senders  atomic.Int32
 	// lossy says that loss has held one of them back.
-	lossy   atomic.Bool
-	counter counter
+	lossy atomic.Bool
+	// places is where incoming stripes meet their readers, by number. Either may come first.
+	places sync.Map
 }
 
-// bundleOf returns the bundle of a neighbour's faces. The caller holds the lock.
-func (m *Mesh) bundleOf(peer transport.NodeName) *bundle {
-	for l := range m.links {
-		if l.peer == peer {
-			return l.bundle
-		}
-	}
-	return &bundle{outgoing: make(chan stripe)}
-}
-
-// carry sends stripes over a face, one at a time, for as long as that is in use.
-func (m *Mesh) carry(l *link) {
-	l.bundle.carriers.Add(1)
-	defer l.bundle.carriers.Add(-1)
+// sendStripes sends stripes over a face, one at a time, for as long as that is in use.
+func (b *bundle) sendStripes(l *link) {
+	b.senders.Add(1)
+	defer b.senders.Add(-1)
 	for {
 		select {
-		case p := <-l.bundle.outgoing:
-			m.dispatch(p, l.face)
-		case <-l.retiring:
-			return
-		case <-l.face.Context().Done():
+		case p := <-b.outgoing:
+			p.send(l)
+		case <-l.unwanted:
 			return
 		}
 	}
 }
 
-// dispatch returns once the stripe is on the wire. The peer closes its stream when the reader has taken it.
-func (m *Mesh) dispatch(p stripe, face transport.Face) {
+// send returns once the stripe is on the wire. The peer closes its stream when the reader has taken it.
+func (p stripe) send(l *link) {
 	defer p.frame.Buffer.Release()
-	stream, err := face.Open()
+	stream, err := l.face.Open()
 	if err != nil {
 		p.answer.settle(false)
 		return
@@ -91,7 +80,7 @@ func (m *Mesh) dispatch(p stripe, face transport.Face) {
 	if stream.Send(p.number.frame(frameStripe), p.frame) != nil {
 		stream.Abort()
 	}
-	m.tasks.Go(func(context.Context) {
+	l.tasks.Go(func(context.Context) {
 		defer untie()
 		defer stream.Abort()
 		defer time.AfterFunc(2*stripeWait, stream.Abort).Stop()
@@ -100,16 +89,15 @@ func (m *Mesh) dispatch(p stripe, face transport.Face) {
 	})
 }
 
-// spreading is an answer whose large frames go as stripes while its link is lossy.
-type spreading struct {
+// stripeWriter is an answer whose large frames go as stripes while its link is lossy.
+type stripeWriter struct {
 	transport.Stream
-	mesh   *Mesh
-	link   *link
-	window chan struct{}
-	away   sync.WaitGroup
+	link     *link
+	window   chan struct{}
+	inFlight sync.WaitGroup
 }
 
-func (s *spreading) Send(frames ...transport.Frame) error {
+func (s *stripeWriter) Send(frames ...transport.Frame) error {
 	// The link may widen during a long send, so each large frame gets its own look.
 	from := 0
 	for i, f := range frames {
@@ -128,8 +116,8 @@ func (s *spreading) Send(frames ...transport.Frame) error {
 }
 
 // sendBatch sends some small frames and a large one.
-func (s *spreading) sendBatch(frames []transport.Frame) error {
-	if !s.spreads() {
+func (s *stripeWriter) sendBatch(frames []transport.Frame) error {
+	if !s.isStriping() {
 		return s.Stream.Send(frames...)
 	}
 	last := len(frames) - 1
@@ -144,14 +132,14 @@ func (s *spreading) sendBatch(frames []transport.Frame) error {
 	return nil
 }
 
-func (s *spreading) spreads() bool {
+func (s *stripeWriter) isStriping() bool {
 	b := s.link.bundle
-	widened := b.lossy.Load() && b.carriers.Load() > 1
-	return widened && s.mesh.Table().Routes[s.link.peer].Version >= routing.Version
+	widened := b.lossy.Load() && b.senders.Load() > 1
+	return widened && s.link.routes.table().Routes[s.link.peer].Version >= routing.Version
 }
 
 // post hands a copy of a frame to the next free connection, and reports whether one came in time.
-func (s *spreading) post(number stripeNumber, f transport.Frame) bool {
+func (s *stripeWriter) post(number stripeNumber, f transport.Frame) bool {
 	ctx, cancel := context.WithTimeout(s.Context(), stripeWait)
 	defer cancel()
 	if s.window == nil {
@@ -162,8 +150,8 @@ func (s *spreading) post(number stripeNumber, f transport.Frame) bool {
 	case <-ctx.Done():
 		return false
 	}
-	s.away.Add(1)
-	room := s.mesh.node.Buffers.Get(len(f.Payload))
+	s.inFlight.Add(1)
+	room := s.link.node.Buffers.Get(len(f.Payload))
 	copy(room.B, f.Payload)
 	select {
 	case s.link.bundle.outgoing <- stripe{number, transport.Frame{Type: f.Type, Payload: room.B, Buffer: room}, s}:
@@ -176,16 +164,75 @@ func (s *spreading) post(number stripeNumber, f transport.Frame) bool {
 }
 
 // settle notes the end of a stripe. An answer with a gap is of no use.
-func (s *spreading) settle(taken bool) {
+func (s *stripeWriter) settle(taken bool) {
 	if !taken {
 		s.Abort()
 	}
 	<-s.window
-	s.away.Done()
+	s.inFlight.Done()
 }
 
 // Close waits for the stripes, since the end of the stream would withdraw them.
-func (s *spreading) Close() {
-	s.away.Wait()
+func (s *stripeWriter) Close() {
+	s.inFlight.Wait()
 	s.Stream.Close()
+}
+
+// meet returns the place of the stripe that a frame names, or nil if it names none.
+func (b *bundle) meet(naming transport.Frame) (place chan transport.Frame, leave func()) {
+	defer naming.Buffer.Release()
+	if len(naming.Payload) != 8 {
+		return nil, func() {}
+	}
+	number := stripeNumber(binary.BigEndian.Uint64(naming.Payload))
+	found, _ := b.places.LoadOrStore(number, make(chan transport.Frame))
+	place, _ = found.(chan transport.Frame)
+	return place, func() { b.places.Delete(number) }
+}
+
+// deliver holds a stripe's stream open until its reader has the frame. The face's limit on streams bounds those.
+func (b *bundle) deliver(naming transport.Frame, stream transport.Stream) {
+	ctx, cancel := context.WithTimeout(stream.Context(), stripeWait)
+	defer cancel()
+	defer context.AfterFunc(ctx, stream.Abort)()
+	f, err := stream.Receive()
+	place, leave := b.meet(naming)
+	defer leave()
+	if err != nil || place == nil {
+		stream.Abort()
+		return
+	}
+	select {
+	case place <- f:
+	case <-ctx.Done():
+		f.Buffer.Release()
+		stream.Abort()
+	}
+}
+
+// stripeReader is the asker's end of an answer whose frames may come as stripes.
+type stripeReader struct {
+	transport.Stream
+	bundle *bundle
+}
+
+func (r stripeReader) Receive() (transport.Frame, error) {
+	f, err := r.Stream.Receive()
+	if err != nil || f.Type != frameElsewhere {
+		return f, err
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), 2*stripeWait)
+	defer cancel()
+	place, leave := r.bundle.meet(f)
+	defer leave()
+	if place == nil {
+		cancel()
+	}
+	select {
+	case f := <-place:
+		return f, nil
+	case <-ctx.Done():
+		r.Abort()
+		return transport.Frame{}, transport.ErrAborted
+	}
 }

@@ -32,7 +32,7 @@ func overLossyLink(t *testing.T) (near, far *Mesh) {
 	far = start(t, "far", patient, func(in *transport.Interest, down transport.Stream) {
 		_ = down.Send(madeUp(uint64(in.First))...)
 	})
-	cable, err := shaper.Listen(far.Addr(), shaper.Shape{Delay: 3 * time.Millisecond, Loss: 0.01})
+	cable, err := shaper.Listen(far.Connector.Addr(), shaper.Shape{Delay: 3 * time.Millisecond, Loss: 0.01})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -68,7 +68,7 @@ func readAll(t *testing.T, up transport.Stream, want []transport.Frame) error {
 func TestOneAnswerSpreadsOverALossyLinksConnections(t *testing.T) {
 	t.Parallel()
 	near, far := overLossyLink(t)
-	faces := func() []*link { return near.view.Load().links["far"] }
+	faces := func() []*link { return near.routes.view.Load().links["far"] }
 	for seed := uint64(0); len(faces()) < 2; seed++ {
 		if err := readAll(t, ask(t, near, seed), madeUp(seed)); !errors.Is(err, io.EOF) || seed == 50 {
 			t.Fatalf("answer %d ended with %v, on %d faces", seed, err, len(faces()))
@@ -96,7 +96,7 @@ func TestOneAnswerSpreadsOverALossyLinksConnections(t *testing.T) {
 	up := ask(t, near, 1)
 	_, _ = up.Receive()
 	up.Abort()
-	for began := time.Now(); near.serving.Load()+far.serving.Load() > 0; <-time.After(time.Millisecond) {
+	for began := time.Now(); near.server.serving.Load()+far.server.serving.Load() > 0; <-time.After(time.Millisecond) {
 		if time.Since(began) > stripeWait/2 {
 			t.Fatal("stripes outlive their answer")
 		}

@@ -45,10 +45,10 @@ func (n *Node) startCombined(c *config.Config) error {
 
 // listenForPeers opens the port once the node has a key that others could have too.
 func (n *Node) listenForPeers(c *config.Config) error {
-	if len(c.Secrets.NetworkKeys) == 0 || n.Mesh.Addr() != "" {
+	if len(c.Secrets.NetworkKeys) == 0 || n.Mesh.Connector.Addr() != "" {
 		return nil
 	}
-	return n.Mesh.Listen(string(c.PeerListen))
+	return n.Mesh.Connector.Listen(string(c.PeerListen))
 }
 
 // embedNRS starts the node's own NRS, unless it follows others.
@@ -61,18 +61,18 @@ func (n *Node) embedNRS(c *config.Config) error {
 		return err
 	}
 	n.useServer(nrs.New(n.env, n.keys, n.guard, names, log))
-	n.Mesh.ServeNRS(n.server.Adopt)
+	n.Mesh.Connector.ToNRS = n.server.Adopt
 	n.NRS = nrswire.Within(n.server.Call)
 	return nil
 }
 
 func (n *Node) openGroup() (nrs.Names, nrs.Log, error) {
-	g, err := group.Open(n.env, group.Options{Links: n.Mesh, Dir: n.dataDir, Retained: purge.Retained})
+	g, err := group.Open(n.env, group.Options{Links: n.Mesh.Peers, Dir: n.dataDir, Retained: purge.Retained})
 	if err != nil {
 		return nil, nil, err
 	}
 	n.Group = g
-	n.Mesh.ServePeers(g.Serve)
+	n.Mesh.Peers.Answer = g.Serve
 	n.closes = append(n.closes, g.Close)
 	n.drains = append(n.drains, g.StepDown)
 	n.reloads = append(n.reloads, func(c *config.Config) error {

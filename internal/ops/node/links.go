@@ -23,7 +23,6 @@ func (n *Node) dialNRS(c *config.Config) {
 		if next := texts(c.NRS); !slices.Equal(next, addresses) {
 			addresses = next
 			n.NRS.SetAddresses(next)
-
 		}
 		return nil
 	})
@@ -55,49 +54,38 @@ func (n *Node) joinMesh(c *config.Config, role routing.Role, listen units.Addres
 	if err != nil {
 		return err
 	}
-	n.Addr = n.Mesh.Addr()
+	n.Addr = n.Mesh.Connector.Addr()
 	if n.disks != nil {
 		n.tasks.Go(n.rememberFormerKeys)
 	}
 	n.closes = append(n.closes, n.Mesh.Close)
 	n.drains = append(n.drains, n.Mesh.Drain)
 	n.reloads = append(n.reloads, func(c *config.Config) error {
-		var neighbours []mesh.Neighbour
-		for _, to := range c.Neighbours {
-			protocol := transport.Protocol(cmp.Or(to.Transport, c.Transport))
-			neighbours = append(
-				neighbours,
-				mesh.Neighbour{
-					Address:     string(to.Address),
-					Protocol:    protocol,
-					Connections: to.Connections,
-					Capacity:    to.Capacity,
-				},
-			)
-		}
-		for _, peer := range c.Peers {
-			address := string(peer.Address(c.PeerListen))
-			neighbours = append(
-				neighbours,
-				mesh.Neighbour{Address: address, Protocol: transport.Protocol(c.Transport), Peer: true},
-			)
-		}
-		n.Mesh.SetNeighbours(neighbours)
-		n.Mesh.DropRevoked()
+		n.Mesh.Dialler.SetNeighbours(neighboursOf(c))
+		n.Mesh.Connector.DropRevoked()
 		return nil
 	})
 	return nil
 }
 
+func neighboursOf(c *config.Config) (all []mesh.Neighbour) {
+	for _, to := range c.Neighbours {
+		all = append(all, mesh.Neighbour{
+			Address: string(to.Address), Protocol: transport.Protocol(cmp.Or(to.Transport, c.Transport)),
+			Connections: to.Connections, Capacity: to.Capacity,
+		})
+	}
+	for _, peer := range c.Peers {
+		address := string(peer.Address(c.PeerListen))
+		all = append(all, mesh.Neighbour{Address: address, Protocol: transport.Protocol(c.Transport), Peer: true})
+	}
+	return all
+}
+
 func (n *Node) joinDomains(c *config.Config, held nrsclient.Holdings) *domain.Member {
 	n.Domains = domain.Join(n.env, n.NRS, c.Domains, held, func(address units.Address) *nrswire.Conn {
-		return nrswire.Dial(
-			n.env.Unmetered(),
-			n.keys,
-			n.guard,
-			transport.Protocol(c.Transport),
-			[]string{string(address)},
-		)
+		protocol := transport.Protocol(c.Transport)
+		return nrswire.Dial(n.env.Unmetered(), n.keys, n.guard, protocol, []string{string(address)})
 	})
 	n.closes = append(n.closes, n.Domains.Close)
 	return n.Domains

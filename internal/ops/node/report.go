@@ -61,7 +61,7 @@ func (n *Node) startReporting() {
 		n.server.SetReport(n.env.Name, brief)
 	}
 	if n.Mesh != nil {
-		n.Mesh.SetReport(func() []byte { return n.encodeReport(n.profile.Load().hosts, transport.MaxFrame) })
+		n.Mesh.Reports.Set(func() []byte { return n.encodeReport(n.profile.Load().hosts, transport.MaxFrame) })
 	}
 }
 
@@ -122,7 +122,7 @@ func (n *Node) problems() (problems []string) {
 		problems = appendFirst(problems, "can't reach the NRS at %.200s", n.NRS.Unreached())
 	}
 	if n.Mesh != nil {
-		problems = appendFirst(problems, "can't reach its neighbour at %.200s", n.Mesh.Unreached())
+		problems = appendFirst(problems, "can't reach its neighbour at %.200s", n.Mesh.Dialler.Unreached())
 	}
 	if n.ingress != nil {
 		problems = appendFirst(

@@ -78,7 +78,7 @@ func (n *Node) askTheRest(ctx context.Context, reports map[transport.NodeName]*s
 }
 
 func (n *Node) ask(ctx context.Context, name transport.NodeName) (*status.Report, error) {
-	content, err := n.Mesh.Ask(ctx, name)
+	content, err := n.Mesh.Reports.Ask(ctx, name)
 	if err != nil {
 		return nil, err
 	}

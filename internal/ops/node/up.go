@@ -184,7 +184,7 @@ func (w *Network) Drain(ctx context.Context) {
 func (w *Network) Close() {
 	for _, m := range w.members {
 		if m.Mesh != nil {
-			m.Mesh.Hush()
+			m.Mesh.Connector.SetStopping()
 		}
 	}
 	for _, m := range slices.Backward(w.members) {
