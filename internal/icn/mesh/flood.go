@@ -47,7 +47,8 @@ func (db *stateDB) get(node transport.NodeName) *routing.State {
 func (db *stateDB) all() []*routing.State {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	return slices.SortedFunc(maps.Values(db.states), func(a, b *routing.State) int { return cmp.Compare(a.Node, b.Node) })
+	byName := func(a, b *routing.State) int { return cmp.Compare(a.Node, b.Node) }
+	return slices.SortedFunc(maps.Values(db.states), byName)
 }
 
 func (db *stateDB) wasWarmBeforeJoin(router transport.NodeName) bool {

@@ -171,7 +171,7 @@ func TestOnlyAnEarlierReleaseSpreadsFormerKeys(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	awaitRoutes(t, fresh, "the earlier release", func(t *routing.Table) bool { return t.Keys == routing.FormerKeysInUse })
+	awaitRoutes(t, fresh, "the old node", func(t *routing.Table) bool { return t.Keys == routing.FormerKeysInUse })
 	face.Close()
 	awaitRoutes(t, fresh, "its trace", func(t *routing.Table) bool {
 		return t.Keys == routing.FormerKeysStored && t.Routes["fresh"].Keys == routing.MayHoldFormerKeys
