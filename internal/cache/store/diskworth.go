@@ -90,7 +90,7 @@ func (d *Disk) Listed(id manifest.ID) bool {
 // Crowded implements Listed.
 func (d *Disk) Crowded() bool { return d.crowded.Load() }
 
-// worth needs the lock, as all below does that does not take it.
+// worth is what a record is likely to save. The caller holds d.mu.
 func (d *Disk) worth(e entry) float64 {
 	if e.standing == eviction.Spare {
 		return 0
@@ -103,7 +103,7 @@ func (d *Disk) Spares(bytes int64) bool {
 	return !d.crowded.Load() && !d.isFailing() && d.used.Load()+bytes <= d.size/8*7
 }
 
-// quantile estimates the worth below which a share of the records lies.
+// quantile estimates the worth below which a share of the records lies. The caller holds d.mu.
 func (d *Disk) quantile(share float64) float64 {
 	sample := make([]float64, 0, 4*eviction.VictimSample)
 	for _, e := range d.index { // from a random place
@@ -153,7 +153,7 @@ func (d *Disk) admits(id manifest.ID, claim eviction.Claim, bytes int64) bool {
 }
 
 // spares reports whether there is room for a copy of what has another home. Such copies
-// must not be what fills a disk, which would then reclaim slabs of its own records.
+// must not be what fills a disk, which would then reclaim slabs of its own records. The caller holds d.mu.
 func (d *Disk) spares(bytes int64, worth float64) bool {
 	if d.crowded.Load() {
 		return worth > d.bar()
@@ -163,6 +163,7 @@ func (d *Disk) spares(bytes int64, worth float64) bool {
 
 // bar is what a record must be worth to be written again, or for another home. It rises
 // from the lowest quarter to the very best as the allowance runs out, which so goes to the worthiest.
+// The caller holds d.mu.
 func (d *Disk) bar() float64 {
 	saved := min(1, float64(d.allowance)/float64(d.size/ampleAllowance))
 	return d.quantile(0.95 - 0.7*saved)
