@@ -2,12 +2,21 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"testing"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 )
+
+func awaitWriter(ctx context.Context, disk *Disk) {
+	_ = disk.room.Await(ctx, func() bool {
+		disk.mu.RLock()
+		defer disk.mu.RUnlock()
+		return len(disk.queued) == 0
+	})
+}
 
 func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 	const favourites, each = 20, 256 << 10
@@ -22,11 +31,7 @@ func TestDiskCarriesOverWhatIsReadFromMemory(t *testing.T) {
 			return
 		}
 		put(tiers, i, blob.Meta{Claim: claim}, bytes.Repeat([]byte{byte(i)}, each))
-		_ = disk.room.Await(t.Context(), func() bool { // for the writer
-			disk.mu.RLock()
-			defer disk.mu.RUnlock()
-			return len(disk.queued) == 0
-		})
+		awaitWriter(t.Context(), disk)
 	}
 	for i := range 4 * size / each {
 		ask(i % favourites)
