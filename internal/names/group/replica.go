@@ -206,7 +206,7 @@ func (r *replica) isCurrent() bool {
 	return at != nil && time.Since(*at) < currentFor
 }
 
-// leave drops the replica, and starts an empty one. It needs the lock for joining.
+// leave drops the replica, and starts an empty one. The caller holds g.joining.
 func (g *Group) leave() error {
 	g.replica.Load().close()
 	if g.options.Dir != "" {
