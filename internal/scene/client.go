@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -14,19 +15,30 @@ import (
 // Host is the host name that clients ask for, unless they set another.
 const Host = "site.test"
 
-// Client talks to one ingress or edge.
+// Client talks to one ingress or edge, or to the nodes of a tier in turn.
 type Client struct {
 	// Addr is where it connects, and Scheme what it speaks there.
 	Addr, Scheme string
 	Transport    http.RoundTripper
 	t            testing.TB
+	// nodes is empty before separate roles.
+	nodes []string
+	turn  atomic.Int64
 }
 
 // NewClient returns a client that decodes nothing and follows nothing.
 func NewClient(t testing.TB, address string) *Client {
 	transport := &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 256}
 	t.Cleanup(transport.CloseIdleConnections)
-	return &Client{address, "http", transport, t}
+	return &Client{Addr: address, Scheme: "http", Transport: transport, t: t}
+}
+
+// NextAddr returns the address whose turn it is.
+func (c *Client) NextAddr() string {
+	if len(c.nodes) == 0 {
+		return c.Addr
+	}
+	return c.nodes[int(c.turn.Add(1)-1)%len(c.nodes)]
 }
 
 // Try sends a request, and returns when the head of its response has come.
@@ -36,7 +48,7 @@ func (c *Client) Try(
 	body io.Reader,
 	headers ...string,
 ) (*http.Response, error) {
-	req, err := http.NewRequestWithContext(ctx, method, c.Scheme+"://"+c.Addr+target, body)
+	req, err := http.NewRequestWithContext(ctx, method, c.Scheme+"://"+c.NextAddr()+target, body)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +69,7 @@ func (c *Client) Open(method, target string, body io.Reader, headers ...string) 
 	if err != nil {
 		resp = &http.Response{Body: http.NoBody}
 	}
-	return &Response{Response: resp, Err: err, t: c.t, target: target}
+	return &Response{Response: resp, Err: err, t: c.t, target: target, atNode: len(c.nodes) > 0}
 }
 
 // Do sends a request without a body, and reads all of the response.
@@ -75,7 +87,7 @@ func (c *Client) Get(target string, headers ...string) *Response {
 // Dial opens a connection, and sends text on it.
 func (c *Client) Dial(text string) net.Conn {
 	c.t.Helper()
-	conn, err := net.Dial("tcp", c.Addr)
+	conn, err := net.Dial("tcp", c.NextAddr())
 	Must(c.t, err)
 	c.t.Cleanup(func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(Patience))
@@ -98,6 +110,7 @@ type Response struct {
 	Err    error
 	t      testing.TB
 	target string
+	atNode bool
 }
 
 // Take reads n more bytes of the body.
@@ -206,4 +219,13 @@ func (r *Response) Says(name string, parts ...string) *Response {
 func (r *Response) CameFrom(tier string) *Response {
 	r.t.Helper()
 	return r.Says("Cache-Status", "; hit", "detail="+tier)
+}
+
+// IsHit checks that the response came from the nearest cache: an ingress's own, or the store that nodes share.
+func (r *Response) IsHit() *Response {
+	r.t.Helper()
+	if r.atNode && strings.Contains(r.Header.Get("Cache-Status"), "detail=router") {
+		return r.CameFrom("router")
+	}
+	return r.CameFrom("ingress")
 }

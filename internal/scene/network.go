@@ -237,6 +237,22 @@ func (n *Network) Purge(mode purge.Mode, kind purge.Kind, value string) {
 	Equal(n.t, "nodes pending", len(result.Pending), 0)
 }
 
+// Front returns the first ingress, or the first node of a tier.
+func (n *Network) Front() *Node { return n.Nodes[n.first] }
+
+// Says waits until the log of some node holds text.
+func (n *Network) Says(text string) {
+	n.t.Helper()
+	Eventually(n.t, "a log says "+text, func() bool {
+		for _, member := range n.Nodes {
+			if strings.Contains(member.Log.String(), text) {
+				return true
+			}
+		}
+		return false
+	})
+}
+
 // Manifest returns the manifest that an egress holds for a path of Host.
 func (n *Network) Manifest(egress, path string) *manifest.Manifest {
 	n.t.Helper()
@@ -252,6 +268,9 @@ func (n *Network) Evict(id manifest.ID) {
 	for _, member := range n.Nodes {
 		if member.Store != nil {
 			member.Store.Delete(id)
+		}
+		if member.Config.Role == config.Node {
+			member.Catalog.Chunks.Delete(id)
 		}
 	}
 }
@@ -294,13 +313,20 @@ func (m *Node) Metric(name string, values ...string) (sum float64) {
 	return sum
 }
 
-// Finished waits until the first ingress holds the finished manifest of a path.
+// Finished waits until the first ingress, or any node of a tier, holds the finished manifest of a path.
 func (n *Network) Finished(path string) *manifest.Manifest {
 	n.t.Helper()
 	var o *catalog.Object
 	Eventually(n.t, "the finished manifest of "+path, func() bool {
-		o = n.Nodes[n.first].Catalog.Get(manifest.URLID("http://" + Host + path))
-		return o != nil && o.Finished
+		for name, member := range n.Nodes {
+			if name == n.first || member.Config.Role == config.Node {
+				o = member.Catalog.Get(manifest.URLID("http://" + Host + path))
+				if o != nil && o.Finished {
+					return true
+				}
+			}
+		}
+		return false
 	})
 	return o.Manifest
 }
