@@ -17,6 +17,9 @@ import (
 	"github.com/iecdn/iecdn/internal/scene"
 )
 
+// oneGateway is the shapes in which one gateway sees all of a viewer's requests, from which it guesses.
+var oneGateway = []shape{roles, oneNode}
+
 // guesses returns the targets that the origin was asked for ahead of clients.
 func guesses(origin *scene.Origin) (targets []string) {
 	for _, r := range origin.Requests() {
@@ -31,7 +34,7 @@ func guesses(origin *scene.Origin) (targets []string) {
 func fetchedAhead(t *testing.T, net *scene.Network, bytes int) {
 	t.Helper()
 	scene.Eventually(t, fmt.Sprint(bytes, " bytes have been fetched ahead"), func() bool {
-		return net.Nodes["ingress"].Metric("prefetch_bytes_total") >= float64(bytes)
+		return net.Front().Metric("prefetch_bytes_total") >= float64(bytes)
 	})
 }
 
@@ -41,7 +44,7 @@ func atRest(t *testing.T, net *scene.Network) {
 	scene.Eventually(
 		t,
 		"no guess is in progress",
-		func() bool { return net.Nodes["ingress"].Metric("prefetch_guesses") == 0 },
+		func() bool { return net.Front().Metric("prefetch_guesses") == 0 },
 	)
 }
 
@@ -200,112 +203,125 @@ func TestEdgeSendsSegmentsToTheIngressOfTheirPlaylist(t *testing.T) {
 
 func TestByteRangesOfAPlaylistAreFetchedAhead(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	text := "#EXTM3U\n" + strings.Repeat(fmt.Sprintf("#EXTINF:1,\n#EXT-X-BYTERANGE:%d\nf\n", C), 40) + onDemand
-	origin.Handle("/main.m3u8", scene.Text(200, text, forAll)).File("/f", 40*C)
-	net.Get("/main.m3u8").Is(200)
-	atRest(t, net)
-	readChunks(net.Client, 40*C, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9)
-	atRest(t, net)
-	fetchedAhead(t, net, 2*C)
-	origin.SentAtMost(int64(13*C + len(text)))
+	onShapes(t, oneGateway, func(t *testing.T, on shape) {
+		origin, net := on.simple(t)
+		text := "#EXTM3U\n" + strings.Repeat(fmt.Sprintf("#EXTINF:1,\n#EXT-X-BYTERANGE:%d\nf\n", C), 40) + onDemand
+		origin.Handle("/main.m3u8", scene.Text(200, text, forAll)).File("/f", 40*C)
+		net.Get("/main.m3u8").Is(200)
+		atRest(t, net)
+		readChunks(net.Client, 40*C, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9)
+		atRest(t, net)
+		fetchedAhead(t, net, 2*C)
+		origin.SentAtMost(int64(13*C + len(text)))
+	})
 }
 
 func TestPlaylistThatMisleadsStartsNoGuess(t *testing.T) {
 	t.Parallel()
-	for name, text := range map[string]string{
-		"broken":       "#EXTM3U\n0.ts\n1.ts\n#EXT-X-BYTERANGE:x\n2.ts\n" + onDemand,
-		"no playlist":  "0.ts\n1.ts\n",
-		"another host": "#EXTM3U\n0.ts\nhttp://other.test/1.ts\n" + onDemand,
-	} {
-		t.Run(name, func(t *testing.T) {
-			origin, net := simple(t)
-			origin.Handle("/main.m3u8", scene.Text(200, text, forAll)).Handle("*", scene.Version("any", C))
-			net.Get("/main.m3u8").Is(200).HasText(text)
-			atRest(t, net)
-			net.Get("/0.ts").Is(200)
-			atRest(t, net)
-			origin.WasAsked(2)
-		})
-	}
+	onShapes(t, oneGateway, func(t *testing.T, on shape) {
+		for name, text := range map[string]string{
+			"broken":       "#EXTM3U\n0.ts\n1.ts\n#EXT-X-BYTERANGE:x\n2.ts\n" + onDemand,
+			"no playlist":  "0.ts\n1.ts\n",
+			"another host": "#EXTM3U\n0.ts\nhttp://other.test/1.ts\n" + onDemand,
+		} {
+			t.Run(name, func(t *testing.T) {
+				origin, net := on.simple(t)
+				origin.Handle("/main.m3u8", scene.Text(200, text, forAll)).Handle("*", scene.Version("any", C))
+				net.Get("/main.m3u8").Is(200).HasText(text)
+				atRest(t, net)
+				net.Get("/0.ts").Is(200)
+				atRest(t, net)
+				origin.WasAsked(2)
+			})
+		}
+	})
 }
 
 func TestFailedGuessLeavesNothingBehind(t *testing.T) {
 	t.Parallel()
-	for name, answer := range map[string]http.HandlerFunc{
-		"404":     scene.Text(404, "not yet", forAll),
-		"503":     scene.Text(503, "no guesses"),
-		"private": scene.Text(200, "for one", "Cache-Control: private"),
-		"broken":  func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			origin, net := simple(t)
-			origin.Handle("/main.m3u8", scene.Text(200, hls(0, 9, onDemand), forAll))
-			origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
-				if r.Header.Get("Sec-Purpose") != "" {
-					answer(w, r)
-					return
+	onShapes(t, oneGateway, func(t *testing.T, on shape) {
+		for name, answer := range map[string]http.HandlerFunc{
+			"404":     scene.Text(404, "not yet", forAll),
+			"503":     scene.Text(503, "no guesses"),
+			"private": scene.Text(200, "for one", "Cache-Control: private"),
+			"broken":  func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
+		} {
+			t.Run(name, func(t *testing.T) {
+				origin, net := on.simple(t)
+				origin.Handle("/main.m3u8", scene.Text(200, hls(0, 9, onDemand), forAll))
+				origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
+					if r.Header.Get("Sec-Purpose") != "" {
+						answer(w, r)
+						return
+					}
+					scene.Version("any", C)(w, r)
+				})
+				net.Get("/main.m3u8").Is(200)
+				atRest(t, net)
+				net.Get("/0.ts").Is(200)
+				atRest(t, net)
+				scene.Equal(t, "guesses", fmt.Sprint(slices.Compact(guesses(origin))), "[/1.ts]")
+				for i := 1; i < 9; i++ { // each may join a guess that is about to fail
+					net.Get(fmt.Sprintf("/%d.ts", i)).HasBody(scene.Bytes("any", C)).Says("Cache-Status", "stored")
 				}
-				scene.Version("any", C)(w, r)
+				for name, node := range net.Nodes {
+					scene.Equal(t, name+" has warned", strings.Contains(node.Log.String(), `"warn"`), false)
+				}
 			})
-			net.Get("/main.m3u8").Is(200)
-			atRest(t, net)
-			net.Get("/0.ts").Is(200)
-			atRest(t, net)
-			scene.Equal(t, "guesses", fmt.Sprint(slices.Compact(guesses(origin))), "[/1.ts]")
-			for i := 1; i < 9; i++ { // each may join a guess that is about to fail
-				net.Get(fmt.Sprintf("/%d.ts", i)).HasBody(scene.Bytes("any", C)).Says("Cache-Status", "stored")
-			}
-			for name, node := range net.Nodes {
-				scene.Equal(t, name+" has warned", strings.Contains(node.Log.String(), `"warn"`), false)
-			}
-		})
-	}
+		}
+	})
 }
 
 func TestPrivateSegmentsCostOneGuessAtMost(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	origin.Handle("/main.m3u8", scene.Text(200, hls(0, 20, onDemand), forAll)).File("/0.ts", C).
-		Handle("*", scene.Version("any", C, "Cache-Control: private"))
-	net.Get("/main.m3u8").Is(200)
-	atRest(t, net)
-	for i := range 10 {
-		net.Get(fmt.Sprintf("/%d.ts", i)).Is(200)
-	}
-	atRest(t, net)
-	scene.Equal(t, "guesses", len(guesses(origin)), 1)
+	onShapes(t, oneGateway, func(t *testing.T, on shape) {
+		origin, net := on.simple(t)
+		origin.Handle("/main.m3u8", scene.Text(200, hls(0, 20, onDemand), forAll)).File("/0.ts", C).
+			Handle("*", scene.Version("any", C, "Cache-Control: private"))
+		net.Get("/main.m3u8").Is(200)
+		atRest(t, net)
+		for i := range 10 {
+			net.Get(fmt.Sprintf("/%d.ts", i)).Is(200)
+		}
+		atRest(t, net)
+		scene.Equal(t, "guesses", len(guesses(origin)), 1)
+	})
 }
 
 func TestPlayersHintIsFollowedAndIsNotInTheKey(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	origin.Handle("*", scene.Version("any", C))
-	net.Get("/v/1?CMCD=" + url.QueryEscape(`bl=100,nor="2"`)).Is(200)
-	fetchedAhead(t, net, C)
-	atRest(t, net)
-	scene.Equal(t, "the target of a response that others get", origin.Requests()[0].RequestURI, "/v/1")
-	net.Get("/v/2?CMCD=bl%3D200", `CMCD-Request: nor="..%2Fw%2F3"`).CameFrom("ingress")
-	net.Get("/v/1?CMCD=bl%3D300", `CMCD-Request: nor="http://other.test/4"`).CameFrom("ingress")
-	atRest(t, net)
-	scene.Equal(t, "guesses", fmt.Sprint(guesses(origin)), "[/v/2 /w/3]")
-
-	for i := range 400 {
-		net.Get("/v/1", fmt.Sprintf(`CMCD-Request: nor="unused%d"`, i))
+	onShapes(t, oneGateway, func(t *testing.T, on shape) {
+		notYetOn(t, "a node does not count what it has fetched ahead from its own egress", oneNode)
+		origin, net := on.simple(t)
+		origin.Handle("*", scene.Version("any", C))
+		net.Get("/v/1?CMCD=" + url.QueryEscape(`bl=100,nor="2"`)).Is(200)
+		fetchedAhead(t, net, C)
 		atRest(t, net)
-	}
-	atMost(t, "guesses for 400 hints that lead nowhere", float64(len(guesses(origin))), 100)
+		scene.Equal(t, "the target of a response that others get", origin.Requests()[0].RequestURI, "/v/1")
+		net.Get("/v/2?CMCD=bl%3D200", `CMCD-Request: nor="..%2Fw%2F3"`).IsHit()
+		net.Get("/v/1?CMCD=bl%3D300", `CMCD-Request: nor="http://other.test/4"`).IsHit()
+		atRest(t, net)
+		scene.Equal(t, "guesses", fmt.Sprint(guesses(origin)), "[/v/2 /w/3]")
+
+		for i := range 400 {
+			net.Get("/v/1", fmt.Sprintf(`CMCD-Request: nor="unused%d"`, i))
+			atRest(t, net)
+		}
+		atMost(t, "guesses for 400 hints that lead nowhere", float64(len(guesses(origin))), 100)
+	})
 }
 
 func TestPurgeReachesWhatWasFetchedAhead(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	origin.Handle("*", scene.Version("old", 1000))
-	net.Get("/1", `CMCD-Request: nor="2"`).Is(200)
-	fetchedAhead(t, net, 1000)
-	origin.Handle("*", scene.Version("new", 1000))
-	net.Purge(purge.Hard, purge.URL, scene.Host+"/2")
-	net.Get("/2").HasBody(scene.Bytes("new", 1000))
+	onShapes(t, oneGateway, func(t *testing.T, on shape) {
+		origin, net := on.simple(t)
+		origin.Handle("*", scene.Version("old", 1000))
+		net.Get("/1", `CMCD-Request: nor="2"`).Is(200)
+		fetchedAhead(t, net, 1000)
+		origin.Handle("*", scene.Version("new", 1000))
+		net.Purge(purge.Hard, purge.URL, scene.Host+"/2")
+		net.Get("/2").HasBody(scene.Bytes("new", 1000))
+	})
 }
 
 func TestGuessesKeepToTheirShareOfMemoryAndConnections(t *testing.T) {

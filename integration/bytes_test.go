@@ -49,24 +49,28 @@ func TestIngressWithoutACacheKeepsNoBodyOfAnyLength(t *testing.T) {
 
 func TestNoEmptyLastChunk(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, fullChunks)
-	origin.File("/film", 6*MiB)
-	net.Get("/film").IsFile(6 * MiB)
-	scene.Equal(t, "chunks", len(net.Manifest("egress", "/film").ChunkIDs), 3)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t, fullChunks)
+		origin.File("/film", 6*MiB)
+		net.Get("/film").IsFile(6 * MiB)
+		scene.Equal(t, "chunks", len(net.Finished("/film").ChunkIDs), 3)
+	})
 }
 
 func TestColdRangeNearTheEndOfFiveGiBCostsOnlyItsChunks(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, fullChunks)
-	origin.File("/huge", 5*GiB)
-	const first = 5*GiB - 3*MiB
-	want := make([]byte, 2*MiB)
-	_, err := demo.Generated("/huge", 5*GiB).ReadAt(want, first)
-	scene.Must(t, err)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t, fullChunks)
+		origin.File("/huge", 5*GiB)
+		const first = 5*GiB - 3*MiB
+		want := make([]byte, 2*MiB)
+		_, err := demo.Generated("/huge", 5*GiB).ReadAt(want, first)
+		scene.Must(t, err)
 
-	net.Get("/huge", span(first, first+2*MiB-1)).Is(206).HasBody(want).
-		Has(fmt.Sprintf("Content-Range: bytes %d-%d/%d", first, first+2*MiB-1, 5*GiB))
-	origin.SentAtMost(4 * MiB)
+		net.Get("/huge", span(first, first+2*MiB-1)).Is(206).HasBody(want).
+			Has(fmt.Sprintf("Content-Range: bytes %d-%d/%d", first, first+2*MiB-1, 5*GiB))
+		origin.SentAtMost(4 * MiB)
+	})
 }
 
 func TestBytesThatComeWithTheManifestJoinTheFirstChunkExactly(t *testing.T) {
@@ -104,15 +108,17 @@ func TestBodyWithoutLengthStreamsAndIsCached(t *testing.T) {
 
 func TestBodyEndedByCloseIsCached(t *testing.T) {
 	t.Parallel()
-	body := scene.Bytes("old", C+9)
-	var asked atomic.Int32
-	network := scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, _ string) {
-		asked.Add(1)
-		_, _ = fmt.Fprintf(conn, "HTTP/1.0 200 OK\r\nCache-Control: max-age=600\r\n\r\n%s", body)
-	}))
-	network.Get("/").HasBody(body)
-	network.Get("/", "Range: bytes=-4").Is(206).HasBody(body[len(body)-4:])
-	scene.Equal(t, "requests", asked.Load(), 1)
+	everyShape(t, func(t *testing.T, on shape) {
+		body := scene.Bytes("old", C+9)
+		var asked atomic.Int32
+		network := on.start(t, scene.RawOrigin(t, func(conn net.Conn, _ string) {
+			asked.Add(1)
+			_, _ = fmt.Fprintf(conn, "HTTP/1.0 200 OK\r\nCache-Control: max-age=600\r\n\r\n%s", body)
+		}))
+		network.Get("/").HasBody(body)
+		network.Get("/", "Range: bytes=-4").Is(206).HasBody(body[len(body)-4:])
+		scene.Equal(t, "requests", asked.Load(), 1)
+	})
 }
 
 // breaking sends the start of a body, and then does as told.
@@ -128,28 +134,30 @@ func breaking(body []byte, sent int, then func(*http.Request), headers ...string
 func TestBrokenBodyIsResumedWhenAValidatorVouches(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	for name, then := range map[string]func(*http.Request){"closed": func(*http.Request) {}, "stalled": make(gate).wait} {
-		t.Run(name, func(t *testing.T) {
-			origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = time.Second }))
-			origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) {
-				if r.Header.Get("Range") == "" {
-					breaking(
-						scene.Bytes("/file", 3*C),
-						C+100,
-						then,
-						`ETag: "/file"`,
-						fmt.Sprint("Content-Length: ", 3*C),
-					)(
-						w,
-						r,
-					)
-				}
-				scene.Version("/file", 3*C)(w, r)
+	everyShape(t, func(t *testing.T, on shape) {
+		for name, then := range map[string]func(*http.Request){"closed": func(*http.Request) {}, "stalled": make(gate).wait} {
+			t.Run(name, func(t *testing.T) {
+				origin, net := on.simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = time.Second }))
+				origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) {
+					if r.Header.Get("Range") == "" {
+						breaking(
+							scene.Bytes("/file", 3*C),
+							C+100,
+							then,
+							`ETag: "/file"`,
+							fmt.Sprint("Content-Length: ", 3*C),
+						)(
+							w,
+							r,
+						)
+					}
+					scene.Version("/file", 3*C)(w, r)
+				})
+				net.Get("/file").IsFile(3 * C)
+				origin.SentAtMost(3 * C)
 			})
-			net.Get("/file").IsFile(3 * C)
-			origin.SentAtMost(3 * C)
-		})
-	}
+		}
+	})
 }
 
 func TestBrokenBodyNeverLooksWhole(t *testing.T) {
@@ -180,50 +188,53 @@ func TestBrokenBodyNeverLooksWhole(t *testing.T) {
 
 func TestReplacedObjectIsNeverMixed(t *testing.T) {
 	t.Parallel()
-	for _, tag := range []string{"strong", "ETag:", `ETag: W/"same"`, `ETag: "same"`} {
-		t.Run(tag, func(t *testing.T) {
-			origin, net := simple(t)
-			version := func(seed string) http.HandlerFunc {
-				if tag == "strong" {
-					return scene.Version(seed, 4*C)
+	everyShape(t, func(t *testing.T, on shape) {
+		notYetOn(t, "the old version breaks a download at each node", threeNodes)
+		for _, tag := range []string{"strong", "ETag:", `ETag: W/"same"`, `ETag: "same"`} {
+			t.Run(tag, func(t *testing.T) {
+				origin, net := on.simple(t)
+				version := func(seed string) http.HandlerFunc {
+					if tag == "strong" {
+						return scene.Version(seed, 4*C)
+					}
+					return scene.Version(seed, 4*C, tag)
 				}
-				return scene.Version(seed, 4*C, tag)
-			}
-			origin.Handle("/file", version("old"))
-			net.Get("/file").HasBody(scene.Bytes("old", 4*C))
-			net.Finished("/file")
+				origin.Handle("/file", version("old"))
+				net.Get("/file").HasBody(scene.Bytes("old", 4*C))
 
-			net.Evict(net.Manifest("egress", "/file").ChunkID(2))
-			origin.Handle("/file", version("new"))
-			if got := net.Get("/file"); !bytes.Equal(got.Data, scene.Bytes("new", 4*C)) {
-				got.Broke(scene.Bytes("old", 4*C))
-			}
-			net.Get("/file").HasBody(scene.Bytes("new", 4*C))
-		})
-	}
+				net.Evict(net.Finished("/file").ChunkID(2))
+				origin.Handle("/file", version("new"))
+				if got := net.Get("/file"); !bytes.Equal(got.Data, scene.Bytes("new", 4*C)) {
+					got.Broke(scene.Bytes("old", 4*C))
+				}
+				net.Get("/file").HasBody(scene.Bytes("new", 4*C))
+			})
+		}
+	})
 }
 
 func TestEvictedChunkIsRefilledWhenOnlyADigestCanVouch(t *testing.T) {
 	t.Parallel()
-	var server atomic.Int32
-	for name, tag := range map[string]func() string{
-		"no validator":            func() string { return "ETag:" },
-		"weak":                    func() string { return `ETag: W/"1"` },
-		"another for each server": func() string { return fmt.Sprintf(`ETag: "server-%d"`, server.Add(1)) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			origin, net := simple(t)
-			origin.Handle(
-				"/file",
-				func(w http.ResponseWriter, r *http.Request) { scene.Version("/file", 4*C, tag())(w, r) },
-			)
-			net.Get("/file").IsFile(4 * C)
-			net.Finished("/file")
-			net.Evict(net.Manifest("egress", "/file").ChunkID(2))
-			net.Get("/file").IsFile(4 * C)
-			origin.SentAtMost(5 * C)
-		})
-	}
+	everyShape(t, func(t *testing.T, on shape) {
+		var server atomic.Int32
+		for name, tag := range map[string]func() string{
+			"no validator":            func() string { return "ETag:" },
+			"weak":                    func() string { return `ETag: W/"1"` },
+			"another for each server": func() string { return fmt.Sprintf(`ETag: "server-%d"`, server.Add(1)) },
+		} {
+			t.Run(name, func(t *testing.T) {
+				origin, net := on.simple(t)
+				origin.Handle(
+					"/file",
+					func(w http.ResponseWriter, r *http.Request) { scene.Version("/file", 4*C, tag())(w, r) },
+				)
+				net.Get("/file").IsFile(4 * C)
+				net.Evict(net.Finished("/file").ChunkID(2))
+				net.Get("/file").IsFile(4 * C)
+				origin.SentAtMost(5 * C)
+			})
+		}
+	})
 }
 
 func TestURLThatWorksOnceOrSignsItsRequest(t *testing.T) {
@@ -253,70 +264,79 @@ func TestURLThatWorksOnceOrSignsItsRequest(t *testing.T) {
 
 func TestOriginThatIgnoresRangeSendsTheObjectOnce(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	body := scene.Bytes("/file", 40*C)
-	origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) {
-		r.Header.Del("Range")
-		scene.Version("/file", 40*C)(w, r)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t)
+		body := scene.Bytes("/file", 40*C)
+		origin.Handle("/file", func(w http.ResponseWriter, r *http.Request) {
+			r.Header.Del("Range")
+			scene.Version("/file", 40*C)(w, r)
+		})
+		net.Get("/file", span(5*C+1, 9*C)).Is(206).HasBody(body[5*C+1 : 9*C+1])
+		net.Get("/file").HasBody(body)
+		origin.SentAtMost(40 * C)
 	})
-	net.Get("/file", span(5*C+1, 9*C)).Is(206).HasBody(body[5*C+1 : 9*C+1])
-	net.Get("/file").HasBody(body)
-	origin.SentAtMost(40 * C)
 }
 
 func TestOddRangeResponsesAreNeverMisplaced(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	const size = 6 * C
-	body := scene.Bytes("/file", size)
-	part := func(w http.ResponseWriter, status int, r httpcache.Range, headers ...string) {
-		scene.Set(
-			w,
-			"Cache-Control: max-age=600",
-			`ETag: "/file"`,
-			"Content-Range: "+r.ContentRange(size),
-			fmt.Sprint("Content-Length: ", r.Length()),
-		)
-		scene.Set(w, headers...)
-		w.WriteHeader(status)
-		scene.Send(w, body[r.Start:r.End])
-	}
-	for name, answer := range map[string]func(http.ResponseWriter, httpcache.Range){
-		"shorter": func(w http.ResponseWriter, r httpcache.Range) {
-			part(w, 206, httpcache.Range{Start: r.Start, End: min(r.End, r.Start+C/3)})
-		},
-		"earlier": func(w http.ResponseWriter, r httpcache.Range) {
-			part(w, 206, httpcache.Range{Start: r.Start - 7, End: r.End})
-		},
-		"later": func(w http.ResponseWriter, r httpcache.Range) {
-			part(w, 206, httpcache.Range{Start: r.Start + 7, End: r.End})
-		},
-		"encoded":          func(w http.ResponseWriter, r httpcache.Range) { part(w, 206, r, "Content-Encoding: br") },
-		"200 with a range": func(w http.ResponseWriter, r httpcache.Range) { part(w, 200, r) },
-		"bare 200":         func(w http.ResponseWriter, r httpcache.Range) { part(w, 200, r, "Content-Range:") },
-	} {
-		t.Run(name, func(t *testing.T) {
-			origin, net := simple(t)
-			origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
-				if ranges := httpcache.Resolve(httpcache.ParseRange(r.Header.Get("Range")), size); len(ranges) == 1 {
-					answer(w, ranges[0])
-				} else {
-					scene.Version("/file", size)(w, r)
-				}
-			})
-			net.Get("/file").HasBody(body)
-			net.Evict(net.Manifest("egress", "/file").ChunkID(3))
-			net.Get("/file").HasBody(body)
+	everyShape(t, func(t *testing.T, on shape) {
+		const size = 6 * C
+		body := scene.Bytes("/file", size)
+		part := func(w http.ResponseWriter, status int, r httpcache.Range, headers ...string) {
+			scene.Set(
+				w,
+				"Cache-Control: max-age=600",
+				`ETag: "/file"`,
+				"Content-Range: "+r.ContentRange(size),
+				fmt.Sprint("Content-Length: ", r.Length()),
+			)
+			scene.Set(w, headers...)
+			w.WriteHeader(status)
+			scene.Send(w, body[r.Start:r.End])
+		}
+		for name, answer := range map[string]func(http.ResponseWriter, httpcache.Range){
+			"shorter": func(w http.ResponseWriter, r httpcache.Range) {
+				part(w, 206, httpcache.Range{Start: r.Start, End: min(r.End, r.Start+C/3)})
+			},
+			"earlier": func(w http.ResponseWriter, r httpcache.Range) {
+				part(w, 206, httpcache.Range{Start: r.Start - 7, End: r.End})
+			},
+			"later": func(w http.ResponseWriter, r httpcache.Range) {
+				part(w, 206, httpcache.Range{Start: r.Start + 7, End: r.End})
+			},
+			"encoded":          func(w http.ResponseWriter, r httpcache.Range) { part(w, 206, r, "Content-Encoding: br") },
+			"200 with a range": func(w http.ResponseWriter, r httpcache.Range) { part(w, 200, r) },
+			"bare 200":         func(w http.ResponseWriter, r httpcache.Range) { part(w, 200, r, "Content-Range:") },
+		} {
+			t.Run(name, func(t *testing.T) {
+				origin, net := on.simple(t)
+				origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
+					if ranges := httpcache.Resolve(
+						httpcache.ParseRange(r.Header.Get("Range")),
+						size,
+					); len(
+						ranges,
+					) == 1 {
+						answer(w, ranges[0])
+					} else {
+						scene.Version("/file", size)(w, r)
+					}
+				})
+				net.Get("/file").HasBody(body)
+				net.Evict(net.Finished("/file").ChunkID(3))
+				net.Get("/file").HasBody(body)
 
-			cold := net.Get("/cold", span(2*C+5, 3*C+5))
-			if stated, _, ok := httpcache.ParseContentRange(cold.Header.Get("Content-Range")); ok {
-				cold.HasBody(body[stated.Start:stated.End])
-			} else {
-				cold.HasBody(body[2*C+5 : 3*C+6]) // as the origin itself answers the client's request
-			}
-			net.Get("/cold").HasBody(body)
-		})
-	}
+				cold := net.Get("/cold", span(2*C+5, 3*C+5))
+				if stated, _, ok := httpcache.ParseContentRange(cold.Header.Get("Content-Range")); ok {
+					cold.HasBody(body[stated.Start:stated.End])
+				} else {
+					cold.HasBody(body[2*C+5 : 3*C+6]) // as the origin itself answers the client's request
+				}
+				net.Get("/cold").HasBody(body)
+			})
+		}
+	})
 }
 
 func TestCompressedVariantsStayApart(t *testing.T) {

@@ -69,6 +69,7 @@ func TestUncacheableRequestsGoInParallel(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+		notYetOn(t, "each node waits for a first response of its own", threeNodes)
 		const clients = 200
 		var arrived atomic.Int32
 		first, all := make(gate), make(gate)
@@ -123,65 +124,73 @@ func TestFirstClientHoldsUpNobody(t *testing.T) {
 func TestFetchStopsWhenEveryClientHasLeft(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	origin, net := simple(t, fullChunks)
-	ended := make(chan struct{}, 100)
-	origin.Handle("/huge", func(w http.ResponseWriter, r *http.Request) {
-		scene.Version("/huge", 5*GiB)(w, r)
-		if r.Header.Get("Range") == "" {
-			ended <- struct{}{}
-		}
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t, fullChunks)
+		ended := make(chan struct{}, 100)
+		origin.Handle("/huge", func(w http.ResponseWriter, r *http.Request) {
+			scene.Version("/huge", 5*GiB)(w, r)
+			if r.Header.Get("Range") == "" {
+				ended <- struct{}{}
+			}
+		})
+		scene.Must(t, net.Open("GET", "/huge", nil).Take(3*MiB).Body.Close())
+		scene.Await(t, "the origin's response ends", ended)
+		origin.SentAtMost(64 * MiB)
 	})
-	scene.Must(t, net.Open("GET", "/huge", nil).Take(3*MiB).Body.Close())
-	scene.Await(t, "the origin's response ends", ended)
-	origin.SentAtMost(64 * MiB)
 }
 
 func TestLiveSegmentReachesEveryViewerPieceByPiece(t *testing.T) {
 	t.Parallel()
-	origin, pieces := scene.NewOrigin(t), make(chan []byte)
-	origin.Handle("/segment", func(w http.ResponseWriter, _ *http.Request) {
-		scene.Set(w, "Cache-Control: max-age=600")
-		scene.Send(w, nil)
-		for piece := range pieces {
-			scene.Send(w, piece)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, pieces := scene.NewOrigin(t), make(chan []byte)
+		origin.Handle("/segment", func(w http.ResponseWriter, _ *http.Request) {
+			scene.Set(w, "Cache-Control: max-age=600")
+			scene.Send(w, nil)
+			for piece := range pieces {
+				scene.Send(w, piece)
+			}
+		})
+		_, clients := on.places(t, origin.URL)
+		const size = C/3 + 1
+		body := scene.Bytes("live", 6*size)
+		var viewers []*scene.Response
+		for i := range 6 {
+			viewers = append(
+				viewers,
+				clients[i%3].Open("GET", "/segment", nil).Take(i*size),
+			) // a late viewer catches up
+			pieces <- body[i*size:][:size]
+			for _, viewer := range viewers {
+				viewer.Take(size)
+			}
 		}
-	})
-	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core")
-	clients := []*scene.Client{net.Client, net.At("lyon"), net.Edge("edge", []string{"paris"})}
-	const size = C/3 + 1
-	body := scene.Bytes("live", 6*size)
-	var viewers []*scene.Response
-	for i := range 6 {
-		viewers = append(viewers, clients[i%3].Open("GET", "/segment", nil).Take(i*size)) // a late viewer catches up
-		pieces <- body[i*size:][:size]
+		close(pieces)
 		for _, viewer := range viewers {
-			viewer.Take(size)
+			viewer.Rest().HasBody(body)
 		}
-	}
-	close(pieces)
-	for _, viewer := range viewers {
-		viewer.Rest().HasBody(body)
-	}
-	origin.WasAsked(1)
+		origin.WasAsked(1)
+	})
 }
 
 func TestLivePlaylistIsNeverOlderThanItsLifetime(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	origin := scene.NewOrigin(t)
-	origin.Handle("/live.m3u8", func(w http.ResponseWriter, r *http.Request) {
-		scene.Text(200, fmt.Sprint(time.Now().UnixNano()), "Cache-Control: max-age=1")(w, r)
-	})
-	net := scene.NewNetwork(t, origin.URL, "paris - core - egress, lyon - core")
-	clients, asked := []*scene.Client{net.Client, net.At("lyon"), net.Edge("edge", []string{"lyon"})}, 0
-	scene.Eventually(t, "the fourth edition", func() bool {
-		asked++
-		began := time.Now()
-		made, err := strconv.ParseInt(string(clients[asked%3].Get("/live.m3u8").Data), 10, 64)
-		if age := began.Sub(time.Unix(0, made)); err != nil || age > time.Second {
-			t.Fatalf("a playlist was %s old: %v", age, err)
-		}
-		return len(origin.Requests()) >= 4
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewOrigin(t)
+		origin.Handle("/live.m3u8", func(w http.ResponseWriter, r *http.Request) {
+			scene.Text(200, fmt.Sprint(time.Now().UnixNano()), "Cache-Control: max-age=1")(w, r)
+		})
+		_, clients := on.places(t, origin.URL)
+		asked := 0
+		scene.Eventually(t, "the fourth edition", func() bool {
+			asked++
+			began := time.Now()
+			made, err := strconv.ParseInt(string(clients[asked%3].Get("/live.m3u8").Data), 10, 64)
+			if age := began.Sub(time.Unix(0, made)); err != nil || age > time.Second {
+				t.Fatalf("a playlist was %s old: %v", age, err)
+			}
+			return len(origin.Requests()) >= 4
+		})
 	})
 }
 
@@ -203,41 +212,49 @@ func TestStaleStandsInForAFailedOriginWhereAllowed(t *testing.T) {
 
 func TestOriginFailuresNameTheirCause(t *testing.T) {
 	t.Parallel()
-	slow := scene.NewOrigin(t).Handle("/", func(_ http.ResponseWriter, r *http.Request) { make(gate).wait(r) })
-	scene.Simple(t, slow.URL, scene.Site(func(s *site.Site) { s.ResponseTimeout = 100 * time.Millisecond })).
-		Get("/").Is(504).Says("Proxy-Status", "iecdn; error=http_response_timeout")
+	everyShape(t, func(t *testing.T, on shape) {
+		slow := scene.NewOrigin(t).Handle("/", func(_ http.ResponseWriter, r *http.Request) { make(gate).wait(r) })
+		on.start(t, slow.URL, scene.Site(func(s *site.Site) { s.ResponseTimeout = 100 * time.Millisecond })).
+			Get("/").Is(504).Says("Proxy-Status", "iecdn; error=http_response_timeout")
 
-	babbler := scene.RawOrigin(t, func(conn net.Conn, _ string) { _, _ = fmt.Fprint(conn, "SSH-2.0\r\n\r\n") })
-	scene.Simple(t, babbler).Get("/").Is(502).Says("Proxy-Status", "http_protocol_error")
+		babbler := scene.RawOrigin(t, func(conn net.Conn, _ string) { _, _ = fmt.Fprint(conn, "SSH-2.0\r\n\r\n") })
+		on.start(t, babbler).Get("/").Is(502).Says("Proxy-Status", "http_protocol_error")
 
-	secure := scene.NewSecureOrigin(t).File("/", 3*C)
-	scene.Simple(t, secure.URL).Get("/").Is(502).Says("Proxy-Status", "tls_certificate_error")
+		secure := scene.NewSecureOrigin(t).File("/", 3*C)
+		on.start(t, secure.URL).Get("/").Is(502).Says("Proxy-Status", "tls_certificate_error")
 
-	ca := filepath.Join(t.TempDir(), "ca.pem")
-	scene.Must(
-		t,
-		os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o600),
-	)
-	scene.Simple(t, secure.URL, scene.Site(func(s *site.Site) { s.CA = units.Path(ca) })).Get("/").IsFile(3 * C)
+		ca := filepath.Join(t.TempDir(), "ca.pem")
+		scene.Must(
+			t,
+			os.WriteFile(
+				ca,
+				pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}),
+				0o600,
+			),
+		)
+		on.start(t, secure.URL, scene.Site(func(s *site.Site) { s.CA = units.Path(ca) })).Get("/").IsFile(3 * C)
+	})
 }
 
 func TestOriginThatClosesIdleConnections(t *testing.T) {
 	t.Parallel()
-	var closed sync.WaitGroup
-	network := scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
-		defer closed.Done()
-		_, _ = fmt.Fprint(conn, "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
-		if head[0] == 'P' {
-			_ = conn.Close()
+	everyShape(t, func(t *testing.T, on shape) {
+		var closed sync.WaitGroup
+		network := on.start(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
+			defer closed.Done()
+			_, _ = fmt.Fprint(conn, "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
+			if head[0] == 'P' {
+				_ = conn.Close()
+			}
+		}))
+		for _, method := range []string{"GET", "GET", "GET", "PUT", "POST", "POST", "GET"} {
+			closed.Add(1)
+			network.Do(method, "/").HasText("ok")
+			if method != "GET" {
+				closed.Wait() // no proxy can repeat a POST that crosses the close
+			}
 		}
-	}))
-	for _, method := range []string{"GET", "GET", "GET", "PUT", "POST", "POST", "GET"} {
-		closed.Add(1)
-		network.Do(method, "/").HasText("ok")
-		if method != "GET" {
-			closed.Wait() // no proxy can repeat a POST that crosses the close
-		}
-	}
+	})
 }
 
 func TestSlowClientsDoNotStarveAFastOne(t *testing.T) {

@@ -44,7 +44,7 @@ func TestLoginOnAConnectionIsNeverShared(t *testing.T) {
 		var over atomic.Bool
 		var refused atomic.Int64
 		for i := range 50 {
-			stranger := scene.NewClient(t, front.Addr)
+			stranger := scene.NewClient(t, front.NextAddr())
 			strangers.Go(func() {
 				for !over.Load() {
 					stranger.Do([]string{"GET", "HEAD", "POST"}[i%3], "/mail").Is(401)
@@ -57,7 +57,7 @@ func TestLoginOnAConnectionIsNeverShared(t *testing.T) {
 			scene.Eventually(t, "strangers ask", func() bool { return refused.Load() > enough })
 		}
 		for _, scheme := range []string{"NTLM", "Negotiate"} {
-			user := scene.NewClient(t, front.Addr)
+			user := scene.NewClient(t, front.NextAddr())
 			user.Get("/mail").Is(401)
 			user.Get("/mail", "Authorization: "+scheme+" hello").Is(401).Says("WWW-Authenticate", "challenge")
 			amongStrangers()
@@ -74,23 +74,27 @@ func TestLoginOnAConnectionIsNeverShared(t *testing.T) {
 
 func TestOriginConnectionEndsWithItsClients(t *testing.T) {
 	t.Parallel()
-	closed := make(chan struct{})
-	origin := scene.RawOrigin(t, func(conn net.Conn, _ string) {
-		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
-		_, _ = io.Copy(io.Discard, conn)
-		close(closed)
+	everyShape(t, func(t *testing.T, on shape) {
+		closed := make(chan struct{})
+		origin := scene.RawOrigin(t, func(conn net.Conn, _ string) {
+			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+			_, _ = io.Copy(io.Discard, conn)
+			close(closed)
+		})
+		conn := on.start(t, origin).Dial("GET / HTTP/1.1\r\nHost: site.test\r\nAuthorization: NTLM x\r\n\r\n")
+		_, err := conn.Read(make([]byte, 1000))
+		scene.Must(t, errors.Join(err, conn.Close()))
+		scene.Await(t, "the origin's connection closes", closed)
 	})
-	conn := scene.Simple(t, origin).Dial("GET / HTTP/1.1\r\nHost: site.test\r\nAuthorization: NTLM x\r\n\r\n")
-	_, err := conn.Read(make([]byte, 1000))
-	scene.Must(t, errors.Join(err, conn.Close()))
-	scene.Await(t, "the origin's connection closes", closed)
 }
 
 func TestLoginFailsBehindAProxyThatSharesItsConnections(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, trustLoopback)
-	origin.Handle("*", tiedLogins())
-	net.Get("/mail", "Authorization: NTLM hello").Is(401)
-	net.Get("/mail", "Authorization: NTLM alice").Is(401)
-	net.Get("/mail").Is(401)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t, trustLoopback)
+		origin.Handle("*", tiedLogins())
+		net.Get("/mail", "Authorization: NTLM hello").Is(401)
+		net.Get("/mail", "Authorization: NTLM alice").Is(401)
+		net.Get("/mail").Is(401)
+	})
 }

@@ -76,22 +76,6 @@ func simple(t *testing.T, adjust ...scene.Adjust) (*scene.Origin, *scene.Network
 	return origin, scene.Simple(t, origin.URL, adjust...)
 }
 
-// everyFront runs a story through an ingress, through one without a cache, and through an edge.
-func everyFront(t *testing.T, story func(t *testing.T, origin *scene.Origin, client *scene.Client)) {
-	t.Run("ingress", func(t *testing.T) {
-		origin, net := simple(t)
-		story(t, origin, net.Client)
-	})
-	t.Run("router", func(t *testing.T) {
-		origin, net := simple(t, scene.NoCache(config.Ingress), overTLS)
-		story(t, origin, net.Client)
-	})
-	t.Run("edge", func(t *testing.T) {
-		origin, net := simple(t)
-		story(t, origin, net.Edge("edge", []string{"ingress"}))
-	})
-}
-
 func overTLS(c *config.Config) { c.Transport = "tls" }
 
 // everywhere has each router on the way keep and register a copy.

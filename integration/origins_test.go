@@ -24,28 +24,33 @@ import (
 func TestOriginsLimitsOnAConnectionAreKept(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	var posts atomic.Int64
-	origin := scene.RawServer(t, func(conn net.Conn) {
-		reader, last := bufio.NewReader(conn), time.Now()
-		for uses := 1; ; uses++ {
-			_ = conn.SetReadDeadline(time.Now().Add(3 * time.Second))
-			req, err := http.ReadRequest(reader)
-			if err != nil || uses > 2 || time.Since(last) > time.Second {
-				return
+	everyShape(t, func(t *testing.T, on shape) {
+		var posts atomic.Int64
+		origin := scene.RawServer(t, func(conn net.Conn) {
+			reader, last := bufio.NewReader(conn), time.Now()
+			for uses := 1; ; uses++ {
+				_ = conn.SetReadDeadline(time.Now().Add(3 * time.Second))
+				req, err := http.ReadRequest(reader)
+				if err != nil || uses > 2 || time.Since(last) > time.Second {
+					return
+				}
+				body, _ := io.ReadAll(req.Body)
+				posts.Add(int64(len(body)))
+				_, _ = io.WriteString(
+					conn,
+					"HTTP/1.1 200 OK\r\nKeep-Alive: timeout=1, max=2\r\nContent-Length: 0\r\n\r\n",
+				)
+				last = time.Now()
 			}
-			body, _ := io.ReadAll(req.Body)
-			posts.Add(int64(len(body)))
-			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nKeep-Alive: timeout=1, max=2\r\nContent-Length: 0\r\n\r\n")
-			last = time.Now()
+		})
+		client := on.start(t, "http://"+origin)
+		client.Get("/").Is(200)
+		env.Sleep(t.Context(), 1500*time.Millisecond) // the origin's clock is a real one
+		for range 4 {
+			client.Open("POST", "/", strings.NewReader("x")).Rest().Is(200)
 		}
+		scene.Equal(t, "posts", posts.Load(), 4)
 	})
-	client := scene.Simple(t, "http://"+origin)
-	client.Get("/").Is(200)
-	env.Sleep(t.Context(), 1500*time.Millisecond) // the origin's clock is a real one
-	for range 4 {
-		client.Open("POST", "/", strings.NewReader("x")).Rest().Is(200)
-	}
-	scene.Equal(t, "posts", posts.Load(), 4)
 }
 
 func TestUpgradeOnOfferDoesNotBypassTheCache(t *testing.T) {
@@ -135,41 +140,45 @@ func (w *slowWriter) Write(p []byte) (int, error) {
 func TestRangesGoStraightToTheStorage(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	const size = 32 * MiB
-	storage := scene.NewOrigin(t).Handle("*", throttled(scene.Version("/f", size)))
-	origin := scene.NewOrigin(t).Handle("*", redirect(storage.URL+"/blob"))
-	scene.Simple(t, origin.URL, rules(t, origin.URL, follow), fullChunks).Get("/f").IsFile(size)
-	atMost(t, "requests to the origin", float64(len(origin.Requests())), 3)
-	scene.Equal(t, "ranges were used", len(storage.Requests()) > 3, true)
+	everyShape(t, func(t *testing.T, on shape) {
+		const size = 32 * MiB
+		storage := scene.NewOrigin(t).Handle("*", throttled(scene.Version("/f", size)))
+		origin := scene.NewOrigin(t).Handle("*", redirect(storage.URL+"/blob"))
+		on.start(t, origin.URL, rules(t, origin.URL, follow), fullChunks).Get("/f").IsFile(size)
+		atMost(t, "requests to the origin", float64(len(origin.Requests())), 3)
+		scene.Equal(t, "ranges were used", len(storage.Requests()) > 3, true)
+	})
 }
 
 func TestDownloadOutlastsItsToken(t *testing.T) {
 	t.Parallel()
 	slow(t)
-	const size = 64 * MiB
-	for _, expiring := range []string{"token", "token and signature", "token without a redirect"} {
-		var expired atomic.Bool
-		unless := func(refuses bool, next http.HandlerFunc) http.HandlerFunc {
-			return func(w http.ResponseWriter, r *http.Request) {
-				if refuses && expired.Load() {
-					http.Error(w, "expired", http.StatusUnauthorized)
-					return
+	everyShape(t, func(t *testing.T, on shape) {
+		const size = 64 * MiB
+		for _, expiring := range []string{"token", "token and signature", "token without a redirect"} {
+			var expired atomic.Bool
+			unless := func(refuses bool, next http.HandlerFunc) http.HandlerFunc {
+				return func(w http.ResponseWriter, r *http.Request) {
+					if refuses && expired.Load() {
+						http.Error(w, "expired", http.StatusUnauthorized)
+						return
+					}
+					next(w, r)
 				}
-				next(w, r)
 			}
+			file := throttled(scene.Version("/f", size))
+			storage := scene.NewOrigin(t).Handle("*", unless(expiring != "token", file))
+			origin := scene.NewOrigin(t).Handle("*", unless(true, redirect(storage.URL+"/blob")))
+			if expiring == "token without a redirect" {
+				origin = storage
+			}
+			client := on.start(t, origin.URL, rules(t, origin.URL, follow+", authorize: true"), fullChunks)
+			download := client.Open("GET", "/f", nil, "Authorization: token").Take(size / 8)
+			expired.Store(true)
+			download.Rest().IsFile(size)
+			client.Get("/f", "Authorization: token").Is(401)
 		}
-		file := throttled(scene.Version("/f", size))
-		storage := scene.NewOrigin(t).Handle("*", unless(expiring != "token", file))
-		origin := scene.NewOrigin(t).Handle("*", unless(true, redirect(storage.URL+"/blob")))
-		if expiring == "token without a redirect" {
-			origin = storage
-		}
-		client := scene.Simple(t, origin.URL, rules(t, origin.URL, follow+", authorize: true"), fullChunks)
-		download := client.Open("GET", "/f", nil, "Authorization: token").Take(size / 8)
-		expired.Store(true)
-		download.Rest().IsFile(size)
-		client.Get("/f", "Authorization: token").Is(401)
-	}
+	})
 }
 
 func TestStorageIsCheckedAgainstTheSystemsRootsToo(t *testing.T) {
@@ -220,109 +229,124 @@ func s3Error(status int, code string) http.HandlerFunc {
 
 func TestBucketsRefusalOfTheEgressIsNotTheClients(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewOrigin(t).Handle("*", scene.Version("f", 10, "Cache-Control: max-age=0"))
-	keys := "stale_if_error: 1h, bucket: {region: a, credentials_file: " + credentials(t, t.TempDir(), "ours") + "}"
-	net := scene.Simple(t, origin.URL, rules(t, origin.URL, keys))
-	net.Get("/f").Is(200)
-	for _, refusal := range []http.HandlerFunc{
-		s3Error(400, "ExpiredToken"), s3Error(403, "InvalidAccessKeyId"), s3Error(301, "PermanentRedirect"), s3Error(307, "TemporaryRedirect"),
-	} {
-		origin.Handle("*", refusal)
-		net.Get("/f").HasBody(scene.Bytes("f", 10))
-		net.Get("/new").Is(502)
-		net.Do("HEAD", "/new").Is(502)
-	}
-	net.Nodes["egress"].Log.Says(t, "ExpiredToken")
-	origin.Handle("*", s3Error(403, "AccessDenied"))
-	net.Get("/new").Is(403)
+	everyShape(t, func(t *testing.T, on shape) {
+		notYetOn(t, "a copy that only the router holds stands in for no error", oneNode, threeNodes)
+		origin := scene.NewOrigin(t).Handle("*", scene.Version("f", 10, "Cache-Control: max-age=0"))
+		keys := "stale_if_error: 1h, bucket: {region: a, credentials_file: " + credentials(t, t.TempDir(), "ours") + "}"
+		net := on.start(t, origin.URL, rules(t, origin.URL, keys))
+		net.Get("/f").Is(200)
+		for _, refusal := range []http.HandlerFunc{
+			s3Error(400, "ExpiredToken"), s3Error(403, "InvalidAccessKeyId"), s3Error(301, "PermanentRedirect"), s3Error(307, "TemporaryRedirect"),
+		} {
+			origin.Handle("*", refusal)
+			net.Get("/f").HasBody(scene.Bytes("f", 10))
+			net.Get("/new").Is(502)
+			net.Do("HEAD", "/new").Is(502)
+		}
+		net.Says("ExpiredToken")
+		origin.Handle("*", s3Error(403, "AccessDenied"))
+		net.Get("/new").Is(403)
+	})
 }
 
 func TestBucketGetsTheNewKeyAndThePathAsItWasSigned(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	dir := t.TempDir()
-	origin := scene.NewOrigin(t).Handle("*", func(w http.ResponseWriter, r *http.Request) {
-		if !strings.Contains(r.Header.Get("Authorization"), "Credential=new/") {
-			s3Error(403, "AccessDenied")(w, r)
-		}
+	everyShape(t, func(t *testing.T, on shape) {
+		dir := t.TempDir()
+		origin := scene.NewOrigin(t).Handle("*", func(w http.ResponseWriter, r *http.Request) {
+			if !strings.Contains(r.Header.Get("Authorization"), "Credential=new/") {
+				s3Error(403, "AccessDenied")(w, r)
+			}
+		})
+		keys := "bucket: {region: a, credentials_file: " + credentials(
+			t,
+			dir,
+			"old",
+		) + "}, routes: [{path: /r/, replace_path: /a:b/}]"
+		client := on.start(t, origin.URL, rules(t, origin.URL+"/bucket/year=2026", keys))
+		client.Get("/a").Is(403)
+		credentials(t, dir, "new")
+		tries := 0
+		scene.Eventually(t, "the new key", func() bool {
+			tries++
+			return client.Get(fmt.Sprint("/", tries)).StatusCode == 200
+		})
+		client.Get("/r/c+d")
+		scene.Equal(t, "the target", origin.Last().RequestURI, "/bucket/year%3D2026/a%3Ab/c%2Bd")
 	})
-	keys := "bucket: {region: a, credentials_file: " + credentials(
-		t,
-		dir,
-		"old",
-	) + "}, routes: [{path: /r/, replace_path: /a:b/}]"
-	client := scene.Simple(t, origin.URL, rules(t, origin.URL+"/bucket/year=2026", keys))
-	client.Get("/a").Is(403)
-	credentials(t, dir, "new")
-	tries := 0
-	scene.Eventually(t, "the new key", func() bool {
-		tries++
-		return client.Get(fmt.Sprint("/", tries)).StatusCode == 200
-	})
-	client.Get("/r/c+d")
-	scene.Equal(t, "the target", origin.Last().RequestURI, "/bucket/year%3D2026/a%3Ab/c%2Bd")
 }
 
 func TestRegistrysManifestIsAuthorisedByHeadIfThatIsGuarded(t *testing.T) {
 	t.Parallel()
-	for _, guardsHead := range []bool{true, false} {
-		var pulls atomic.Int64
-		origin := scene.NewOrigin(t)
-		origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
-			if r.Header.Get("Authorization") != "good" && (guardsHead || r.Method == "GET") {
-				scene.Text(401, "", `WWW-Authenticate: Bearer realm="`+origin.URL+`/token",service="a"`)(w, r)
-				return
+	everyShape(t, func(t *testing.T, on shape) {
+		notYetOn(t, "a copy that only the router holds is not revalidated", oneNode, threeNodes)
+		for _, guardsHead := range []bool{true, false} {
+			var pulls atomic.Int64
+			origin := scene.NewOrigin(t)
+			origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
+				if r.Header.Get("Authorization") != "good" && (guardsHead || r.Method == "GET") {
+					scene.Text(401, "", `WWW-Authenticate: Bearer realm="`+origin.URL+`/token",service="a"`)(w, r)
+					return
+				}
+				if r.Method == "GET" {
+					pulls.Add(1)
+				}
+				scene.Version("m", 100)(w, r)
+			})
+			client := on.start(t, origin.URL, rules(t, origin.URL, "authorize: true"))
+			const path = "/v2/library/debian/manifests/stable"
+			for range 3 {
+				client.Get(path, "Authorization: good").HasBody(scene.Bytes("m", 100))
 			}
-			if r.Method == "GET" {
-				pulls.Add(1)
-			}
-			scene.Version("m", 100)(w, r)
-		})
-		client := scene.Simple(t, origin.URL, rules(t, origin.URL, "authorize: true"))
-		const path = "/v2/library/debian/manifests/stable"
-		for range 3 {
-			client.Get(path, "Authorization: good").HasBody(scene.Bytes("m", 100))
+			client.Get(path, "Authorization: bad").
+				Is(401).
+				Has(`WWW-Authenticate: Bearer realm="http://site.test/token",service="a"`)
+			scene.Equal(t, "one pull", pulls.Load() == 1, guardsHead)
 		}
-		client.Get(path, "Authorization: bad").
-			Is(401).
-			Has(`WWW-Authenticate: Bearer realm="http://site.test/token",service="a"`)
-		scene.Equal(t, "one pull", pulls.Load() == 1, guardsHead)
-	}
+	})
 }
 
 // The steps are those of hf_hub_download: a HEAD that may be redirected within the host, and then a GET.
 func TestHuggingFaceClientFindsItsHeaders(t *testing.T) {
 	t.Parallel()
-	storage := scene.NewOrigin(t).Handle("*", func(w http.ResponseWriter, r *http.Request) {
-		if r.Method != "GET" { // the signature covers the method
-			w.WriteHeader(http.StatusForbidden)
-			return
-		}
-		scene.Version("/model", 3*C, "Cache-Control:")(w, r)
-	})
-	linked := []string{"X-Repo-Commit: 5c1f", `X-Linked-Etag: "ab12"`, fmt.Sprint("X-Linked-Size: ", 3*C)}
-	var signature atomic.Int64
-	hub := scene.NewOrigin(t).Handle("/old", scene.Text(307, "", "Location: /model"))
-	hub.Handle("/model", func(w http.ResponseWriter, r *http.Request) {
-		signed := fmt.Sprint(
-			strings.Replace(storage.URL, "127.0.0.1", "localhost", 1),
-			"/blob?X-Amz-Signature=",
-			signature.Add(1),
+	everyShape(t, func(t *testing.T, on shape) {
+		storage := scene.NewOrigin(t).Handle("*", func(w http.ResponseWriter, r *http.Request) {
+			if r.Method != "GET" { // the signature covers the method
+				w.WriteHeader(http.StatusForbidden)
+				return
+			}
+			scene.Version("/model", 3*C, "Cache-Control:")(w, r)
+		})
+		linked := []string{"X-Repo-Commit: 5c1f", `X-Linked-Etag: "ab12"`, fmt.Sprint("X-Linked-Size: ", 3*C)}
+		var signature atomic.Int64
+		hub := scene.NewOrigin(t).Handle("/old", scene.Text(307, "", "Location: /model"))
+		hub.Handle("/model", func(w http.ResponseWriter, r *http.Request) {
+			signed := fmt.Sprint(
+				strings.Replace(storage.URL, "127.0.0.1", "localhost", 1),
+				"/blob?X-Amz-Signature=",
+				signature.Add(1),
+			)
+			redirect(
+				signed,
+				append(linked, "Cache-Control: no-store", "X-Xet-Hash: 1", "X-Xet-Refresh-Route: /x")...)(
+				w,
+				r,
+			)
+		})
+		client := on.start(
+			t,
+			hub.URL,
+			recipe(t, huggingFaceRecipe, "https://huggingface.co", hub.URL, "*.hf.co", "localhost"),
 		)
-		redirect(signed, append(linked, "Cache-Control: no-store", "X-Xet-Hash: 1", "X-Xet-Refresh-Route: /x")...)(w, r)
+		asks := []string{"Accept-Encoding: identity", "Authorization: Bearer token"}
+		client.Do("HEAD", "/old", asks...).Is(307).Has("Location: /model")
+		for range 2 {
+			client.Do("HEAD", "/model", asks...).Is(200).Has(linked...).Has("Location:", "X-Xet-Hash:")
+			client.Get("/model", asks[1]).IsFile(3 * C).Has(linked...)
+		}
+		client.Get("/model", asks[1], "Range: bytes=10-").Is(206).Says("Cache-Status", "fwd-status=304")
 	})
-	client := scene.Simple(
-		t,
-		hub.URL,
-		recipe(t, huggingFaceRecipe, "https://huggingface.co", hub.URL, "*.hf.co", "localhost"),
-	)
-	asks := []string{"Accept-Encoding: identity", "Authorization: Bearer token"}
-	client.Do("HEAD", "/old", asks...).Is(307).Has("Location: /model")
-	for range 2 {
-		client.Do("HEAD", "/model", asks...).Is(200).Has(linked...).Has("Location:", "X-Xet-Hash:")
-		client.Get("/model", asks[1]).IsFile(3 * C).Has(linked...)
-	}
-	client.Get("/model", asks[1], "Range: bytes=10-").Is(206).Says("Cache-Status", "fwd-status=304")
 }
 
 func TestFFmpegPlaysLiveStreamsThroughTheVideoRecipe(t *testing.T) {

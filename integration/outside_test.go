@@ -73,65 +73,74 @@ func (l holdingListener) Accept() (net.Conn, error) {
 
 func TestConnectionWithUnaskedBytesIsNotReused(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewUnstartedOrigin(t).File("/next", 10)
-	origin.Listener = holdingListener{origin.Listener}
-	origin.StartTLS()
-	origin.Handle("/head", func(w http.ResponseWriter, _ *http.Request) {
-		conn, _, _ := http.NewResponseController(w).Hijack()
-		t.Cleanup(func() { _ = conn.Close() })
-		secure, _ := conn.(*tls.Conn)
-		held, _ := secure.NetConn().(*holding)
-		held.holds = true // two records in one packet: the second waits inside the reader's TLS
-		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 70\r\n\r\n")
-		held.holds = false
-		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 5\r\n\r\nwrong")
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewUnstartedOrigin(t).File("/next", 10)
+		origin.Listener = holdingListener{origin.Listener}
+		origin.StartTLS()
+		origin.Handle("/head", func(w http.ResponseWriter, _ *http.Request) {
+			conn, _, _ := http.NewResponseController(w).Hijack()
+			t.Cleanup(func() { _ = conn.Close() })
+			secure, _ := conn.(*tls.Conn)
+			held, _ := secure.NetConn().(*holding)
+			held.holds = true // two records in one packet: the second waits inside the reader's TLS
+			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 70\r\n\r\n")
+			held.holds = false
+			_, _ = io.WriteString(
+				conn,
+				"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 5\r\n\r\nwrong",
+			)
+		})
+		client := on.start(t, origin.URL, trustOrigin(t, origin))
+		client.Do("HEAD", "/head").Is(200)
+		client.Get("/next").IsFile(10)
 	})
-	client := scene.Simple(t, origin.URL, trustOrigin(t, origin))
-	client.Do("HEAD", "/head").Is(200)
-	client.Get("/next").IsFile(10)
 }
 
 func TestForwardingHeadersReachTheOriginOnlyAsPartOfTheKey(t *testing.T) {
 	t.Parallel()
-	page := func(w http.ResponseWriter, r *http.Request) {
-		text := r.Header.Get(
-			"X-Forwarded-Prefix",
-		) + r.Header.Get(
-			"X-Forwarded-Port",
-		) + r.Header.Get(
-			"X-Forwarded-Scheme",
-		)
-		scene.Text(200, "page"+text, "Cache-Control: max-age=600")(w, r)
-	}
-	origin, net := simple(t, trustLoopback)
-	origin.Handle("*", page)
-	net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1", "X-Forwarded-Scheme: ftp").HasText("page")
-	net.Do("POST", "/form", "X-Forwarded-Prefix: /x").HasText("page/x")
+	everyShape(t, func(t *testing.T, on shape) {
+		page := func(w http.ResponseWriter, r *http.Request) {
+			text := r.Header.Get(
+				"X-Forwarded-Prefix",
+			) + r.Header.Get(
+				"X-Forwarded-Port",
+			) + r.Header.Get(
+				"X-Forwarded-Scheme",
+			)
+			scene.Text(200, "page"+text, "Cache-Control: max-age=600")(w, r)
+		}
+		origin, net := on.simple(t, trustLoopback)
+		origin.Handle("*", page)
+		net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1", "X-Forwarded-Scheme: ftp").HasText("page")
+		net.Do("POST", "/form", "X-Forwarded-Prefix: /x").HasText("page/x")
 
-	origin, net = simple(
-		t,
-		trustLoopback,
-		scene.Site(func(s *site.Site) { s.CacheKey.Headers = []string{"X-Forwarded-Prefix"} }),
-	)
-	origin.Handle("*", page)
-	net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1").HasText("page/x")
-	net.Get("/").HasText("page")
+		origin, net = on.simple(
+			t,
+			trustLoopback,
+			scene.Site(func(s *site.Site) { s.CacheKey.Headers = []string{"X-Forwarded-Prefix"} }),
+		)
+		origin.Handle("*", page)
+		net.Get("/", "X-Forwarded-Prefix: /x", "X-Forwarded-Port: 1").HasText("page/x")
+		net.Get("/").HasText("page")
+	})
 }
 
 func TestOriginMayProveTheClientsNameOrItsOwn(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewSecureOrigin(t).File("/f", 10) // its certificate is for example.com and 127.0.0.1
-	keepHost := scene.Site(func(s *site.Site) { s.HostHeader = site.KeepHost })
-	byName := scene.Simple(
-		t,
-		strings.Replace(origin.URL, "127.0.0.1", "localhost", 1),
-		trustOrigin(t, origin),
-		keepHost,
-	)
-	byName.Get("/f", "Host: example.com").IsFile(10)
-	scene.Equal(t, "SNI", origin.Last().TLS.ServerName, "example.com")
-	byName.Get("/f", "Host: site.test").Is(502)
-	scene.Simple(t, origin.URL, trustOrigin(t, origin), keepHost).Get("/f").IsFile(10)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewSecureOrigin(t).File("/f", 10) // its certificate is for example.com and 127.0.0.1
+		keepHost := scene.Site(func(s *site.Site) { s.HostHeader = site.KeepHost })
+		byName := on.start(
+			t,
+			strings.Replace(origin.URL, "127.0.0.1", "localhost", 1),
+			trustOrigin(t, origin),
+			keepHost,
+		)
+		byName.Get("/f", "Host: example.com").IsFile(10)
+		scene.Equal(t, "SNI", origin.Last().TLS.ServerName, "example.com")
+		byName.Get("/f", "Host: site.test").Is(502)
+		on.start(t, origin.URL, trustOrigin(t, origin), keepHost).Get("/f").IsFile(10)
+	})
 }
 
 func TestIngressWithAnotherContentKeyIsNotReady(t *testing.T) {

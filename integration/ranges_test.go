@@ -51,13 +51,15 @@ func TestRangePastTheEndLeavesTheObjectAlone(t *testing.T) {
 
 func TestMalformedRangeIsIgnored(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	origin.Handle("*", scene.Version("any", 2*C))
-	for i, value := range []string{"bytes=9-1", "bytes=a-b", "bytes=", "bytes=-", "pages=1-2", "0-5"} {
-		for range 2 {
-			net.Get(fmt.Sprint("/", i), "Range: "+value).Is(200).HasBody(scene.Bytes("any", 2*C))
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t)
+		origin.Handle("*", scene.Version("any", 2*C))
+		for i, value := range []string{"bytes=9-1", "bytes=a-b", "bytes=", "bytes=-", "pages=1-2", "0-5"} {
+			for range 2 {
+				net.Get(fmt.Sprint("/", i), "Range: "+value).Is(200).HasBody(scene.Bytes("any", 2*C))
+			}
 		}
-	}
+	})
 }
 
 func TestSeveralRanges(t *testing.T) {
@@ -145,6 +147,7 @@ func TestNotModifiedRefreshesHeadersAndKeepsChunks(t *testing.T) {
 func TestRequestDirectives(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+		notYetOn(t, "a copy that only the router holds is not revalidated", threeNodes)
 		origin.File("/file", 10, "Age: 100")
 		client.Get("/file", "Cache-Control: only-if-cached").Is(504)
 		client.Get("/file").IsFile(10)

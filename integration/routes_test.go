@@ -19,13 +19,13 @@ import (
 )
 
 // siteOf starts a network with one site, which is given whole.
-func siteOf(t *testing.T, site string) *scene.Network {
+func (s shape) siteOf(t *testing.T, site string) *scene.Network {
 	t.Helper()
 	loaded, err := config.Load(
 		config.Source{Path: scene.Write(t, t.TempDir(), "up.yaml", "role: up\nsites: ["+site+"]")},
 	)
 	scene.Must(t, err)
-	return scene.Simple(t, "http://127.0.0.1:1", func(c *config.Config) { c.Sites = loaded.Sites })
+	return s.start(t, "http://127.0.0.1:1", func(c *config.Config) { c.Sites = loaded.Sites })
 }
 
 func TestNoSpellingOfAPathPassesItsRule(t *testing.T) {
@@ -106,62 +106,70 @@ func TestTokensAreCheckedOnEveryHit(t *testing.T) {
 
 func TestWildcardHostReachesNoPrivateAddressUnlessAllowed(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewOrigin(t).File("/a", 10)
-	own := "origins: '" + strings.Replace(origin.URL, "127.0.0.1", "{host}", 1) + "'"
-	guarded := siteOf(t, "{hosts: '*.0.0.1', "+own+"}")
-	scene.Contains(t, string(guarded.Get("/a", "Host: 127.0.0.1").Data), "private")
-	scene.Equal(t, "an unlisted host is served", guarded.Get("/a", "Host: localhost").StatusCode == 200, false)
-	origin.WasAsked(0)
-	siteOf(t, "{hosts: '*.0.0.1', private_origins: true, "+own+"}").Get("/a", "Host: 127.0.0.1:1").IsFile(10)
-	siteOf(t, "{hosts: 127.0.0.1, "+own+"}").Get("/a", "Host: 127.0.0.1").IsFile(10)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewOrigin(t).File("/a", 10)
+		own := "origins: '" + strings.Replace(origin.URL, "127.0.0.1", "{host}", 1) + "'"
+		guarded := on.siteOf(t, "{hosts: '*.0.0.1', "+own+"}")
+		scene.Contains(t, string(guarded.Get("/a", "Host: 127.0.0.1").Data), "private")
+		scene.Equal(t, "an unlisted host is served", guarded.Get("/a", "Host: localhost").StatusCode == 200, false)
+		origin.WasAsked(0)
+		on.siteOf(t, "{hosts: '*.0.0.1', private_origins: true, "+own+"}").Get("/a", "Host: 127.0.0.1:1").IsFile(10)
+		on.siteOf(t, "{hosts: 127.0.0.1, "+own+"}").Get("/a", "Host: 127.0.0.1").IsFile(10)
+	})
 }
 
 func TestOriginsShareURLsByWeight(t *testing.T) {
 	t.Parallel()
-	var origins []*scene.Origin
-	for range 3 {
-		origins = append(origins, scene.NewOrigin(t).Handle("*", scene.Text(200, "")))
-	}
-	net := siteOf(
-		t,
-		fmt.Sprintf(
-			"{hosts: '*', origins: ['%s', '%s', '%s'], weights: [3, 1, 0]}",
-			origins[0].URL,
-			origins[1].URL,
-			origins[2].URL,
-		),
-	)
-	for i := range 400 {
-		net.Get(fmt.Sprint("/", i)).Is(200)
-	}
-	heavy := len(origins[0].Requests())
-	scene.Equal(t, fmt.Sprint(heavy, " of 400 is near three quarters"), heavy > 250 && heavy < 350, true)
-	origins[2].WasAsked(0)
-	origins[0].Stop()
-	origins[1].Stop()
-	net.Get("/last").Is(200)
+	everyShape(t, func(t *testing.T, on shape) {
+		var origins []*scene.Origin
+		for range 3 {
+			origins = append(origins, scene.NewOrigin(t).Handle("*", scene.Text(200, "")))
+		}
+		net := on.siteOf(
+			t,
+			fmt.Sprintf(
+				"{hosts: '*', origins: ['%s', '%s', '%s'], weights: [3, 1, 0]}",
+				origins[0].URL,
+				origins[1].URL,
+				origins[2].URL,
+			),
+		)
+		for i := range 400 {
+			net.Get(fmt.Sprint("/", i)).Is(200)
+		}
+		heavy := len(origins[0].Requests())
+		scene.Equal(t, fmt.Sprint(heavy, " of 400 is near three quarters"), heavy > 250 && heavy < 350, true)
+		origins[2].WasAsked(0)
+		origins[0].Stop()
+		origins[1].Stop()
+		net.Get("/last").Is(200)
+	})
 }
 
 func TestOriginIsReachedThroughAProxyWithACertificate(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewUnstartedOrigin(t).File("/a", 10)
-	origin.TLS = &tls.Config{ClientAuth: tls.RequireAnyClientCert}
-	origin.StartTLS()
-	proxy := scene.NewOrigin(t).Handle("*", tunnelTo(strings.TrimPrefix(origin.URL, "https://")))
-	dir, own := t.TempDir(), origin.TLS.Certificates[0]
-	key, err := x509.MarshalPKCS8PrivateKey(own.PrivateKey)
-	scene.Must(t, err)
-	certFile := scene.Write(
-		t,
-		dir,
-		"cert",
-		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: own.Certificate[0]})),
-	)
-	keyFile := scene.Write(t, dir, "key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
-	site := fmt.Sprintf("{hosts: '*', origins: '%s', proxy: '%s', ca_file: %s", origin.URL, proxy.URL, certFile)
-	siteOf(t, site+"}").Get("/a").Is(502)
-	siteOf(t, site+", client_certificate: {cert_file: "+certFile+", key_file: "+keyFile+"}}").Get("/a").IsFile(10)
-	scene.Equal(t, "the proxy's last method", proxy.Last().Method, "CONNECT")
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewUnstartedOrigin(t).File("/a", 10)
+		origin.TLS = &tls.Config{ClientAuth: tls.RequireAnyClientCert}
+		origin.StartTLS()
+		proxy := scene.NewOrigin(t).Handle("*", tunnelTo(strings.TrimPrefix(origin.URL, "https://")))
+		dir, own := t.TempDir(), origin.TLS.Certificates[0]
+		key, err := x509.MarshalPKCS8PrivateKey(own.PrivateKey)
+		scene.Must(t, err)
+		certFile := scene.Write(
+			t,
+			dir,
+			"cert",
+			string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: own.Certificate[0]})),
+		)
+		keyFile := scene.Write(t, dir, "key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+		site := fmt.Sprintf("{hosts: '*', origins: '%s', proxy: '%s', ca_file: %s", origin.URL, proxy.URL, certFile)
+		on.siteOf(t, site+"}").Get("/a").Is(502)
+		on.siteOf(t, site+", client_certificate: {cert_file: "+certFile+", key_file: "+keyFile+"}}").
+			Get("/a").
+			IsFile(10)
+		scene.Equal(t, "the proxy's last method", proxy.Last().Method, "CONNECT")
+	})
 }
 
 // tunnelTo is a proxy that leads to one address, whatever it is asked for.
@@ -213,10 +221,9 @@ func TestTraceExplainsRoutesFromAFileAlone(t *testing.T) {
 	)
 }
 
-func withRecipe(t *testing.T, n int) (*scene.Origin, *scene.Network) {
-	t.Parallel()
+func (s shape) withRecipe(t *testing.T, n int) (*scene.Origin, *scene.Network) {
 	origin := scene.NewOrigin(t)
-	return origin, scene.Simple(t, origin.URL, recipe(t, n, exampleOrigin, origin.URL))
+	return origin, s.start(t, origin.URL, recipe(t, n, exampleOrigin, origin.URL))
 }
 
 func greetByCookie(headers ...string) http.HandlerFunc {
@@ -226,57 +233,70 @@ func greetByCookie(headers ...string) http.HandlerFunc {
 }
 
 func TestWordPressRecipe(t *testing.T) {
-	origin, net := withRecipe(t, wordPressRecipe)
-	origin.Handle("*", greetByCookie())
-	net.Get("/post?a=1&b=2").Has("X-Cache: MISS")
-	net.Get("/post?b=2&utm_source=x&a=1").Has("X-Cache: HIT")
-	net.Get("/post?a=1&b=2", "Cookie: wordpress_logged_in_1=ann").HasText("for wordpress_logged_in_1=ann")
-	for _, path := range []string{"/wp-admin/a.css", "/wp-login.php", "/post?preview=true"} {
-		net.Get(path).Has("X-Cache: BYPASS")
-	}
-	net.Get("/theme/a.css").Has("Cache-Control: max-age=2592000")
-	net.Get("/xmlrpc.php").Is(403)
-	net.Get("/.git/config").Is(404)
+	t.Parallel()
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.withRecipe(t, wordPressRecipe)
+		origin.Handle("*", greetByCookie())
+		net.Get("/post?a=1&b=2").Has("X-Cache: MISS")
+		net.Get("/post?b=2&utm_source=x&a=1").Has("X-Cache: HIT")
+		net.Get("/post?a=1&b=2", "Cookie: wordpress_logged_in_1=ann").HasText("for wordpress_logged_in_1=ann")
+		for _, path := range []string{"/wp-admin/a.css", "/wp-login.php", "/post?preview=true"} {
+			net.Get(path).Has("X-Cache: BYPASS")
+		}
+		net.Get("/theme/a.css").Has("Cache-Control: max-age=2592000")
+		net.Get("/xmlrpc.php").Is(403)
+		net.Get("/.git/config").Is(404)
+	})
 }
 
 func TestDrupalRecipe(t *testing.T) {
-	origin, net := withRecipe(t, drupalRecipe)
-	origin.Handle("*", greetByCookie("Cache-Control: max-age=60", "Vary: Cookie", "X-Drupal-Cache: MISS"))
-	net.Get("/node/1", "Cookie: _ga=1").HasText("for ")
-	got := net.Get("/node/1", "Cookie: _ga=2").HasText("for ").Has("X-Cache: HIT")
-	scene.Equal(t, "Drupal's header", got.Header.Get("X-Drupal-Cache"), "")
-	net.Get("/node/1", "Cookie: _ga=2; SSESS1a=ann").HasText("for _ga=2; SSESS1a=ann")
-	net.Get("/user/login").Has("X-Cache: BYPASS")
-	net.Get("/core/install.php").Is(403)
+	t.Parallel()
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.withRecipe(t, drupalRecipe)
+		origin.Handle("*", greetByCookie("Cache-Control: max-age=60", "Vary: Cookie", "X-Drupal-Cache: MISS"))
+		net.Get("/node/1", "Cookie: _ga=1").HasText("for ")
+		got := net.Get("/node/1", "Cookie: _ga=2").HasText("for ").Has("X-Cache: HIT")
+		scene.Equal(t, "Drupal's header", got.Header.Get("X-Drupal-Cache"), "")
+		net.Get("/node/1", "Cookie: _ga=2; SSESS1a=ann").HasText("for _ga=2; SSESS1a=ann")
+		net.Get("/user/login").Has("X-Cache: BYPASS")
+		net.Get("/core/install.php").Is(403)
+	})
 }
 
 func TestLanCacheRecipe(t *testing.T) {
 	t.Parallel()
-	origin := scene.NewOrigin(t).File("/depot/1", 3*C, "Cache-Control: no-cache")
-	net := scene.Simple(t, origin.URL, recipe(t, lanCacheRecipe, "lancache.steamcontent.com", "127.0.0.1",
-		"*.steamcontent.com", "localhost", "http://{host}", strings.Replace(origin.URL, "127.0.0.1", "{host}", 1)))
-	net.Get("/depot/1?signature=a", "Host: 127.0.0.1").IsFile(3 * C)
-	net.Get("/depot/1?signature=b", "Host: localhost").IsFile(3 * C).Has("X-Upstream-Cache-Status: HIT")
-	net.Get("/lancache-heartbeat", "Host: localhost").Is(204).Has("X-LanCache-Processed-By: ingress")
-	origin.SentAtMost(3 * C)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewOrigin(t).File("/depot/1", 3*C, "Cache-Control: no-cache")
+		net := on.start(t, origin.URL, recipe(t, lanCacheRecipe, "lancache.steamcontent.com", "127.0.0.1",
+			"*.steamcontent.com", "localhost", "http://{host}", strings.Replace(origin.URL, "127.0.0.1", "{host}", 1)))
+		net.Get("/depot/1?signature=a", "Host: 127.0.0.1").IsFile(3 * C)
+		net.Get("/depot/1?signature=b", "Host: localhost").IsFile(3 * C).Has("X-Upstream-Cache-Status: HIT")
+		net.At(net.Front().Config.Name).
+			Get("/lancache-heartbeat", "Host: localhost").
+			Is(204).
+			Has("X-LanCache-Processed-By: " + net.Front().Config.Name)
+		origin.SentAtMost(3 * C)
+	})
 }
 
 func TestRecipeForSeveralRegistries(t *testing.T) {
 	t.Parallel()
-	const layer = "/v2/app/blobs/sha256:1"
-	hub := scene.NewOrigin(t).Handle(layer, scene.Version("hub", 2*C))
-	github := scene.NewOrigin(t).Handle(layer, scene.Version("github", 2*C))
-	net := scene.Simple(
-		t,
-		hub.URL,
-		recipe(t, registriesRecipe, "https://registry-1.docker.io", hub.URL, "https://ghcr.io", github.URL),
-	)
-	for range 2 {
-		net.Get(layer+"?ns=docker.io", "Authorization: Bearer a").HasBody(scene.Bytes("hub", 2*C))
-		net.Get(layer+"?ns=ghcr.io", "Authorization: Bearer b").HasBody(scene.Bytes("github", 2*C))
-	}
-	net.Get(layer + "?ns=other.test").Is(404)
-	net.Do("DELETE", layer+"?ns=ghcr.io").Is(405)
-	hub.SentAtMost(2 * C)
-	github.SentAtMost(2 * C)
+	everyShape(t, func(t *testing.T, on shape) {
+		const layer = "/v2/app/blobs/sha256:1"
+		hub := scene.NewOrigin(t).Handle(layer, scene.Version("hub", 2*C))
+		github := scene.NewOrigin(t).Handle(layer, scene.Version("github", 2*C))
+		net := on.start(
+			t,
+			hub.URL,
+			recipe(t, registriesRecipe, "https://registry-1.docker.io", hub.URL, "https://ghcr.io", github.URL),
+		)
+		for range 2 {
+			net.Get(layer+"?ns=docker.io", "Authorization: Bearer a").HasBody(scene.Bytes("hub", 2*C))
+			net.Get(layer+"?ns=ghcr.io", "Authorization: Bearer b").HasBody(scene.Bytes("github", 2*C))
+		}
+		net.Get(layer + "?ns=other.test").Is(404)
+		net.Do("DELETE", layer+"?ns=ghcr.io").Is(405)
+		hub.SentAtMost(2 * C)
+		github.SentAtMost(2 * C)
+	})
 }

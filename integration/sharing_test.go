@@ -24,20 +24,13 @@ func rules(t *testing.T, origin, keys string) scene.Adjust {
 	return func(c *config.Config) { c.Sites, c.PurgeFrom = loaded.Sites, loaded.PurgeFrom }
 }
 
-// ruled runs a story with a site's keys, at an ingress and at an edge.
+// ruled runs a story with a site's keys, on every shape and at an edge.
 func ruled(t *testing.T, keys string, story func(t *testing.T, origin *scene.Origin, client *scene.Client)) {
 	t.Parallel()
-	for _, front := range []string{"ingress", "edge"} {
-		t.Run(front, func(t *testing.T) {
-			origin := scene.NewOrigin(t)
-			net := scene.Simple(t, origin.URL, rules(t, origin.URL, keys), trustLoopback)
-			client := net.Client
-			if front == "edge" {
-				client = net.Edge("edge", []string{"ingress"})
-			}
-			story(t, origin, client)
-		})
-	}
+	onShapes(t, []shape{roles, throughEdge, oneNode, threeNodes}, func(t *testing.T, on shape) {
+		origin := scene.NewOrigin(t)
+		story(t, origin, on.start(t, origin.URL, rules(t, origin.URL, keys), trustLoopback).Client)
+	})
 }
 
 const follow = "follow_redirects: 127.0.0.1"
@@ -206,6 +199,7 @@ func TestHiddenHeadersStillCount(t *testing.T) {
 		t,
 		`response_headers: {remove: [Surrogate-Key, Vary]}`,
 		func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+			notYetOn(t, "a copy that only the router holds is not revalidated", oneNode, threeNodes)
 			origin.Handle("/", scene.Version("a", 10, "Surrogate-Key: secret other"))
 			for range 2 {
 				got := client.Get("/").Has("Surrogate-Key:").Says("Cache-Status", "fwd=uri-miss; fwd-status=200")
@@ -252,19 +246,21 @@ func TestWhatOriginsSayToSurrogatesCounts(t *testing.T) {
 func TestSitesLifetimeCountsFromTheResponse(t *testing.T) {
 	lengthy(t)
 	t.Parallel()
-	origin := scene.NewOrigin(t).Handle("/aged", scene.Text(200, "", "Age: 7200", "Cache-Control: max-age=86400"))
-	net := scene.Simple(
-		t,
-		origin.URL,
-		rules(t, origin.URL, `lifetimes: [{path: "*.m3u8", force: 1s}, {path: /, force: 1h}]`),
-	)
-	net.Get("/aged")
-	net.Get("/aged").CameFrom("ingress").Says("Cache-Status", "ttl=359")
-	origin.Handle("/live.m3u8", func(w http.ResponseWriter, r *http.Request) {
-		env.Sleep(r.Context(), 1500*time.Millisecond) // a blocking reload
+	everyShape(t, func(t *testing.T, on shape) {
+		origin := scene.NewOrigin(t).Handle("/aged", scene.Text(200, "", "Age: 7200", "Cache-Control: max-age=86400"))
+		net := on.start(
+			t,
+			origin.URL,
+			rules(t, origin.URL, `lifetimes: [{path: "*.m3u8", force: 1s}, {path: /, force: 1h}]`),
+		)
+		net.Get("/aged")
+		net.Get("/aged").IsHit().Says("Cache-Status", "ttl=359")
+		origin.Handle("/live.m3u8", func(w http.ResponseWriter, r *http.Request) {
+			env.Sleep(r.Context(), 1500*time.Millisecond) // a blocking reload
+		})
+		scene.Together(8, func(int) { net.Get("/live.m3u8").Is(200) })
+		origin.WasAsked(2)
 	})
-	scene.Together(8, func(int) { net.Get("/live.m3u8").Is(200) })
-	origin.WasAsked(2)
 }
 
 func TestPurgesAsContentSystemsSendThem(t *testing.T) {

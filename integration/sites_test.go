@@ -44,7 +44,7 @@ const (
 
 const exampleOrigin = "https://origin.example.com"
 
-func website(t *testing.T, adjust ...scene.Adjust) (origin, api *scene.Origin, net *scene.Network) {
+func (s shape) website(t *testing.T, adjust ...scene.Adjust) (origin, api *scene.Origin, net *scene.Network) {
 	origin, api = scene.NewOrigin(t), scene.NewOrigin(t)
 	rules := recipe(
 		t,
@@ -56,7 +56,7 @@ func website(t *testing.T, adjust ...scene.Adjust) (origin, api *scene.Origin, n
 		"10.0.0.7",
 		"127.0.0.1",
 	)
-	return origin, api, scene.Simple(t, origin.URL, append([]scene.Adjust{rules}, adjust...)...)
+	return origin, api, s.start(t, origin.URL, append([]scene.Adjust{rules}, adjust...)...)
 }
 
 // withoutSites leaves the rules to the egress.
@@ -66,90 +66,108 @@ func withoutSites(c *config.Config) {
 	}
 }
 
+func edgeWithoutSites(c *config.Config) {
+	if c.Role == config.Edge {
+		c.Sites = nil
+	}
+}
+
 func TestRoutesReplacePrefixesAndKeepPathsInside(t *testing.T) {
 	t.Parallel()
-	origin, api, net := website(t)
-	api.Handle(
-		"*",
-		scene.Text(
-			302,
-			"",
-			"Location: "+api.URL+"/base/v2/next?a=1",
-			"Content-Location: /base/v2/x",
-			"Set-Cookie: a=b; Path=/base/v2",
-		),
-	)
-	for _, target := range []string{"/api/users?q=1", "/%61pi/users?q=1"} {
-		net.Get(target).
-			Has("Location: http://site.test/api/next?a=1", "Content-Location: /api/x", "Set-Cookie: a=b; Path=/api")
-		scene.Equal(t, "the target", api.Last().RequestURI, "/base/v2/users?q=1")
-	}
-	for _, target := range []string{"/api/../x", "/api/%2e%2E/x", "/api/..%2fx", "/api/..;/x", "/a/%252e%252e/", "//api/"} {
-		scene.Contains(t, net.Raw("GET "+target+" HTTP/1.0\r\nHost: site.test\r\n\r\n"), " 400 ")
-	}
-	origin.WasAsked(0)
-	scene.Eventually(t, "the rate limit", func() bool { return net.Get("/api/users").StatusCode == 429 })
-	net.Get("/other").Is(404)
-	report, err := net.Nodes["ingress"].Trace(t.Context(), "http://site.test/admin/a", nil)
-	scene.Must(t, err)
-	scene.Contains(t, report.Text(), "route /admin/", "bypass", "stale_if_error", "the site bypasses the cache")
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, api, net := on.website(t)
+		api.Handle(
+			"*",
+			scene.Text(
+				302,
+				"",
+				"Location: "+api.URL+"/base/v2/next?a=1",
+				"Content-Location: /base/v2/x",
+				"Set-Cookie: a=b; Path=/base/v2",
+			),
+		)
+		for _, target := range []string{"/api/users?q=1", "/%61pi/users?q=1"} {
+			net.Get(target).
+				Has("Location: http://site.test/api/next?a=1", "Content-Location: /api/x", "Set-Cookie: a=b; Path=/api")
+			scene.Equal(t, "the target", api.Last().RequestURI, "/base/v2/users?q=1")
+		}
+		for _, target := range []string{"/api/../x", "/api/%2e%2E/x", "/api/..%2fx", "/api/..;/x", "/a/%252e%252e/", "//api/"} {
+			scene.Contains(t, net.Raw("GET "+target+" HTTP/1.0\r\nHost: site.test\r\n\r\n"), " 400 ")
+		}
+		origin.WasAsked(0)
+		client := net.At(net.Front().Config.Name) // each node counts for itself
+		scene.Eventually(t, "the rate limit", func() bool { return client.Get("/api/users").StatusCode == 429 })
+		net.Get("/other").Is(404)
+		report, err := net.Front().Trace(t.Context(), "http://site.test/admin/a", nil)
+		scene.Must(t, err)
+		scene.Contains(t, report.Text(), "route /admin/", "bypass", "stale_if_error", "the site bypasses the cache")
+	})
 }
 
 func TestRulesHoldEvenAtAnIngressWithoutSites(t *testing.T) {
 	t.Parallel()
-	for _, adjust := range [][]scene.Adjust{nil, {withoutSites}} {
-		origin, _, net := website(t, adjust...)
-		origin.Handle(
-			"*",
-			func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "page "+r.Header.Get("Cookie")) },
-		)
-		net.Get("/").HasText("page ")
-		net.Get("/", "Cache-Control: no-cache", "Cookie: other=1").CameFrom("ingress")
-		for range 2 {
-			net.Get("/", "Cookie: session=1").HasText("page session=1").Says("Cache-Status", "site-rule")
-			net.Get("/admin/").Says("Cache-Status", "site-rule")
-		}
-		origin.WasAsked(5)
+	everyShape(t, func(t *testing.T, on shape) {
+		for _, adjust := range [][]scene.Adjust{nil, {withoutSites}} {
+			if adjust != nil && !on.is(roles) { // a node always has its sites
+				continue
+			}
+			origin, _, net := on.website(t, adjust...)
+			origin.Handle(
+				"*",
+				func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "page "+r.Header.Get("Cookie")) },
+			)
+			net.Get("/").HasText("page ")
+			net.Get("/", "Cache-Control: no-cache", "Cookie: other=1").IsHit()
+			for range 2 {
+				net.Get("/", "Cookie: session=1").HasText("page session=1").Says("Cache-Status", "site-rule")
+				net.Get("/admin/").Says("Cache-Status", "site-rule")
+			}
+			origin.WasAsked(5)
 
-		origin.Handle("/old", scene.Text(200, "old", "Cache-Control: max-age=100", "Age: 200"))
-		net.Get("/old").HasText("old")
-		origin.Handle("/old", scene.Text(500, "down"))
-		net.Get("/old").HasText("old")
-		origin.Handle("/aging", scene.Text(200, "aging", "Cache-Control: max-age=100", "Age: 110"))
-		net.Get("/aging").Is(200)
-		net.Get("/aging").CameFrom("ingress")
-	}
+			origin.Handle("/old", scene.Text(200, "old", "Cache-Control: max-age=100", "Age: 200"))
+			net.Get("/old").HasText("old")
+			origin.Handle("/old", scene.Text(500, "down"))
+			net.Get("/old").HasText("old")
+			origin.Handle("/aging", scene.Text(200, "aging", "Cache-Control: max-age=100", "Age: 110"))
+			net.Get("/aging").Is(200)
+			net.Get("/aging").IsHit()
+		}
+	})
 }
 
 func TestNextOriginOnAStatus(t *testing.T) {
 	t.Parallel()
-	second := scene.NewOrigin(t).File("/f", 10)
-	first, net := simple(t, scene.Site(func(s *site.Site) {
-		s.NextOriginOn = []int{500}
-		s.Origins = append(s.Origins, site.Origin{Scheme: "http", Host: strings.TrimPrefix(second.URL, "http://")})
-	}))
-	first.Handle("*", scene.Text(500, ""))
-	net.Get("/f").IsFile(10)
-	net.Do("POST", "/f").Is(500)
+	everyShape(t, func(t *testing.T, on shape) {
+		second := scene.NewOrigin(t).File("/f", 10)
+		first, net := on.simple(t, scene.Site(func(s *site.Site) {
+			s.NextOriginOn = []int{500}
+			s.Origins = append(s.Origins, site.Origin{Scheme: "http", Host: strings.TrimPrefix(second.URL, "http://")})
+		}))
+		first.Handle("*", scene.Text(500, ""))
+		net.Get("/f").IsFile(10)
+		net.Do("POST", "/f").Is(500)
+	})
 }
 
 func TestPurgeMethod(t *testing.T) {
 	t.Parallel()
-	origin, _, net := website(t, trustLoopback)
-	origin.Handle("*", scene.Text(200, "page", "Surrogate-Key: a b"))
-	for target, header := range map[string]string{"/dir/page?utm_x=1": "A: b", "/dir/*": "A: b", "/": "Surrogate-Key: c b"} {
-		net.Get("/dir/page")
-		net.Do("PURGE", target, header, "X-Forwarded-For: 192.0.2.1").Is(403)
-		net.Do("PURGE", target, header, "Via: 1.1 nameless").Is(403)
-		net.Get("/dir/page").CameFrom("ingress")
-		net.Do("PURGE", target, header).Is(200)
-		net.Get("/dir/page").Says("Cache-Status", "stored")
-	}
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, _, net := on.website(t, trustLoopback)
+		origin.Handle("*", scene.Text(200, "page", "Surrogate-Key: a b"))
+		for target, header := range map[string]string{"/dir/page?utm_x=1": "A: b", "/dir/*": "A: b", "/": "Surrogate-Key: c b"} {
+			net.Get("/dir/page")
+			net.Do("PURGE", target, header, "X-Forwarded-For: 192.0.2.1").Is(403)
+			net.Do("PURGE", target, header, "Via: 1.1 nameless").Is(403)
+			net.Get("/dir/page").IsHit()
+			net.Do("PURGE", target, header).Is(200)
+			net.Get("/dir/page").Says("Cache-Status", "stored")
+		}
+	})
 }
 
 func TestEdgeCompressesText(t *testing.T) {
 	t.Parallel()
-	origin, _, net := website(t, withoutSites)
+	origin, _, net := roles.website(t, withoutSites)
 	edge := net.Edge("edge", []string{"ingress"})
 	text := strings.Repeat("some words ", 3*C/10)
 	origin.Handle("/a", scene.Text(200, text, "Content-Type: text/html", `ETag: "a"`))
@@ -193,75 +211,80 @@ func TestMissingSegmentCostsOneRequestASecond(t *testing.T) {
 
 func TestPrivateContentNeedsTheOriginsLeaveEachTime(t *testing.T) {
 	t.Parallel()
-	for _, size := range []int{100, 3 * C} {
-		origin := scene.NewOrigin(t)
-		file := scene.Version("f", int64(size), "Cache-Control: public, max-age=600, stale-if-error=600")
-		origin.Handle("/f", func(w http.ResponseWriter, r *http.Request) {
-			if r.Header.Get("Cookie")+r.Header.Get("Authorization") != "good" {
-				http.Error(w, "no", http.StatusUnauthorized)
-				return
+	everyShape(t, func(t *testing.T, on shape) {
+		for _, size := range []int{100, 3 * C} {
+			origin := scene.NewOrigin(t)
+			file := scene.Version("f", int64(size), "Cache-Control: public, max-age=600, stale-if-error=600")
+			origin.Handle("/f", func(w http.ResponseWriter, r *http.Request) {
+				if r.Header.Get("Cookie")+r.Header.Get("Authorization") != "good" {
+					http.Error(w, "no", http.StatusUnauthorized)
+					return
+				}
+				file(w, r)
+			})
+			_, clients := on.places(
+				t,
+				origin.URL,
+				recipe(t, registryRecipe, "https://registry.example.com", origin.URL),
+				withoutSites,
+				edgeWithoutSites,
+			)
+			scene.Together(30, func(i int) {
+				client := clients[i%3]
+				if i%2 == 0 {
+					client.Get("/f", []string{"Cookie: good", "Authorization: good"}[i/2%2]).
+						HasBody(scene.Bytes("f", size))
+				} else {
+					client.Get("/f", "Cookie: bad").Is(401)
+				}
+			})
+			sent := origin.Sent()
+			for _, client := range clients {
+				client.Get("/f", "Cookie: good").HasBody(scene.Bytes("f", size)).Has("Cache-Control: private, no-cache")
 			}
-			file(w, r)
-		})
-		net := scene.NewNetwork(
-			t,
-			origin.URL,
-			"paris - core - egress, lyon - core",
-			recipe(t, registryRecipe, "https://registry.example.com", origin.URL),
-			withoutSites,
-		)
-		clients := []*scene.Client{
-			net.Client,
-			net.At("lyon"),
-			net.Edge("edge", []string{"paris"}, func(c *config.Config) { c.Sites = nil }),
-		}
-		scene.Together(30, func(i int) {
-			client := clients[i%3]
-			if i%2 == 0 {
-				client.Get("/f", []string{"Cookie: good", "Authorization: good"}[i/2%2]).HasBody(scene.Bytes("f", size))
-			} else {
-				client.Get("/f", "Cookie: bad").Is(401)
+			scene.Equal(t, "bytes from the origin when warm", origin.Sent(), sent)
+			origin.Handle("/f", func(http.ResponseWriter, *http.Request) { hangUp() })
+			for _, client := range clients {
+				client.Get("/f", "Cookie: good", "Cache-Control: max-stale, stale-if-error=600").Is(502)
+				client.Get("/f", "Cache-Control: only-if-cached").Is(504)
 			}
-		})
-		sent := origin.Sent()
-		for _, client := range clients {
-			client.Get("/f", "Cookie: good").HasBody(scene.Bytes("f", size)).Has("Cache-Control: private, no-cache")
 		}
-		scene.Equal(t, "bytes from the origin when warm", origin.Sent(), sent)
-		origin.Handle("/f", func(http.ResponseWriter, *http.Request) { hangUp() })
-		for _, client := range clients {
-			client.Get("/f", "Cookie: good", "Cache-Control: max-stale, stale-if-error=600").Is(502)
-			client.Get("/f", "Cache-Control: only-if-cached").Is(504)
-		}
-	}
+	})
 }
 
 func TestRedirectsAreFollowedWithoutCredentialsAndWithinBounds(t *testing.T) {
 	t.Parallel()
-	storage := scene.NewOrigin(t).
-		Handle("*", scene.Version("f", 3*C, "Cache-Control: public, max-age=600", "Set-Cookie: a=b"))
-	origin, net := simple(t, scene.Site(func(s *site.Site) { s.FollowRedirects = []site.Pattern{"127.0.0.1"} }))
-	var signature atomic.Int64
-	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
-		scene.Set(w, "Cache-Control: max-age=600")
-		http.Redirect(w, r, fmt.Sprint(storage.URL, "/b?sig=", signature.Add(1)), http.StatusTemporaryRedirect)
+	everyShape(t, func(t *testing.T, on shape) {
+		storage := scene.NewOrigin(t).
+			Handle("*", scene.Version("f", 3*C, "Cache-Control: public, max-age=600", "Set-Cookie: a=b"))
+		origin, net := on.simple(t, scene.Site(func(s *site.Site) { s.FollowRedirects = []site.Pattern{"127.0.0.1"} }))
+		var signature atomic.Int64
+		origin.Handle("*", func(w http.ResponseWriter, r *http.Request) {
+			scene.Set(w, "Cache-Control: max-age=600")
+			http.Redirect(w, r, fmt.Sprint(storage.URL, "/b?sig=", signature.Add(1)), http.StatusTemporaryRedirect)
+		})
+		origin.Handle("/loop", scene.Text(302, "", "Location: loop"))
+		origin.Handle("/away", scene.Text(302, "", "Location: http://other.test/"))
+		want := scene.Bytes("f", 3*C)
+		scene.Equal(
+			t,
+			"cookie",
+			net.Get("/f", "Cookie: own", "X-Token: own").HasBody(want).Header.Get("Set-Cookie"),
+			"",
+		)
+		scene.Equal(
+			t,
+			"credentials at the storage",
+			storage.Last().Header.Get("Cookie")+storage.Last().Header.Get("X-Token"),
+			"",
+		)
+		net.Evict(net.Finished("/f").ChunkID(1))
+		net.Get("/f").HasBody(want)
+		scene.Equal(t, "the refill", storage.Last().RequestURI, "/b?sig=1")
+		net.Get("/gated", "Authorization: good").HasBody(want).Says("Cache-Status", "authorization")
+		net.Get("/loop").Is(502)
+		net.Get("/away").Is(302)
 	})
-	origin.Handle("/loop", scene.Text(302, "", "Location: loop"))
-	origin.Handle("/away", scene.Text(302, "", "Location: http://other.test/"))
-	want := scene.Bytes("f", 3*C)
-	scene.Equal(t, "cookie", net.Get("/f", "Cookie: own", "X-Token: own").HasBody(want).Header.Get("Set-Cookie"), "")
-	scene.Equal(
-		t,
-		"credentials at the storage",
-		storage.Last().Header.Get("Cookie")+storage.Last().Header.Get("X-Token"),
-		"",
-	)
-	net.Evict(net.Finished("/f").ChunkID(1))
-	net.Get("/f").HasBody(want)
-	scene.Equal(t, "the refill", storage.Last().RequestURI, "/b?sig=1")
-	net.Get("/gated", "Authorization: good").HasBody(want).Says("Cache-Status", "authorization")
-	net.Get("/loop").Is(502)
-	net.Get("/away").Is(302)
 }
 
 func TestFloodingSiteLeavesAnothersHitsAlone(t *testing.T) {

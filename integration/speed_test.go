@@ -17,33 +17,10 @@ import (
 
 // These tests hold the paths that exist for speed to the same results as any other.
 
-// oneNode starts a combined node by itself.
-func oneNode(t *testing.T, origin string, adjust ...scene.Adjust) *scene.Network {
-	t.Helper()
-	net := scene.NewTier(t, origin, adjust...)
-	member := net.Add("node", config.Node)
-	scene.Eventually(t, "the node is ready", func() bool { return member.Ready() == nil })
-	net.Client = net.At("node")
-	return net
-}
-
-// everyShape runs a story through separate roles and through one node.
-func everyShape(t *testing.T, story func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network)) {
-	t.Run("roles", func(t *testing.T) {
-		story(
-			t,
-			func(origin string, adjust ...scene.Adjust) *scene.Network { return scene.Simple(t, origin, adjust...) },
-		)
-	})
-	t.Run("node", func(t *testing.T) {
-		story(t, func(origin string, adjust ...scene.Adjust) *scene.Network { return oneNode(t, origin, adjust...) })
-	})
-}
-
 func TestPooledBodiesNeverShowInAnotherResponse(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	everyShape(t, func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network) {
+	everyShape(t, func(t *testing.T, on shape) {
 		origin := scene.NewOrigin(t)
 		sizes := []int{2000, 2001, 20_000, 20_001, 65_000, 64 * KiB, 64*KiB + 1, 100_000, 100_001}
 		lifetimes := []string{"max-age=600", "no-cache", "max-age=0, stale-while-revalidate=600"}
@@ -51,7 +28,7 @@ func TestPooledBodiesNeverShowInAnotherResponse(t *testing.T) {
 		for i := range objects {
 			origin.File(fmt.Sprint("/", i), int64(sizes[i%len(sizes)]), "Cache-Control: "+lifetimes[i/len(sizes)%3])
 		}
-		net := start(origin.URL, func(c *config.Config) { c.Cache = 1 * MiB })
+		net := on.start(t, origin.URL, func(c *config.Config) { c.Cache = 1 * MiB })
 		scene.Together(8, func(client int) {
 			random := rand.New(rand.NewPCG(uint64(client/2), 0)) // pairs of clients collapse
 			for range 150 {
@@ -64,9 +41,9 @@ func TestPooledBodiesNeverShowInAnotherResponse(t *testing.T) {
 
 func TestSmallBodyThatPausesArrivesWhole(t *testing.T) {
 	t.Parallel()
-	everyShape(t, func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network) {
+	everyShape(t, func(t *testing.T, on shape) {
 		for _, origin := range []*scene.Origin{scene.NewOrigin(t), scene.NewSecureOrigin(t)} {
-			net := start(origin.URL, scene.Site(func(s *site.Site) {
+			net := on.start(t, origin.URL, scene.Site(func(s *site.Site) {
 				if origin.TLS != nil {
 					certificate := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: origin.Certificate().Raw})
 					s.CA = units.Path(scene.Write(t, t.TempDir(), "ca.pem", string(certificate)))
@@ -94,7 +71,7 @@ func TestSmallBodyThatPausesArrivesWhole(t *testing.T) {
 func TestNodeFetchesEachObjectOnceForAllWhoAskAtOnce(t *testing.T) {
 	t.Parallel()
 	origin := scene.NewOrigin(t)
-	net := oneNode(t, origin.URL)
+	net := scene.OneNode(t, origin.URL)
 	sizes := []int{0, 1, 30 * KiB, 64 * KiB, 200 * KiB, 512 * KiB, 512*KiB + 1, 3 * MiB}
 	for _, size := range sizes {
 		path := fmt.Sprint("/", size)
@@ -105,15 +82,16 @@ func TestNodeFetchesEachObjectOnceForAllWhoAskAtOnce(t *testing.T) {
 }
 
 // An egress compresses nothing that has a Content-Encoding, and so leaves this text loose as a busy one would.
+// The bytes in store are counted for one copy, and a tier keeps spares.
 func TestLooseTextIsCompressedAtItsRouterAfterAHit(t *testing.T) {
 	t.Parallel()
-	everyShape(t, func(t *testing.T, start func(string, ...scene.Adjust) *scene.Network) {
+	onShapes(t, []shape{roles, oneNode}, func(t *testing.T, on shape) {
 		for _, lines := range []int{1500, 10_000, 100_000} {
 			text := bytes.Repeat([]byte("<li>a line of a page</li>\n"), lines)
 			origin := scene.NewOrigin(t).Handle("/", scene.Text(200, string(text),
 				"Cache-Control: max-age=600", `ETag: "1"`,
 				"Content-Encoding: identity", "Content-Length: "+strconv.Itoa(len(text))))
-			net := start(origin.URL, scene.NoCache(config.Ingress, config.Egress))
+			net := on.start(t, origin.URL, scene.NoCache(config.Ingress, config.Egress))
 			stored := func() (bytes int64) {
 				for _, member := range net.Nodes {
 					if member.Store != nil {

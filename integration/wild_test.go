@@ -44,9 +44,11 @@ func TestOriginsOwnAddressIsRewritten(t *testing.T) {
 		origin.Handle("/away", scene.Text(302, "", "Location: http://else.test/"+origin.URL))
 		client.Get("/away").Has("Location: http://else.test/" + origin.URL)
 	})
-	origin, net := simple(t, scene.Site(func(s *site.Site) { s.RewriteLocations = new(false) }))
-	origin.Handle("/dir", scene.Text(301, "", "Location: "+origin.URL+"/dir/"))
-	net.Get("/dir").Has("Location: " + origin.URL + "/dir/")
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t, scene.Site(func(s *site.Site) { s.RewriteLocations = new(false) }))
+		origin.Handle("/dir", scene.Text(301, "", "Location: "+origin.URL+"/dir/"))
+		net.Get("/dir").Has("Location: " + origin.URL + "/dir/")
+	})
 }
 
 func TestChromiumEndsOnTheEdgesFolder(t *testing.T) {
@@ -138,28 +140,31 @@ func TestEqualVariantsShareTheirChunks(t *testing.T) {
 
 func TestUnequalOrPersonalVariantsShareNothing(t *testing.T) {
 	t.Parallel()
-	const size = 4 * C
-	origin, net := simple(t)
-	origin.Handle("/lang", func(w http.ResponseWriter, r *http.Request) {
-		scene.Version(r.Header.Get("Colour"), size, `ETag: "same"`, "Vary: Colour")(w, r)
+	everyShape(t, func(t *testing.T, on shape) {
+		const size = 4 * C
+		origin, net := on.simple(t)
+		origin.Handle("/lang", func(w http.ResponseWriter, r *http.Request) {
+			scene.Version(r.Header.Get("Colour"), size, `ETag: "same"`, "Vary: Colour")(w, r)
+		})
+		for _, colour := range []string{"red", "blue"} {
+			net.Get("/lang", "Colour: "+colour).HasBody(scene.Bytes(colour, size))
+		}
+		marked := func(user string) []byte { return append(scene.Bytes("start", size), user...) }
+		origin.Handle("/marked", func(w http.ResponseWriter, r *http.Request) {
+			scene.Set(w, `ETag: "same"`, "Vary: Cookie", "Cache-Control: max-age=600")
+			http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(marked(r.Header.Get("Cookie"))))
+		})
+		for _, user := range []string{"u=1", "u=2"} {
+			net.Get("/marked", "Cookie: "+user).HasBody(marked(user))
+		}
 	})
-	for _, colour := range []string{"red", "blue"} {
-		net.Get("/lang", "Colour: "+colour).HasBody(scene.Bytes(colour, size))
-	}
-	marked := func(user string) []byte { return append(scene.Bytes("start", size), user...) }
-	origin.Handle("/marked", func(w http.ResponseWriter, r *http.Request) {
-		scene.Set(w, `ETag: "same"`, "Vary: Cookie", "Cache-Control: max-age=600")
-		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(marked(r.Header.Get("Cookie"))))
-	})
-	for _, user := range []string{"u=1", "u=2"} {
-		net.Get("/marked", "Cookie: "+user).HasBody(marked(user))
-	}
 }
 
 func TestSlowAnswerIsStoredThoughItsClientsLeave(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+		notYetOn(t, "a fetch inside a node ends with its clients", oneNode, threeNodes)
 		answer := make(gate)
 		origin.Handle("/slow", func(w http.ResponseWriter, r *http.Request) {
 			answer.wait(r)
@@ -207,45 +212,51 @@ func TestAnswerToHeadIsStored(t *testing.T) {
 
 func TestStoredHeadIsPurgedAndInvalidated(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t)
-	for size, change := range []func(){
-		func() {},
-		func() { net.Purge(purge.Hard, purge.URL, "site.test/f") },
-		func() { net.Do("PUT", "/f") },
-	} {
-		origin.File("/f", int64(size+1))
-		change()
-		net.Do("HEAD", "/f").Has(fmt.Sprint("Content-Length: ", size+1))
-	}
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t)
+		for size, change := range []func(){
+			func() {},
+			func() { net.Purge(purge.Hard, purge.URL, "site.test/f") },
+			func() { net.Do("PUT", "/f") },
+		} {
+			origin.File("/f", int64(size+1))
+			change()
+			net.Do("HEAD", "/f").Has(fmt.Sprint("Content-Length: ", size+1))
+		}
+	})
 }
 
 func TestRangesAreRetriedWhileTheOriginIsBusy(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	for _, status := range []int{429, 500, 502, 503, 504} {
-		origin, net := simple(t)
-		origin.File("/f", 3*C)
-		net.Get("/f", span(0, 9)).Is(206)
-		var asked atomic.Int64
-		origin.Handle("/f", func(w http.ResponseWriter, r *http.Request) {
-			if asked.Add(1) <= 6 {
-				w.WriteHeader(status)
-				return
-			}
-			scene.Version("/f", 3*C)(w, r)
-		})
-		net.Get("/f").IsFile(3 * C)
-	}
+	everyShape(t, func(t *testing.T, on shape) {
+		for _, status := range []int{429, 500, 502, 503, 504} {
+			origin, net := on.simple(t)
+			origin.File("/f", 3*C)
+			net.Get("/f", span(0, 9)).Is(206)
+			var asked atomic.Int64
+			origin.Handle("/f", func(w http.ResponseWriter, r *http.Request) {
+				if asked.Add(1) <= 6 {
+					w.WriteHeader(status)
+					return
+				}
+				scene.Version("/f", 3*C)(w, r)
+			})
+			net.Get("/f").IsFile(3 * C)
+		}
+	})
 }
 
 func TestRetriesHonourRetryAfterAndTheTimeout(t *testing.T) {
 	t.Parallel()
-	origin, net := simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = 30 * time.Second }))
-	origin.File("/f", 2*C)
-	net.Get("/f", span(0, 9)).Is(206)
-	origin.Handle("/f", scene.Text(503, "", "Retry-After: 3600"))
-	net.Get("/f").Broke(scene.Bytes("/f", 2*C))
-	scene.Equal(t, "few requests", len(origin.Requests()) <= 6, true)
+	everyShape(t, func(t *testing.T, on shape) {
+		origin, net := on.simple(t, scene.Site(func(s *site.Site) { s.ResponseTimeout = 30 * time.Second }))
+		origin.File("/f", 2*C)
+		net.Get("/f", span(0, 9)).Is(206)
+		origin.Handle("/f", scene.Text(503, "", "Retry-After: 3600"))
+		net.Get("/f").Broke(scene.Bytes("/f", 2*C))
+		scene.Equal(t, "few requests", len(origin.Requests()) <= 6, true)
+	})
 }
 
 func TestClientThatHalfClosesGetsItsResponse(t *testing.T) {
@@ -270,23 +281,25 @@ func TestClientThatHalfClosesGetsItsResponse(t *testing.T) {
 
 func TestBareLineFeedsEndHeadLinesButNotChunks(t *testing.T) {
 	t.Parallel()
-	heads := make(chan string, 1)
-	client := scene.Simple(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
-		if strings.HasPrefix(head, "GET") {
-			heads <- head
-			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nok")
+	everyShape(t, func(t *testing.T, on shape) {
+		heads := make(chan string, 1)
+		client := on.start(t, scene.RawOrigin(t, func(conn net.Conn, head string) {
+			if strings.HasPrefix(head, "GET") {
+				heads <- head
+				_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nok")
+			}
+			_, _ = io.Copy(io.Discard, conn)
+		}))
+		for _, request := range []string{"GET /a HTTP/1.0\nHost: site.test\n\n", "GET /b HTTP/1.1\r\nHost: site.test\n" +
+			"Connection: close\r\n\n"} {
+			scene.Contains(t, client.Raw(request), " 200 ", "\r\n\r\nok")
+			head := scene.Await(t, "the request", heads)
+			scene.Equal(t, "bare line feeds", strings.Count(head, "\n"), strings.Count(head, "\r\n"))
 		}
-		_, _ = io.Copy(io.Discard, conn)
-	}))
-	for _, request := range []string{"GET /a HTTP/1.0\nHost: site.test\n\n", "GET /b HTTP/1.1\r\nHost: site.test\n" +
-		"Connection: close\r\n\n"} {
-		scene.Contains(t, client.Raw(request), " 200 ", "\r\n\r\nok")
-		head := scene.Await(t, "the request", heads)
-		scene.Equal(t, "bare line feeds", strings.Count(head, "\n"), strings.Count(head, "\r\n"))
-	}
-	scene.Contains(
-		t,
-		client.Raw("POST / HTTP/1.1\nHost: site.test\nTransfer-Encoding: chunked\n\n1\na\n0\n\n"),
-		" 400 ",
-	)
+		scene.Contains(
+			t,
+			client.Raw("POST / HTTP/1.1\nHost: site.test\nTransfer-Encoding: chunked\n\n1\na\n0\n\n"),
+			" 400 ",
+		)
+	})
 }
