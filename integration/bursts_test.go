@@ -165,7 +165,7 @@ func (s scaledDown) missedByLRU(size int64) (missed int64) {
 // It falls short by what docs/strategies.md states, and must not fall further.
 func TestBurstTracesCostTheOriginWhatOneLRUWould(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	limits := map[storage]float64{inMemory: 1, onDisks: 1.07}
 	for _, name := range []string{"burst-video", "burst-downloads", "burst-web"} {
 		for _, where := range []storage{inMemory, onDisks} {

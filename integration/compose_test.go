@@ -70,7 +70,7 @@ func well(nodes int) func(status.Network) bool {
 }
 
 func startComposed(t *testing.T) *composed {
-	slow(t)
+	scene.Long(t)
 	if exec.Command(scene.Need(t, "docker"), "info").Run() != nil {
 		scene.Lacks(t, "a running Docker daemon")
 	}

@@ -37,14 +37,18 @@ func TestRestartCostsTheOriginNothing(t *testing.T) {
 	scene.Must(t, err)
 }
 
-func TestFiftyKillsDuringFills(t *testing.T) {
+func TestKillsDuringFills(t *testing.T) {
 	t.Parallel()
 	const size = 5*MiB + 123
 	origin := scene.NewOrigin(t)
 	dir := t.TempDir()
 	rng := rand.New(rand.NewPCG(1, 2))
 	origin.Handle("*", func(w http.ResponseWriter, r *http.Request) { scene.Version(r.URL.Path, size)(w, r) })
-	for round := range 51 {
+	kills := 8
+	if scene.IsLong() {
+		kills = 50
+	}
+	for round := range kills + 1 {
 		up := startUp(
 			t,
 			"--origin",

@@ -13,7 +13,7 @@ import (
 // TestAnotherModuleRunsGateways makes a program of the ingress's example.
 func TestAnotherModuleRunsGateways(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	root, dir := scene.Root(t), t.TempDir()
 	read := func(name string) string {
 		text, err := os.ReadFile(filepath.Join(root, name))

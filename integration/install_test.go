@@ -11,7 +11,7 @@ import (
 )
 
 func TestReadmeCommandsRunAsWritten(t *testing.T) {
-	slow(t)
+	scene.Long(t)
 	root := scene.Root(t)
 	script, err := os.ReadFile(filepath.Join(root, ".ci", "run"))
 	scene.Must(t, err)

@@ -392,7 +392,7 @@ func TestFFmpegPlaysLiveStreamsThroughTheVideoRecipe(t *testing.T) {
 
 func TestEndlessExchangeChangesItsKey(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	const size = 600 * MiB
 	origin, net := simple(t, overTLS)
 	origin.File("/f", size, "Cache-Control: no-store").Handle("/in", digestOfUpload)

@@ -259,7 +259,7 @@ func TestBucketServesObjectsAndNothingElse(t *testing.T) {
 
 func TestAWSCLICopiesWithChecksums(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	const size = 100 * MiB
 	origin, net := bucket(t, size)
 	dir := t.TempDir()

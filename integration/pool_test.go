@@ -40,6 +40,9 @@ func TestFourRoutersHoldWhatNoneCouldAlone(t *testing.T) {
 	for _, size := range []int{4 * MiB, 32 * KiB} {
 		for _, tier := range []string{"memory", "disk"} {
 			t.Run(fmt.Sprint(units.Size(size), " in ", tier), func(t *testing.T) {
+				if size < MiB { // thousands of requests
+					scene.Long(t)
+				}
 				origin := scene.NewOrigin(t).Handle("*", scene.Version("any", int64(size)))
 				flags := []string{"--origin", origin.URL, "--routers", "4", "--cache", "0", "--egress-cache", "0"}
 				if tier == "memory" {

@@ -11,7 +11,7 @@ import (
 // buildRelease builds a release from the repository's history.
 func buildRelease(t *testing.T, commit string) string {
 	t.Helper()
-	slow(t)
+	scene.Long(t)
 	scene.Need(t, "git")
 	dir := t.TempDir()
 	export := exec.Command("git", "archive", "--output", filepath.Join(dir, "source.tar"), commit)

@@ -314,7 +314,7 @@ func hasSpares(net *scene.Network, objects, size int) bool {
 
 func TestSparesTakeNoOffloadFromAFullPool(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	const size, requests = 32 * KiB, 12000
 	missed := func(paths string) (share, spared float64) {
 		origin := scene.NewOrigin(t).Handle("*", scene.Version("any", size))

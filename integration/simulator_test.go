@@ -22,7 +22,7 @@ import (
 
 func TestSimulatorPredictsLiveOffload(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	const chunk, size, cache = 64 * KiB, 128 * KiB, 3 * MiB
 	links := "links:\n"
 	for site := 2; site < 8; site++ {
@@ -133,7 +133,7 @@ func TestSimCommandWritesEveryForm(t *testing.T) {
 
 func TestEveryPaperRunsQuickly(t *testing.T) {
 	t.Parallel()
-	slow(t)
+	scene.Long(t)
 	for paper, want := range map[string]string{"iecdn": "-46%", "ers": "about 60%", "plabc": "against CAC", "sado": "0.57 and 0.68", "probe": "-7.2%"} {
 		text := scene.Run(t, "", "iecdn", "sim", "paper", paper, "--quick")
 		scene.Contains(t, text, want, "is generated")

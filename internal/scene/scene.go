@@ -93,6 +93,17 @@ func Lacks(t testing.TB, what string) {
 	t.Skipf("needs %s", what)
 }
 
+// IsLong reports whether this is the long run, which .ci/run makes.
+func IsLong() bool { return os.Getenv("IECDN_TEST_LONG") != "" && !testing.Short() }
+
+// Long leaves a test to the long run.
+func Long(t testing.TB) {
+	t.Helper()
+	if !IsLong() {
+		t.Skip("takes long; set IECDN_TEST_LONG=1")
+	}
+}
+
 // Need returns the path of a program that the test can't do without.
 func Need(t testing.TB, program string) string {
 	t.Helper()
