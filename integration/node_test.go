@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -27,12 +28,16 @@ type tier struct {
 	origin  *scene.Origin
 	edition atomic.Int64
 	nodes   []*tierNode
+	// siteKeys are more keys of its one site, each after a comma.
+	siteKeys string
 }
 
 type tierNode struct {
 	*scene.Process
 	*scene.Client
 	peer, admin, data string
+	// binary is empty for this build.
+	binary string
 }
 
 const tierObjects, tierObject = 40, 300 * KiB
@@ -60,7 +65,7 @@ func newTier(t *testing.T, nodes int) *tier {
 
 // list writes the file with some nodes as peers, and reloads those that run. Without any, it has no keys.
 func (r *tier) list(numbers ...int) {
-	text := "role: node\ncache: 16MiB\ndisk: 256MiB\nlog: {access: off}\nsites: [{hosts: '*', origins: '" + r.origin.URL + "'}]\n"
+	text := "role: node\ncache: 16MiB\ndisk: 256MiB\nlog: {access: off}\nsites: [{hosts: '*', origins: '" + r.origin.URL + "'" + r.siteKeys + "}]\n"
 	if len(numbers) > 0 {
 		text += "network_key_file: network.key\ncontent_key_file: content.key\npeers:\n"
 	}
@@ -88,7 +93,7 @@ func (r *tier) start(numbers ...int) {
 			"IECDN_LISTEN="+n.Addr,
 			"IECDN_ADMIN="+n.admin,
 			"IECDN_DATA_DIR="+n.data,
-			"iecdn",
+			cmp.Or(n.binary, "iecdn"),
 			"node",
 			"--config",
 			"node.yaml",

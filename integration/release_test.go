@@ -1,8 +1,14 @@
 package integration
 
 import (
+	"crypto/md5"
+	"encoding/base64"
+	"fmt"
+	"net/http"
 	"os/exec"
+	"path"
 	"path/filepath"
+	"strconv"
 	"testing"
 
 	"github.com/iecdn/iecdn/internal/scene"
@@ -32,6 +38,12 @@ func buildRelease(t *testing.T, commit string) string {
 func TestFirstRelease(t *testing.T) { worksWith(t, buildRelease(t, "87c8fcf")) }
 
 func TestSecondRelease(t *testing.T) { worksWith(t, buildRelease(t, "85d2e83")) }
+
+func TestThirdRelease(t *testing.T) {
+	release := buildRelease(t, "6522832")
+	worksWith(t, release)
+	t.Run("a tier is upgraded one node at a time", func(t *testing.T) { upgradeTier(t, release) })
+}
 
 func worksWith(t *testing.T, release string) {
 	t.Run("a network is upgraded one node at a time", func(t *testing.T) {
@@ -75,6 +87,86 @@ func upgrade(t *testing.T, release string, order ...string) {
 		"http://"+scene.Host+"/1",
 	)
 	scene.Contains(t, purged, "egress1", "egress2", "ingress")
+}
+
+// everyKindOfRoute has the routes that bear on an object's key in different ways.
+const everyKindOfRoute = `, routes: [
+  {path: /static/, stale_if_error: 1h},
+  {path: /read/, methods: [GET, HEAD]},
+  {path: /members/, unless: {cookie: member}, answer: 403},
+  {regex: '^/thumbs/(\d+)/(.*)', rewrite: "/resize/{2}?width={1}"},
+  {path: /paid/, signed: {secure_link: {digest: "{param.md5}", expires: "{param.expires}", of: "{param.expires}{path} secret"}}}]`
+
+// routedObject is a target for clients, and the path that the origin is asked for.
+type routedObject struct {
+	target, path string
+	size         int
+}
+
+// routedObjects returns a small object, one of a chunk and one of several for each route, and for none.
+func routedObjects(name string) (objects []routedObject) {
+	for _, size := range []int{100, 300 * KiB, 5 * MiB} {
+		file := fmt.Sprint(name, "/", size)
+		for _, prefix := range []string{"/", "/static/", "/read/", "/members/"} {
+			objects = append(objects, routedObject{prefix + file, prefix + file, size})
+		}
+		const expires = "4102444800"
+		digest := md5.Sum([]byte(expires + "/paid/" + file + " secret"))
+		signature := "?expires=" + expires + "&md5=" + base64.RawURLEncoding.EncodeToString(digest[:])
+		objects = append(objects,
+			routedObject{"/thumbs/80/" + file, "/resize/" + file, size},
+			routedObject{"/paid/" + file + signature, "/paid/" + file, size},
+		)
+	}
+	return objects
+}
+
+// upgradeTier replaces three nodes of the release, and checks that old and new ones name each object alike.
+func upgradeTier(t *testing.T, release string) {
+	r := newTier(t, 3)
+	r.origin.Handle("*", func(w http.ResponseWriter, req *http.Request) {
+		size, _ := strconv.ParseInt(path.Base(req.URL.Path), 10, 64)
+		scene.Version(req.URL.Path, size, "Cache-Control: max-age=3600")(w, req)
+	})
+	r.siteKeys = everyKindOfRoute
+	for _, n := range r.nodes {
+		n.binary = release
+	}
+	r.list(0, 1, 2)
+	r.start(0, 1, 2)
+
+	// A first fetch may be split into ranges, so its requests are counted and must not grow.
+	asked := map[routedObject]int{}
+	read := func(n *tierNode, o routedObject) {
+		n.Get(o.target, "Cookie: member=ann").Is(200).HasBody(scene.Bytes(o.path, o.size))
+	}
+	check := func(step string) {
+		r.whole(0)
+		for i, o := range routedObjects(step) {
+			read(r.nodes[(i+i/6)%3], o) // each route is first asked at each node
+			asked[o] = requestsFor(r.origin, o.path)
+			if o.size < MiB {
+				scene.Equal(t, "first requests for "+o.path, asked[o], 1)
+			}
+		}
+		for i, n := range r.nodes {
+			for o, before := range asked {
+				read(n, o)
+				asked[o] = requestsFor(r.origin, o.path)
+				scene.Equal(t, fmt.Sprintf("%s: more requests for %s at node %d", step, o.path, i), asked[o]-before, 0)
+			}
+			n.Get("/members/" + step + "/100").Is(403)
+			n.Get("/paid/" + step + "/100").Is(403)
+			n.Do("DELETE", "/read/"+step+"/100").Is(405)
+		}
+	}
+	check("all-old")
+	for i, step := range []string{"one-new", "two-new", "all-new"} {
+		r.stop(i)
+		r.nodes[i].binary = ""
+		r.start(i)
+		check(step)
+	}
 }
 
 func openReleasedData(t *testing.T, release string) {
