@@ -8,6 +8,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
@@ -59,13 +60,16 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 	for _, from := range sites.ForEdge() {
 		own := rulesInFront(from)
 		own.Hosts, own.Origins = from.Hosts, ingresses
-		own.HostHeader, own.Spread = site.KeepHost, true
-		own.RewriteLocations = new(false) // the egress has done that
+		own.HostHeader, own.Spread = site.KeepHost, site.On
+		own.RewriteLocations = site.Off // the egress has done that
 		// The ingress gives up first, and can say why.
 		own.ResponseTimeout = max(from.ResponseTimeout, origin.DefaultResponseTimeout) + 15*time.Second
 		own.MaxConnections, own.Share.Storage = maxUpstream, from.Share.Storage
 		for _, route := range from.Routes {
-			own.Routes = append(own.Routes, site.Route{Path: route.Path, Site: rulesInFront(route.Site)})
+			stated := slices.DeleteFunc(slices.Clone(route.Stated), func(key string) bool {
+				return key != "cache_key" && key != "request_headers" // the rest of rulesInFront is not zero if stated
+			})
+			own.Routes = append(own.Routes, site.Route{Path: route.Path, Site: rulesInFront(route.Site), Stated: stated})
 		}
 		list = append(list, own)
 	}

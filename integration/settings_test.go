@@ -29,7 +29,6 @@ func TestSettingThatCannotBeHonouredIsNamedWithItsLine(t *testing.T) {
 		"next_origin_on: 500",
 		"routes: [{path: /a/}, {path: /a/}]",
 		"routes: [{path: /a/, lifetimes: [{path: /b/, force: 1h}]}]",
-		"stale_if_error: 1h, routes: [{path: /a/, stale_if_error: 0}]",
 		"authorize: true, stale_if_error: 1h",
 		"authorize: true, prefetch: true",
 	}

@@ -45,7 +45,7 @@ func TestOriginsOwnAddressIsRewritten(t *testing.T) {
 		client.Get("/away").Has("Location: http://else.test/" + origin.URL)
 	})
 	everyShape(t, func(t *testing.T, on shape) {
-		origin, net := on.simple(t, scene.Site(func(s *site.Site) { s.RewriteLocations = new(false) }))
+		origin, net := on.simple(t, scene.Site(func(s *site.Site) { s.RewriteLocations = site.Off }))
 		origin.Handle("/dir", scene.Text(301, "", "Location: "+origin.URL+"/dir/"))
 		net.Get("/dir").Has("Location: " + origin.URL + "/dir/")
 	})

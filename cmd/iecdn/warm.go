@@ -85,8 +85,8 @@ func (f *warmFlags) run(ctx context.Context, source string) error {
 		}
 		return err
 	}
-	ingress := &site.Site{Origins: []site.Origin{through}, HostHeader: site.KeepHost, RewriteLocations: new(false)}
-	pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress, nil)
+	ingress := &site.Site{Origins: []site.Origin{through}, HostHeader: site.KeepHost, RewriteLocations: site.Off}
+	pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress.Compile(), nil)
 	if err != nil {
 		return err
 	}

@@ -109,7 +109,8 @@ func Open(path string) (d *File, err error) {
 // Where says in which line or variable a key, as a dotted path, was set, or else "".
 func (d *File) Where(key string) string { return d.lines[key] }
 
-// Decode fills a struct.
+// Decode fills a struct. A field with the tag or:"false" also takes false, which leaves it zero. A struct with
+// a method State is told of each key that the file has for it.
 func Decode[T any](d *File, into *T) error { return d.decode(d.root, reflect.ValueOf(into).Elem(), "") }
 
 // DecodeKey reads one key at the top, if it is there.
@@ -242,11 +243,22 @@ func (d *File) mapping(node *ast.MappingNode, into reflect.Value, key string) er
 		default:
 			target = into.FieldByIndex(field.Index)
 		}
+		if noting, ok := into.Addr().Interface().(interface{ State(key string) }); ok {
+			noting.State(name)
+		}
+		if field.Tag.Get("or") == "false" && isFalse(pair.Value) {
+			d.lines[join(key, name)] = d.where(pair.Value)
+			continue
+		}
 		if err := d.decode(pair.Value, target, join(key, name)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func isFalse(node ast.Node) bool {
+	return slices.Contains([]string{"false", "no", "off"}, strings.ToLower(node.GetToken().Value))
 }
 
 func (d *File) scalar(text string, into reflect.Value) (err error) {

@@ -22,7 +22,7 @@ func (c *Config) lint(file *yamlfile.File) (warnings []string) {
 	}
 	for i := range c.Sites {
 		prefix := fmt.Sprintf("sites.%d.", i)
-		for _, w := range c.Sites[i].Lint(func(key string) bool { return stated(prefix + key) }) {
+		for _, w := range c.Sites[i].Lint() {
 			if stated(prefix + w.Key) {
 				warn(prefix+w.Key, w.Text)
 			}

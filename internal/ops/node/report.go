@@ -3,7 +3,6 @@ package node
 import (
 	"crypto/hmac"
 	"crypto/sha256"
-	"encoding/json"
 	"fmt"
 	"time"
 
@@ -39,8 +38,7 @@ func profileOf(c *config.Config) *profile {
 		p.hosts = append(p.hosts, s.Hosts)
 	}
 	if len(p.keys) > 0 {
-		sites, _ := json.Marshal(c.Sites) // they hold nothing that could fail
-		p.sites = digest(c.Secrets.ContentKeys[0], sites)
+		p.sites = digest(c.Secrets.ContentKeys[0], c.Sites.Fingerprint())
 	}
 	return p
 }

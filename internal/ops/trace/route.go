@@ -26,9 +26,9 @@ func Request(url string, header manifest.Header) (*message.Request, error) {
 }
 
 // Route says, in sentences, which route a request takes and why.
-func Route(sites site.Table, req *message.Request, asker site.Asker) (_ site.Match, sentences []string) {
+func Route(sites site.Table, req *message.Request, asker site.Asker) (_ site.Plan, sentences []string) {
 	asker.Tell = func(sentence string) { sentences = append(sentences, sentence) }
-	m, err := sites.Match(req, asker)
+	m, err := sites.Plan(req, asker)
 	if err != nil {
 		return m, append(sentences, fmt.Sprintf("it is refused with %d: %s", message.AsFailure(err).Status, err))
 	}
@@ -38,7 +38,7 @@ func Route(sites site.Table, req *message.Request, asker site.Asker) (_ site.Mat
 // Plan says what a config would do with a request, without sending it.
 func Plan(sites site.Table, req *message.Request, asker site.Asker) []string {
 	m, sentences := Route(sites, req, asker)
-	if m.Site == nil {
+	if m.Policy == nil {
 		return sentences
 	}
 	sentences = append([]string{"the site is " + m.Label()}, sentences...)

@@ -10,7 +10,6 @@ import (
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/prefetch"
-	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -41,7 +40,7 @@ func (x *call) admit(ctx context.Context) error {
 	x.base = manifest.URLID(x.url)
 	x.directives = httpcache.RequestDirectives(req.Header)
 
-	if x.Site.IgnoreNoCache == site.On {
+	if x.Site.IgnoreNoCache {
 		x.directives.NoCache, x.directives.NoStore = false, false
 	}
 	var seen manifest.Position

@@ -50,7 +50,7 @@ func (e *editor) pageFor(status int) *site.ErrorPage {
 	x := e.call
 	own := x.Err != nil || !x.match.Answer().IsZero()
 	for i, page := range x.Site.ErrorPages {
-		if slices.Contains(page.Statuses, status) && (own || page.FromOrigin != site.Off) {
+		if page.Replaces(status, own) {
 			return &x.Site.ErrorPages[i]
 		}
 	}

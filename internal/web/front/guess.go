@@ -60,7 +60,7 @@ type prefetcher struct {
 	reserve  *reserve
 	runs     *recent.Map[manifest.Version, prefetch.Runs]
 	streams  prefetch.Streams
-	credits  *recent.Map[*site.Site, *prefetch.Credit]
+	credits  *recent.Map[*site.Policy, *prefetch.Credit]
 	versions *recent.Map[manifest.Version, struct{}]
 	// tapping counts the playlists that are being read.
 	tapping atomic.Int64
@@ -75,7 +75,7 @@ func newPrefetcher(g *Gateway) *prefetcher {
 	p := &prefetcher{
 		gateway: g, reserve: newReserve(g),
 		runs:     recent.New[manifest.Version, prefetch.Runs](objects),
-		credits:  recent.New[*site.Site, *prefetch.Credit](sites),
+		credits:  recent.New[*site.Policy, *prefetch.Credit](sites),
 		versions: recent.New[manifest.Version, struct{}](rememberedGuesses),
 		running:  make(map[prefetch.Key]struct{}), polling: make(map[manifest.ID]struct{}),
 	}
@@ -93,7 +93,7 @@ func (g *Gateway) Prefetched(version manifest.Version) bool {
 	return found
 }
 
-func (p *prefetcher) creditOf(s *site.Site) (credit *prefetch.Credit) {
+func (p *prefetcher) creditOf(s *site.Policy) (credit *prefetch.Credit) {
 	p.credits.Update(s.Whole(), func(known *prefetch.Credit) *prefetch.Credit {
 		credit = cmp.Or(known, new(prefetch.Credit))
 		return credit
@@ -122,7 +122,7 @@ func (p *prefetcher) start(cause *message.Request, by predictor, guesses ...pref
 }
 
 // keyOf returns the URL under which a link is cached.
-func keyOf(scheme string, s *site.Site, link playlist.Link) string {
+func keyOf(scheme string, s *site.Policy, link playlist.Link) string {
 	return scheme + "://" + link.Host + s.CacheKey.Target(link.Target)
 }
 

@@ -16,7 +16,7 @@ const limitedClients = 100_000
 
 // limited is one client at one site or route.
 type limited struct {
-	site   *site.Site
+	scope  site.LimitScope
 	client netip.Prefix
 }
 
@@ -27,14 +27,19 @@ func (x *call) limitRate() error {
 	}
 	address := cmp.Or(x.Client, x.req.Peer)
 	client, _ := address.Prefix(min(address.BitLen(), 64)) // one subscriber has a whole /64
+	perSecond, burst := rate.Limit(limit.PerSecond), cmp.Or(limit.Burst, int(math.Ceil(limit.PerSecond)))
 	var limiter *rate.Limiter
-	x.gateway.limits.Update(limited{x.Site, client}, func(known *rate.Limiter) *rate.Limiter {
+	x.gateway.limits.Update(limited{x.Site.LimitScope, client}, func(known *rate.Limiter) *rate.Limiter {
 		limiter = known
 		if limiter == nil {
-			limiter = rate.NewLimiter(rate.Limit(limit.PerSecond), cmp.Or(limit.Burst, int(math.Ceil(limit.PerSecond))))
+			limiter = rate.NewLimiter(perSecond, burst)
 		}
 		return limiter
 	})
+	if limiter.Limit() != perSecond || limiter.Burst() != burst { // a reload has changed them
+		limiter.SetLimit(perSecond)
+		limiter.SetBurst(burst)
+	}
 	if x.req.Purpose != message.ForClient {
 		return spare(limiter)
 	}

@@ -43,7 +43,7 @@ type Outcome struct {
 	// Client is the peer, or whom trusted edges name. It is the zero value if they name nobody that can be read.
 	Client netip.Addr
 	// Site is the site or route, unless the request was refused before that was known.
-	Site    *site.Site
+	Site    *site.Policy
 	Status  int
 	Forward Forward
 	// Source is where the first body byte of a hit came from.

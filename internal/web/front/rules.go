@@ -18,11 +18,11 @@ import (
 // applyRules chooses the route, and refuses what that does not allow.
 func (x *call) applyRules() (err error) {
 	req := x.req
-	x.match, err = x.settings.table.Match(req, site.Asker{Client: x.Client, Node: string(x.gateway.node.Name)})
+	x.match, err = x.settings.table.Plan(req, site.Asker{Client: x.Client, Node: string(x.gateway.node.Name)})
 	if err != nil {
 		return err
 	}
-	x.Site = x.match.Site
+	x.Site = x.match.Policy
 	if x.match.Scope != nil && req.Purpose == message.ForClient {
 		x.editResponses()
 	}
@@ -49,7 +49,7 @@ func (x *call) checkRequest() error {
 	return x.match.Refusal(req, x.Began)
 }
 
-func bodyTooLarge(s *site.Site) error {
+func bodyTooLarge(s *site.Policy) error {
 	return message.Fail(413, message.RequestDenied, "the request's body is larger than %s", s.MaxBody)
 }
 

@@ -40,7 +40,7 @@ type call struct {
 	broken manifest.Version
 	// guess is nil unless the request is one.
 	guess *guess
-	match site.Match
+	match site.Plan
 	// editor is nil unless the site's rules edit responses as they leave.
 	editor *editor
 	// tap is nil unless the response is a playlist that is being read.
@@ -74,7 +74,7 @@ func (x *call) serve(ctx context.Context) error {
 		return x.answer(answer)
 	}
 	x.identify()
-	if x.Site.Compress == site.On {
+	if x.Site.Compress {
 		x.responder = &compressor{Responder: x.responder, req: req, encoders: &x.gateway.encoders}
 	}
 	if req.LoggedIn {

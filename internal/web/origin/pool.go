@@ -38,7 +38,7 @@ const (
 
 // Pool is the connections to the origins of one site.
 type Pool struct {
-	Site *site.Site
+	Site *site.Policy
 	// ResponseTimeout is how long an origin may be silent.
 	ResponseTimeout time.Duration
 
@@ -58,7 +58,7 @@ type Pool struct {
 
 // NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its
 // site's pool.
-func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
+func NewPool(node env.Node, s *site.Policy, whole *Pool) (*Pool, error) {
 	roots, err := LoadCA(s.CA)
 	if err != nil {
 		return nil, err
@@ -110,7 +110,7 @@ func NewPool(node env.Node, s *site.Site, whole *Pool) (*Pool, error) {
 // allFetches is what a site's share of the fetches is taken of: the interests that one face may have open.
 const allFetches = 16384
 
-func connectionLimit(s *site.Site) int {
+func connectionLimit(s *site.Policy) int {
 	if s.Share.Fetches == 0 {
 		return cmp.Or(s.MaxConnections, defaultMaxConnections)
 	}

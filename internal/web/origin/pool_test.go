@@ -36,7 +36,7 @@ func poolOf(t *testing.T, s site.Site, urls ...string) *Pool {
 		must(t, o.UnmarshalText([]byte(url)))
 		s.Origins = append(s.Origins, o)
 	}
-	pool, err := NewPool(env.New("test", zerolog.Nop(), nil), &s, nil)
+	pool, err := NewPool(env.New("test", zerolog.Nop(), nil), s.Compile(), nil)
 	must(t, err)
 	t.Cleanup(pool.Close)
 	return pool
@@ -102,7 +102,7 @@ func TestNextOriginIsAskedOnlyIfThatIsHarmless(t *testing.T) {
 	}
 	expect(t, poolOf(t, site.Site{}, failing, echo), message.Request{}, "200 ")
 	expect(t, poolOf(t, site.Site{}, failing, echo), upload(2), "502 ")
-	expect(t, poolOf(t, site.Site{Spread: true}, "http://127.0.0.1:1", echo), upload(manifest.UnknownLength), "200 up")
+	expect(t, poolOf(t, site.Site{Spread: site.On}, "http://127.0.0.1:1", echo), upload(manifest.UnknownLength), "200 up")
 	expect(t, poolOf(t, site.Site{}, "http://127.0.0.1:1"), message.Request{}, string(message.ConnectionRefused))
 }
 

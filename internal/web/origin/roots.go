@@ -28,7 +28,7 @@ func addCA(roots *x509.CertPool, path units.Path) (*x509.CertPool, error) {
 }
 
 // publicRoots adds a site's own authority to the system's, since a private origin may redirect to public storage.
-func publicRoots(s *site.Site) (*x509.CertPool, error) {
+func publicRoots(s *site.Policy) (*x509.CertPool, error) {
 	if s.CA == "" || len(s.FollowRedirects) == 0 {
 		return nil, nil //nolint:nilnil // see LoadCA
 	}

@@ -15,7 +15,7 @@ import (
 
 // Exchange is a request, and all that the origins have said to it.
 type Exchange struct {
-	Site *site.Site
+	Site *site.Policy
 	// Request is the client's, before the site's rules.
 	Request   *message.Request
 	Redirects []message.Redirect
@@ -97,7 +97,7 @@ func shape(x Exchange) shaped {
 	s.carryOver()
 	s.applyRules()
 	s.narrowToRedirects()
-	if x.Site.Authorize == site.On {
+	if x.Site.Authorize {
 		s.header = httpcache.ForOneClient(s.header)
 	}
 	s.noteChanges()
@@ -108,7 +108,7 @@ func shape(x Exchange) shaped {
 // split keeps what a redirect has said to one client out of what is stored.
 func (s *shaped) split() (stored, personal manifest.Header) {
 	stored, personal = httpcache.SplitPersonal(s.header)
-	if s.gate == eachAsks || s.Site.Authorize == site.On {
+	if s.gate == eachAsks || s.Site.Authorize {
 		stored = slices.DeleteFunc(stored, func(f manifest.Field) bool {
 			carried := slices.ContainsFunc(s.carried, f.Is)
 			if carried {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/web/httpcache"
-	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -20,7 +19,7 @@ const (
 // readSurrogate turns what an origin says to Varnish, Fastly or nginx into a note. A lifetime
 // is for this tier, and goes no further. A Surrogate-Control that forbids storing is for all.
 func (s *shaped) readSurrogate(h manifest.Header) manifest.Header {
-	if s.Site.IgnoreSurrogateHeaders == site.On || !h.Has(surrogateControl) && !h.Has(accelExpires) {
+	if s.Site.IgnoreSurrogateHeaders || !h.Has(surrogateControl) && !h.Has(accelExpires) {
 		return h
 	}
 	list, _ := h.Joined(surrogateControl)

@@ -82,6 +82,11 @@ func (p *ErrorPage) Validate() error {
 	return nil
 }
 
+// Replaces reports whether the page is for a response. Own says that the gateway has made that.
+func (p *ErrorPage) Replaces(status int, own bool) bool {
+	return slices.Contains(p.Statuses, status) && (own || p.FromOrigin != Off)
+}
+
 // ClientRule edits the headers of responses as they leave, and is never stored.
 type ClientRule struct {
 	// Without Statuses, it is for all.
@@ -172,7 +177,7 @@ func withExpiry(h manifest.Header, lifetime time.Duration) manifest.Header {
 func (l List) ForEdge() List {
 	sites := slices.Clone(l)
 	for i, s := range sites {
-		if s.withRoutes().ruled {
+		if s.Compile().IsRuled() {
 			sites[i] = Site{
 				Hosts: s.Hosts, Compress: s.Compress, RateLimit: s.RateLimit, Share: s.Share, Prefetch: s.Prefetch,
 				ResponseTimeout: s.ResponseTimeout, IgnoreNoCache: s.IgnoreNoCache,
@@ -190,20 +195,17 @@ func (l List) ForEdge() List {
 
 // ForCachesBelow returns headers that keep a cache before the gateway from giving a response to those
 // whom the rules would not.
-func (m *Match) ForCachesBelow(h manifest.Header) manifest.Header {
-	if !m.Whole().ruled {
+func (p *Plan) ForCachesBelow(h manifest.Header) manifest.Header {
+	if !p.IsRuled() {
 		return h
 	}
-	if m.Scope.ReadClient || !m.Signed.IsZero() || m.Bypass == On ||
-		slices.ContainsFunc(m.CacheKey.Headers, glob.IsPattern) {
+	if p.Scope.ReadClient || !p.Signed.IsZero() || p.Bypass ||
+		slices.ContainsFunc(p.CacheKey.Headers, glob.IsPattern) {
 		return httpcache.ForOneClient(h)
 	}
-	names := slices.Concat(m.Scope.Read, m.CacheKey.Headers)
-	if len(m.BypassCookies)+len(m.CacheKey.Cookies) > 0 {
+	names := slices.Concat(p.Scope.Read, p.CacheKey.Headers)
+	if len(p.BypassCookies)+len(p.CacheKey.Cookies) > 0 {
 		names = append(names, "Cookie")
 	}
 	return httpcache.AlsoVarying(h, manifest.Header{{Name: "Vary", Value: strings.Join(names, ", ")}})
 }
-
-// IsRuled reports whether any rule of the site depends on more than a path.
-func (m *Match) IsRuled() bool { return m.Whole().ruled }

@@ -112,12 +112,12 @@ func nameOf(parameter string) string {
 	return name
 }
 
-// keyOf returns a URL's key without its scheme. Under IgnoreHost, all hosts of a site go by its first.
-func (s *Site) keyOf(host, target string) string {
-	if s.CacheKey.IgnoreHost {
-		host = s.Label()
+// keyURL returns the URL of a key, without its scheme. Under IgnoreHost, all hosts of a site go by its first.
+func (p *Policy) keyURL(host, target string) string {
+	if p.CacheKey.IgnoreHost {
+		host = p.Label()
 	}
-	return host + s.CacheKey.Target(target)
+	return host + p.CacheKey.Target(target)
 }
 
 func (k *CacheKey) ignores(parameter string) bool {

@@ -37,21 +37,21 @@ func (l *Lifetime) Validate() error {
 
 // Lifetime returns the lifetime that the first matching rule gives a
 // response. Explicit says whether the origin stated one.
-func (s *Site) Lifetime(target string, status int, explicit bool) (time.Duration, bool) {
+func (p *Policy) Lifetime(target string, status int, explicit bool) (time.Duration, bool) {
 	path, _, _ := strings.Cut(target, "?")
-	if len(s.Lifetimes) == 0 || ambiguous(path) {
+	if len(p.Lifetimes) == 0 || ambiguous(path) {
 		return 0, false
 	}
-	first := slices.IndexFunc(s.Lifetimes, func(rule Lifetime) bool { return rule.matches(path, status) })
+	first := slices.IndexFunc(p.Lifetimes, func(rule Lifetime) bool { return rule.matches(path, status) })
 	switch {
 	case first < 0:
 		return 0, false
-	case s.Lifetimes[first].Force != nil:
-		return *s.Lifetimes[first].Force, true
+	case p.Lifetimes[first].Force != nil:
+		return *p.Lifetimes[first].Force, true
 	case explicit:
 		return 0, false
 	}
-	return *s.Lifetimes[first].Default, true
+	return *p.Lifetimes[first].Default, true
 }
 
 // ambiguous reports whether an origin may read a path, such as "/static/../account", as another than we do.

@@ -1,7 +1,6 @@
 package site
 
 import (
-	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
@@ -30,19 +29,17 @@ func (l *linter) warnIf(faulty bool, key, text string) {
 
 func item(key string, index int) string { return key + "." + strconv.Itoa(index) }
 
-// Lint returns the settings that can't be honoured. Stated reports whether the config has a key.
-func (s *Site) Lint(stated func(key string) bool) []Warning {
+// Lint returns the settings that can't be honoured. The caller drops those whose key the file does not state.
+func (s *Site) Lint() []Warning {
 	l := new(linter)
-	l.rules(s, s)
-	l.zeros(s, new(Site), stated)
+	l.rules(s, s.Compile())
 	var earlier Paths
 	for i := range s.Routes {
 		route := &s.Routes[i]
 		l.prefix = item("routes", i) + "."
 		l.route(route, earlier)
 		l.warnIf(!route.Answer.IsZero() && len(route.Origins) > 0, "origins", `a route with an "answer" asks no origin`)
-		l.rules(&route.Site, s.resolve(route, ""))
-		l.zeros(&route.Site, s.resolve(route, ""), stated)
+		l.rules(&route.Site, s.inherit(route.Site, route.Stated).Compile())
 		if len(route.When)+len(route.Unless) == 0 {
 			earlier = append(earlier, route.Path...)
 		}
@@ -76,7 +73,7 @@ func overlap(some, others Paths) bool {
 }
 
 // rules checks what own states. Whole is that together with what it inherits.
-func (l *linter) rules(own, whole *Site) {
+func (l *linter) rules(own *Site, whole *Policy) {
 	l.names("bypass_cookies", own.BypassCookies)
 	l.cacheKey(&own.CacheKey)
 	l.lifetimes(own.Lifetimes)
@@ -85,6 +82,7 @@ func (l *linter) rules(own, whole *Site) {
 	l.requestEdits(&own.RequestHeaders, whole)
 	l.responseEdits(&own.ResponseHeaders)
 	l.freshness(own, whole)
+	l.zeros(own)
 	l.warnIf(
 		own.Prefetch == On && !whole.Prefetches(),
 		"prefetch",
@@ -94,25 +92,25 @@ func (l *linter) rules(own, whole *Site) {
 		return
 	}
 	const needsTwo = "this needs a second origin"
-	l.warnIf(own.Spread && len(whole.Origins) == 1, "spread", needsTwo)
+	l.warnIf(own.Spread == On && len(whole.Origins) == 1, "spread", needsTwo)
 	l.warnIf(len(own.NextOriginOn) > 0 && len(whole.Origins) == 1, "next_origin_on", needsTwo)
 	secure := slices.ContainsFunc(whole.Origins, func(o Origin) bool { return o.Scheme == "https" })
 	l.warnIf(own.ClientCertificate != Certificate{} && !secure, "client_certificate", "no origin is asked over https")
 	l.warnIf(own.Health.Path != "" && whole.AsksClientsHost(), "health", "an origin of {host} is not checked")
 	l.warnIf(
-		own.PrivateOrigins == On && !slices.ContainsFunc(whole.withRoutes().Parts(), (*Site).AsksClientsHost),
+		own.PrivateOrigins == On && !slices.ContainsFunc(whole.Parts(), (*Policy).AsksClientsHost),
 		"private_origins",
 		"no origin is {host}",
 	)
 	l.warnIf(own.CA != "" && !secure && len(whole.FollowRedirects) == 0, "ca_file", "no origin is asked over https")
 }
 
-func (l *linter) freshness(own, whole *Site) {
+func (l *linter) freshness(own *Site, whole *Policy) {
 	why := `nothing is stored under "bypass"`
-	if whole.Authorize == On {
+	if whole.Authorize {
 		why = `under "authorize" the origin is asked each time, so nothing is fresh or served stale`
 	}
-	moot := whole.Bypass == On || whole.Authorize == On
+	moot := whole.Bypass || whole.Authorize
 	l.warnIf(moot && len(own.Lifetimes) > 0, "lifetimes", why)
 	l.warnIf(moot && own.StaleIfError > 0, "stale_if_error", why)
 	l.warnIf(moot && own.StaleWhileRevalidate > 0, "stale_while_revalidate", why)
@@ -120,18 +118,13 @@ func (l *linter) freshness(own, whole *Site) {
 		"a bucket sees only the egress's credentials, so it lets every client through")
 }
 
-// zeros finds the keys whose false or 0 reads as if they were unset.
-func (l *linter) zeros(own, inherited *Site, stated func(key string) bool) {
-	withDefault := []string{"connect_timeout", "response_timeout", "max_connections", "parallel_ranges"}
-	for field, value := range reflect.ValueOf(own).Elem().Fields() {
-		key := field.Tag.Get("yaml")
-		if key == "" || !value.IsZero() || !stated(l.prefix+key) {
-			continue
-		}
-		l.warnIf(!reflect.ValueOf(inherited).Elem().FieldByIndex(field.Index).IsZero(), key,
-			"a route can't unset this, so the site's value counts")
-		l.warnIf(slices.Contains(withDefault, key), key, "0 stands for the default, and does not lift the limit")
-	}
+// zeros finds the keys whose 0 reads as if it lifted a limit.
+func (l *linter) zeros(own *Site) {
+	const text = "0 stands for the default, and does not lift the limit"
+	l.warnIf(own.ConnectTimeout == 0, "connect_timeout", text)
+	l.warnIf(own.ResponseTimeout == 0, "response_timeout", text)
+	l.warnIf(own.MaxConnections == 0, "max_connections", text)
+	l.warnIf(own.ParallelRanges == 0, "parallel_ranges", text)
 }
 
 const patternHint = `is no regular expression here; patterns have only *, ?, [a-z] and {a,b}`
@@ -235,8 +228,8 @@ func (l *linter) edits(key string, e *Edits) {
 	}
 }
 
-func (l *linter) requestEdits(e *Edits, whole *Site) {
-	l.warnIf(whole.Authorize == On && e.Fixes("Authorization"), "request_headers",
+func (l *linter) requestEdits(e *Edits, whole *Policy) {
+	l.warnIf(whole.Authorize && e.Fixes("Authorization"), "request_headers",
 		`the origin never sees a client's Authorization, so "authorize" can't check it`)
 	l.warnIf(whole.Bucket.Region != "" && e.Set.Has("Authorization"), "request_headers",
 		"the bucket's signature replaces this Authorization")

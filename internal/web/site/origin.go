@@ -87,32 +87,32 @@ type Certificate struct {
 }
 
 // AsksClientsHost reports whether the site's origin is the host that a request names.
-func (s *Site) AsksClientsHost() bool { return slices.ContainsFunc(s.Origins, Origin.IsClientsHost) }
+func (p *Policy) AsksClientsHost() bool { return slices.ContainsFunc(p.Origins, Origin.IsClientsHost) }
 
 // MayBePrivate reports whether a host that a request or its redirect names may have a private address.
-func (s *Site) MayBePrivate(host string) bool {
+func (p *Policy) MayBePrivate(host string) bool {
 	name := Pattern(message.Hostname(host))
-	return !s.AsksClientsHost() || s.PrivateOrigins == On || slices.Contains(s.Hosts, name) ||
-		slices.Contains(s.FollowRedirects, name)
+	return !p.AsksClientsHost() || p.PrivateOrigins || slices.Contains(p.Hosts, name) ||
+		slices.Contains(p.FollowRedirects, name)
 }
 
-func (s *Site) validateOrigins() error {
-	isWild := func(p Pattern) bool { return p[0] == '*' }
-	wild := s.AsksClientsHost() && slices.ContainsFunc(slices.Concat(s.Hosts, s.FollowRedirects), isWild)
+func (p *Policy) validateOrigins() error {
+	isWild := func(host Pattern) bool { return host[0] == '*' }
+	wild := p.AsksClientsHost() && slices.ContainsFunc(slices.Concat(p.Hosts, p.FollowRedirects), isWild)
 	switch {
-	case s.AsksClientsHost() && len(s.Origins) > 1:
+	case p.AsksClientsHost() && len(p.Origins) > 1:
 		return errors.New("an origin of {host} must be the only one")
-	case s.AsksClientsHost() && slices.Contains(s.Hosts, "*"):
+	case p.AsksClientsHost() && slices.Contains(p.Hosts, "*"):
 		return errors.New(`an origin of {host} needs names in "hosts"; with "*", anyone could use the site as a proxy`)
-	case wild && s.Proxy.Host != "" && s.PrivateOrigins != On:
+	case wild && p.Proxy.Host != "" && !p.PrivateOrigins:
 		return errors.New(
 			`behind a "proxy", wildcard hosts can't be checked; set "private_origins" if the proxy does that`,
 		)
-	case s.Proxy.Host != "" && s.Proxy != (Origin{Scheme: "http", Host: s.Proxy.Host}) || s.Proxy.IsClientsHost():
+	case p.Proxy.Host != "" && p.Proxy != (Origin{Scheme: "http", Host: p.Proxy.Host}) || p.Proxy.IsClientsHost():
 		return errors.New(`"proxy" must be a URL such as http://proxy.internal:3128`)
-	case len(s.Weights) > 0 && len(s.Origins) > 0 && (len(s.Weights) != len(s.Origins) || slices.Max(s.Weights) == 0):
+	case len(p.Weights) > 0 && len(p.Origins) > 0 && (len(p.Weights) != len(p.Origins) || slices.Max(p.Weights) == 0):
 		return errors.New(`"weights" needs one number for each origin, and one above 0`)
-	case (s.ClientCertificate.CertFile == "") != (s.ClientCertificate.KeyFile == ""):
+	case (p.ClientCertificate.CertFile == "") != (p.ClientCertificate.KeyFile == ""):
 		return errors.New(`"client_certificate" needs a "cert_file" and a "key_file"`)
 	}
 	return nil

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/iecdn/iecdn/internal/base/glob"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/rule"
 )
 
 // Paths are prefixes such as "/img/", or patterns of whole paths such as "*.{jpg,png}".
@@ -65,4 +67,14 @@ func hasDotSegment(target string) bool {
 		}
 	}
 	return false
+}
+
+// pathOf decodes a target's path, unless origins might read it as another.
+func pathOf(target string) (rule.Subject, error) {
+	path := decodedPath(target)
+	if hasDotSegment(target) || strings.HasPrefix(path, "//") {
+		return rule.Subject{}, message.Fail(400, message.RequestError,
+			"this site takes no path with a dot segment or two leading slashes")
+	}
+	return rule.SubjectOf(path), nil
 }

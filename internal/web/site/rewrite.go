@@ -20,11 +20,11 @@ func PublicOf(req *message.Request) Public {
 }
 
 // Rewrite returns a response's headers with the public name wherever they name the origin.
-func (s *Site) Rewrite(h manifest.Header, public Public) manifest.Header {
-	if s.RewriteLocations != nil && !*s.RewriteLocations {
+func (p *Policy) Rewrite(h manifest.Header, public Public) manifest.Header {
+	if !p.RewriteLocations {
 		return h
 	}
-	r := rewriter{site: s, public: public, setsCookie: h.Has("Set-Cookie")}
+	r := rewriter{site: p, public: public, setsCookie: h.Has("Set-Cookie")}
 	out := slices.Clone(h)
 	for i, f := range out {
 		switch {
@@ -44,7 +44,7 @@ func (s *Site) Rewrite(h manifest.Header, public Public) manifest.Header {
 }
 
 type rewriter struct {
-	site       *Site
+	site       *Policy
 	public     Public
 	setsCookie bool
 }
@@ -107,11 +107,11 @@ func (r rewriter) sentHost(origin Origin) string {
 }
 
 // HostFor returns the Host header for an origin.
-func (s *Site) HostFor(origin Origin, client string) string {
-	if s.HostHeader == KeepHost {
+func (p *Policy) HostFor(origin Origin, client string) string {
+	if p.HostHeader == KeepHost {
 		return client
 	}
-	return cmp.Or(s.HostHeader, origin.Host)
+	return cmp.Or(p.HostHeader, origin.Host)
 }
 
 // refresh rewrites a value such as "5; url='http://origin/next'".
@@ -179,4 +179,42 @@ func (r rewriter) cookiePath(attribute string) string {
 		return attribute
 	}
 	return name + "=" + cmp.Or(strings.TrimSuffix(public, "/"), "/")
+}
+
+// TargetFor returns a client's target as an origin gets it.
+func (p *Policy) TargetFor(origin Origin, target string) (string, error) {
+	if target == "*" {
+		return target, nil
+	}
+	if p.replacement != "" {
+		for range len(p.replaced) { // each of its bytes may have come escaped
+			target = target[escapedLength(target):]
+		}
+		target = p.replacement + target
+		if hasDotSegment(target) {
+			return "", message.Fail(400, message.RequestError, "the replaced path has a dot segment")
+		}
+	}
+	return origin.Path + target, nil
+}
+
+func escapedLength(text string) int {
+	if strings.HasPrefix(text, "%") && len(text) >= 3 {
+		return 3
+	}
+	return min(1, len(text))
+}
+
+// publicTarget undoes TargetFor, for a target that lies under the prefix.
+func (p *Policy) publicTarget(target string) string {
+	for _, origin := range p.Origins {
+		rest, under := strings.CutPrefix(target, origin.Path+cmp.Or(p.replacement, "/"))
+		switch {
+		case under && p.replacement != "":
+			return p.replaced + rest
+		case under:
+			return "/" + rest
+		}
+	}
+	return target
 }

@@ -1,11 +1,9 @@
 package site
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,7 +14,7 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 )
 
-// Switch is a rule that is on, off, or left to the site around a route.
+// Switch is a key that is true, false, or not stated.
 type Switch int8
 
 // On and Off are the values that a config can state.
@@ -89,82 +87,75 @@ type Share struct {
 }
 
 // Rules returns what the site adds to each of its manifests.
-func (s *Site) Rules() manifest.Rules {
+func (p *Policy) Rules() manifest.Rules {
 	rules := manifest.Rules{
-		Guarded: s.Authorize == On, Shared: s.HidesCredentials(), IgnoresNoCache: s.IgnoreNoCache == On,
-		WhileRevalidating: s.StaleWhileRevalidate, IfError: s.StaleIfError, NoPrefetch: s.Prefetch == Off,
+		Guarded: p.Authorize, Shared: p.HidesCredentials(), IgnoresNoCache: p.IgnoreNoCache,
+		WhileRevalidating: p.StaleWhileRevalidate, IfError: p.StaleIfError, NoPrefetch: !p.Prefetch,
 	}
-	if s.Share.Storage > 0 {
-		tag := uint16(crc32.ChecksumIEEE([]byte(s.Label())))
-		rules.Quota = manifest.Quota{Tag: tag, Percent: uint8(s.Share.Storage)}
+	if p.Share.Storage > 0 {
+		tag := uint16(crc32.ChecksumIEEE([]byte(p.Label())))
+		rules.Quota = manifest.Quota{Tag: tag, Percent: uint8(p.Share.Storage)}
 	}
 	return rules
 }
 
 // HidesCredentials reports whether the origin never sees a client's Authorization.
-func (s *Site) HidesCredentials() bool {
-	return s.Bucket.Region != "" || s.RequestHeaders.Fixes("Authorization")
+func (p *Policy) HidesCredentials() bool {
+	return p.Bucket.Region != "" || p.RequestHeaders.Fixes("Authorization")
 }
 
 // Label names the site in metrics and quotas.
-func (s *Site) Label() string {
-	if len(s.Hosts) == 0 {
+func (p *Policy) Label() string {
+	if len(p.Hosts) == 0 {
 		return "*"
 	}
-	return string(s.Hosts[0])
+	return string(p.Hosts[0])
 }
 
 // Selecting returns the names that select a variant whatever Vary says. The cookies that bypass the
 // cache are among them, so that not even a gateway that lacks the site answers them from it.
-func (s *Site) Selecting() []string {
-	names := s.CacheKey.Selecting()
-	for _, cookie := range s.BypassCookies {
+func (p *Policy) Selecting() []string {
+	names := p.CacheKey.Selecting()
+	for _, cookie := range p.BypassCookies {
 		names = append(names, httpcache.CookiePrefix+cookie)
 	}
 	return names
 }
 
 // Bypasses reports whether a request must go past the cache.
-func (s *Site) Bypasses(request manifest.Header) bool {
-	return s.Bypass == On || slices.ContainsFunc(s.BypassCookies, func(name string) bool {
+func (p *Policy) Bypasses(request manifest.Header) bool {
+	return p.Bypass || slices.ContainsFunc(p.BypassCookies, func(name string) bool {
 		return httpcache.HasCookie(request, name)
 	})
 }
 
 // Follows reports whether redirects to a host are followed.
-func (s *Site) Follows(host string) bool {
+func (p *Policy) Follows(host string) bool {
 	name := message.Hostname(host)
-	return slices.ContainsFunc(s.FollowRedirects, func(p Pattern) bool {
-		ending, wild := strings.CutPrefix(string(p), "*")
+	return slices.ContainsFunc(p.FollowRedirects, func(pattern Pattern) bool {
+		ending, wild := strings.CutPrefix(string(pattern), "*")
 		return name == ending || wild && strings.HasSuffix(name, ending)
 	})
 }
 
-// Keys lists the config keys that are set for a site or route, for a trace.
-func (s *Site) Keys() (keys []string) {
-	if s.route != nil {
-		keys = append(keys, "route "+cmp.Or(s.path, s.route.Regex.String(), "for all paths"))
-	}
-	for field, value := range reflect.ValueOf(s).Elem().Fields() {
-		key := field.Tag.Get("yaml")
-		if key == "" || key == "hosts" || key == "routes" || value.IsZero() {
-			continue
-		}
-		if field.Type != reflect.TypeFor[Switch]() || Switch(value.Int()) == On {
-			keys = append(keys, key)
-		}
-	}
-	return keys
-}
-
 // Prefetches reports whether anything may be fetched ahead of a client.
-func (s *Site) Prefetches() bool { return s.Prefetch != Off && s.Authorize != On && s.Bypass != On }
+func (p *Policy) Prefetches() bool { return p.Prefetch && !p.Authorize && !p.Bypass }
 
 // KeyedHeaders returns the request headers that are in the key, and so may reach the origin whatever they are.
-func (s *Site) KeyedHeaders() []string {
-	names := slices.Clip(s.CacheKey.Headers)
-	for _, f := range s.RequestHeaders.Fill {
+func (p *Policy) KeyedHeaders() []string {
+	names := slices.Clip(p.CacheKey.Headers)
+	for _, f := range p.RequestHeaders.Fill {
 		names = append(names, f.Name)
 	}
 	return names
+}
+
+// Name returns the first of the site's hosts that is no pattern, or "".
+func (p *Policy) Name() string {
+	for _, host := range p.Hosts {
+		if !strings.HasPrefix(string(host), "*") {
+			return string(host)
+		}
+	}
+	return ""
 }

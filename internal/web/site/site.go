@@ -18,8 +18,8 @@ import (
 // KeepHost, as a site's HostHeader, sends the client's Host to the origin.
 const KeepHost = "client"
 
-// Site is one group of host names and its origins. Zero values mean the
-// defaults in docs/configuration.md.
+// Site is one group of host names and its origins, as a file states them. Zero values mean the
+// defaults in docs/configuration.md. Requests are served by its compiled form, the Policy.
 type Site struct {
 	Hosts           []Pattern     `yaml:"hosts"`
 	Origins         []Origin      `yaml:"origins"`
@@ -29,18 +29,18 @@ type Site struct {
 	ResponseTimeout time.Duration `yaml:"response_timeout"`
 	MaxConnections  int           `yaml:"max_connections"`
 	ParallelRanges  int           `yaml:"parallel_ranges"`
-	Health          Health        `yaml:"health"`
+	Health          Health        `yaml:"health" or:"false"`
 	Lifetimes       []Lifetime    `yaml:"lifetimes"`
-	RequestHeaders  Edits         `yaml:"request_headers"`
-	ResponseHeaders Edits         `yaml:"response_headers"`
-	CacheKey        CacheKey      `yaml:"cache_key"`
+	RequestHeaders  Edits         `yaml:"request_headers" or:"false"`
+	ResponseHeaders Edits         `yaml:"response_headers" or:"false"`
+	CacheKey        CacheKey      `yaml:"cache_key" or:"false"`
 	// RewriteLocations, unless false, puts the public name in place of the origin's own.
-	RewriteLocations *bool `yaml:"rewrite_locations"`
+	RewriteLocations Switch `yaml:"rewrite_locations"`
 	// Spread shares URLs among the origins, instead of preferring the first.
-	Spread bool `yaml:"spread"`
+	Spread Switch `yaml:"spread"`
 	// NextOriginOn are statuses, besides 502, 503 and 504, after which the next origin is asked.
 	NextOriginOn    []int     `yaml:"next_origin_on"`
-	Bucket          Bucket    `yaml:"bucket"`
+	Bucket          Bucket    `yaml:"bucket" or:"false"`
 	FollowRedirects []Pattern `yaml:"follow_redirects"`
 
 	Authorize              Switch        `yaml:"authorize"`
@@ -53,36 +53,21 @@ type Site struct {
 
 	Compress  Switch    `yaml:"compress"`
 	Prefetch  Switch    `yaml:"prefetch"`
-	RateLimit RateLimit `yaml:"rate_limit"`
+	RateLimit RateLimit `yaml:"rate_limit" or:"false"`
 	Share     Share     `yaml:"share"`
 	Routes    []Route   `yaml:"routes"`
 
 	Weights           []int       `yaml:"weights"`
-	ClientCertificate Certificate `yaml:"client_certificate"`
-	Proxy             Origin      `yaml:"proxy"`
+	ClientCertificate Certificate `yaml:"client_certificate" or:"false"`
+	Proxy             Origin      `yaml:"proxy" or:"false"`
 	PrivateOrigins    Switch      `yaml:"private_origins"`
 
 	Values        []rule.Value `yaml:"values"`
 	Methods       []string     `yaml:"methods"`
 	MaxBody       units.Size   `yaml:"max_body"`
-	Signed        rule.Signed  `yaml:"signed"`
+	Signed        rule.Signed  `yaml:"signed" or:"false"`
 	ClientHeaders []ClientRule `yaml:"client_headers"`
 	ErrorPages    []ErrorPage  `yaml:"error_pages"`
-
-	// A route becomes a site of its own, with these set.
-	parent            *Site
-	path, replacement string
-	route             *Route
-	form              form
-	id                message.RouteID
-	// word is in every path that a pattern matches.
-	word []string
-	// decisive says that only a gateway with the site's rules can serve it. Ruled says that some part of the site is.
-	decisive, ruled bool
-	// everywhere counts the routes without a path, which come first.
-	everywhere int
-	// routed are the sites made of Routes, in the order in which they are tried.
-	routed []*Site
 }
 
 // Validate checks what no single field can.
@@ -95,7 +80,7 @@ func (s *Site) Validate() error {
 			return err
 		}
 	}
-	for _, part := range s.withRoutes().Parts() {
+	for _, part := range s.Compile().Parts() {
 		if err := part.validateOrigins(); err != nil {
 			return err
 		}
@@ -137,16 +122,6 @@ func (p *Pattern) UnmarshalText(text []byte) error {
 
 // BareName returns a host without its port and brackets.
 func BareName(host string) string { return strings.Trim(message.Hostname(host), "[]") }
-
-// Name returns the first of the site's hosts that is no pattern, or "".
-func (s *Site) Name() string {
-	for _, host := range s.Hosts {
-		if !strings.HasPrefix(string(host), "*") {
-			return string(host)
-		}
-	}
-	return ""
-}
 
 // Health is an active check of each origin. Without a path there is none.
 type Health struct {

@@ -97,7 +97,7 @@ type Fetcher struct {
 
 type sites struct {
 	table site.Table
-	pools map[*site.Site]*origin.Pool
+	pools origin.Pools
 }
 
 type variants struct {
@@ -134,28 +134,13 @@ func New(node env.Node, options Options) *Fetcher {
 
 // SetSites replaces the sites. On an error the old ones stay.
 func (f *Fetcher) SetSites(list site.List) error {
-	next := &sites{table: site.NewTable(list), pools: make(map[*site.Site]*origin.Pool)}
-	for _, s := range next.table {
-		for _, part := range s.Parts() {
-			if next.pools[part] != nil {
-				continue
-			}
-			pool, err := origin.NewPool(f.node, part, next.pools[s])
-			if err != nil {
-				next.close()
-				return err
-			}
-			next.pools[part] = pool
-		}
+	table := site.NewTable(list)
+	pools, err := origin.NewPools(f.node, table, f.sites.Load().pools)
+	if err != nil {
+		return err
 	}
-	f.sites.Swap(next).close()
+	f.sites.Swap(&sites{table, pools}).pools.Close()
 	return nil
-}
-
-func (s *sites) close() {
-	for _, pool := range s.pools {
-		pool.Close()
-	}
 }
 
 // Close ends all fills.
@@ -169,7 +154,7 @@ func (f *Fetcher) Close() {
 		o.timer.Stop()
 	}
 	f.tasks.Close()
-	f.sites.Load().close()
+	f.sites.Load().pools.Close()
 }
 
 func (f *Fetcher) pool(req *message.Request) (*origin.Pool, error) {

@@ -7,7 +7,6 @@ import (
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sharing"
-	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -105,7 +104,7 @@ func (a *asking) renew(fresh *manifest.Manifest, resp *message.Response, sent ma
 
 // allowsSameBytes reports whether an origin that ignores conditions has authorised the stale object.
 func (a *asking) allowsSameBytes(resp *message.Response) bool {
-	allowed := a.pool.Site.Authorize == site.On && resp.Status == 200
+	allowed := a.pool.Site.Authorize && resp.Status == 200
 	sameCoding := resp.Header.Get("Content-Encoding") == a.stale.Header.Get("Content-Encoding")
 	return allowed && sameCoding && resp.Length == a.stale.Length && a.stale.Policy.SameBytes(resp.Header)
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/origin"
-	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -88,7 +87,7 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 // goesAlone reports whether waiting for another request's fetch would gain nothing. Where the origin
 // authorises each request, the body is fetched once, and the others then only ask for leave.
 func (a *asking) goesAlone() bool {
-	if a.pool.Site.Authorize == site.On {
+	if a.pool.Site.Authorize {
 		return a.stale != nil
 	}
 	return a.Company != message.Collapsing || a.Catalog.Solo(a.slot)
@@ -145,7 +144,7 @@ func (a *asking) judge(o *catalog.Object) httpcache.Verdict {
 		return httpcache.Unusable
 	}
 	verdict := a.Catalog.Judge(o, a.Request.Header, &a.directives, time.Now())
-	if a.pool.Site.Authorize == site.On { // also for what was stored before that was set
+	if a.pool.Site.Authorize { // also for what was stored before that was set
 		return min(verdict, httpcache.Stale)
 	}
 	return verdict

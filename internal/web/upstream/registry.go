@@ -7,7 +7,6 @@ import (
 	"github.com/iecdn/iecdn/internal/base/glob"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
-	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -17,7 +16,7 @@ const trustHeadFor = 10 * time.Minute
 // authorizeByHead spares a container registry the GET of a manifest, which it would count as a pull.
 // Other origins may guard only GET, and have nothing to gain.
 func (a *asking) authorizeByHead(ctx context.Context) (message.Answer, bool) {
-	guarded := a.pool.Site.Authorize == site.On && a.stale != nil && a.Request.Method == "GET"
+	guarded := a.pool.Site.Authorize && a.stale != nil && a.Request.Method == "GET"
 	if !guarded || !glob.Match("*/v2/*/manifests/*", a.Request.Target) || !a.Request.Header.Has("Authorization") {
 		return message.Answer{}, false
 	}

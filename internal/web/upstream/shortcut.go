@@ -8,7 +8,6 @@ import (
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/internal/web/sharing"
-	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -83,6 +82,6 @@ func (v *fill) askShortcut(ctx context.Context, pool *origin.Pool, req message.R
 
 // mayExpire reports whether an origin that has accepted a request may refuse its ranges later.
 func mayExpire(pool *origin.Pool, req *message.Request, resp *message.Response) bool {
-	credentials := req.Header.Has("Authorization") || req.Header.Has("Cookie") || pool.Site.Authorize == site.On
+	credentials := req.Header.Has("Authorization") || req.Header.Has("Cookie") || pool.Site.Authorize
 	return credentials || len(resp.Redirects) > 0 || strings.Contains(req.Target, "?")
 }
