@@ -47,18 +47,16 @@ func textInThePool(l *lab) error {
 	const copies = 4096
 	text := pageOfText()
 	for _, c := range []struct {
-		work            string
-		clients, passes int
-	}{{"by one client", 1, 1}, {"by a flood", 32, 1}, {"by a flood, and asked for again", 32, 2}} {
+		work    string
+		clients int
+	}{{"by one client", 1}, {"by a flood", 32}} {
 		restore := l.nginxOrigin(text)
 		router := l.node("router", false, "cache: 2GiB", "neighbours: "+l.node("egress", false).addr)
 		ingress := l.node("ingress", false, "cache: 0", "neighbours: "+router.addr)
 		restore()
 		l.awaitRoutes(ingress)
-		for range c.passes {
-			l.err = errors.Join(l.err, fetchCopies(ingress, text, copies, c.clients))
-		}
-		stored, err := settledStorage(router)
+		l.err = errors.Join(l.err, fetchCopies(ingress, text, copies, c.clients))
+		stored, err := storage(router)
 		if err := errors.Join(l.err, err); err != nil {
 			return err
 		}
@@ -98,24 +96,17 @@ func discard(client *http.Client, url string, size units.Size) error {
 	return nil
 }
 
-// settledStorage returns the MiB that a router holds, once that has stopped shrinking.
-func settledStorage(router *server) (float64, error) {
-	for last := 0.0; ; time.Sleep(time.Second) {
-		resp, err := http.Get("http://" + router.admin + "/metrics")
-		if err != nil {
-			return 0, err
-		}
-		metrics, err := io.ReadAll(resp.Body)
-		_ = resp.Body.Close()
-		_, line, _ := strings.Cut(string(metrics), "\niecdn_cache_used_bytes{")
-		_, figure, _ := strings.Cut(line, "} ")
-		var used float64
-		if _, other := fmt.Sscan(figure, &used); err != nil || other != nil {
-			return 0, errors.Join(err, other)
-		}
-		if last > 0 && used >= last {
-			return used / float64(units.MiB), nil
-		}
-		last = used
+// storage returns the MiB that a router holds.
+func storage(router *server) (float64, error) {
+	resp, err := http.Get("http://" + router.admin + "/metrics")
+	if err != nil {
+		return 0, err
 	}
+	defer resp.Body.Close()
+	metrics, err := io.ReadAll(resp.Body)
+	_, line, _ := strings.Cut(string(metrics), "\niecdn_cache_used_bytes{")
+	_, figure, _ := strings.Cut(line, "} ")
+	var used float64
+	_, unread := fmt.Sscan(figure, &used)
+	return used / float64(units.MiB), errors.Join(err, unread)
 }

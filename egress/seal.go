@@ -23,7 +23,7 @@ const (
 )
 
 // compression decides whether text is worth compressing now. Where a link or an origin is the bottleneck, the
-// cores have time for it. Where they are the bottleneck, it is left to the ingress that gets the copy as a hit.
+// cores have time for it. Where they are the bottleneck, most of it is stored as it came.
 type compression struct {
 	cores  *idle.Meter
 	budget *rate.Limiter

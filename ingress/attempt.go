@@ -92,7 +92,6 @@ func (x *pull) attempt(
 		progress(head.Source)
 		x.next = s.End()
 		if s.Last || x.piece.Limit > 0 && x.next >= end {
-			x.ingress.repacker.consider(in, head, sealing{chunker.ForChunk, id}, opener)
 			return nil
 		}
 	}

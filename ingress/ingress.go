@@ -66,7 +66,6 @@ type Ingress struct {
 	slow       *slowRouters
 	router     *router.Router
 	fetch      fetchFunc
-	repacker   *repacker
 	// keyless is true while every egress refuses what this node seals.
 	keyless atomic.Bool
 	tasks   *env.Tasks
@@ -100,7 +99,6 @@ func New(node env.Node, o Options) *Ingress {
 		mesh: o.Mesh, pool: o.Pool, log: node.Log, tasks: g.tasks, arrived: &g.failover.arrived,
 		records: make(map[transport.NodeName]*speedRecord),
 	}
-	g.repacker = newRepacker(g)
 	o.Mesh.Start(nil)
 	g.tasks.Go(g.watchSpeed)
 	g.tasks.Go(g.measureClocks)

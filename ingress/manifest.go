@@ -210,7 +210,7 @@ func (g *Ingress) await(
 	ctx context.Context, in *transport.Interest, up transport.Stream, t *sealed.Tunnel, q *sealed.Query,
 ) (message.Answer, error) {
 	stop := halt.After(ctx, up.Abort)
-	answer, err := g.receiveAnswer(in, up, t, q)
+	answer, err := g.receiveAnswer(up, t, q)
 	stop()
 	o := answer.Object
 	if o != nil {
@@ -227,12 +227,8 @@ func (g *Ingress) await(
 	return answer, err
 }
 
-func (g *Ingress) receiveAnswer(
-	in *transport.Interest,
-	up transport.Stream,
-	t *sealed.Tunnel,
-	q *sealed.Query,
-) (answer message.Answer, err error) {
+func (g *Ingress) receiveAnswer(up transport.Stream, t *sealed.Tunnel, q *sealed.Query) (message.Answer, error) {
+	var answer message.Answer
 	for receipt := (*sealed.Reply)(nil); ; {
 		f, err := up.Receive()
 		switch {
@@ -241,7 +237,7 @@ func (g *Ingress) receiveAnswer(
 		case f.Type == transport.FrameUnshared:
 			continue
 		case f.Type == transport.FrameHead && q.Op != sealed.OpExchange:
-			return g.readManifest(in, up, f, q.URL, receipt)
+			return g.readManifest(up, f, q.URL, receipt)
 		case f.Type != transport.FramePrivate:
 			return answer, transport.Unexpected(f)
 		}
@@ -270,7 +266,6 @@ func (g *Ingress) receiveAnswer(
 }
 
 func (g *Ingress) readManifest(
-	in *transport.Interest,
 	up transport.Stream,
 	first transport.Frame,
 	url string,
@@ -280,14 +275,9 @@ func (g *Ingress) readManifest(
 	if err != nil {
 		return message.Answer{}, err
 	}
-	sealing := sealing{purpose: chunker.ForManifest, bound: manifest.URLID(url)}
-	opener := g.codec.Opener(sealing.purpose, sealing.bound, 0)
-	m, body, err := g.openManifest(up, url, opener)
+	m, body, err := g.openManifest(up, url)
 	if err != nil {
 		return message.Answer{}, err
-	}
-	if len(m.Inline) > 0 {
-		g.repacker.consider(in, head, sealing, opener)
 	}
 	answer := message.Answer{Source: head.Source, Collapsed: head.Source == transport.FromOrigin}
 	if receipt != nil && receipt.Version == m.Version && receipt.Time.Equal(m.RequestTime) {

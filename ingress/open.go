@@ -42,11 +42,8 @@ func (g *Ingress) openSegment(up transport.Stream, opener *chunker.Opener) (blob
 }
 
 // openManifest receives the manifest of a URL. Its inline body stays where it was opened.
-func (g *Ingress) openManifest(
-	up transport.Stream,
-	url string,
-	opener *chunker.Opener,
-) (*manifest.Manifest, *buffer.Buffer, error) {
+func (g *Ingress) openManifest(up transport.Stream, url string) (*manifest.Manifest, *buffer.Buffer, error) {
+	opener := g.codec.Opener(chunker.ForManifest, manifest.URLID(url), 0)
 	whole, err := g.openSegment(up, opener)
 	for err == nil && !whole.Last && len(whole.Data) <= manifest.MaxEncoded {
 		var next blob.Segment

@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"bytes"
 	"encoding/pem"
 	"fmt"
 	"math/rand/v2"
@@ -79,38 +78,6 @@ func TestNodeFetchesEachObjectOnceForAllWhoAskAtOnce(t *testing.T) {
 		scene.Together(8, func(int) { net.Get(path).IsFile(size) })
 	}
 	origin.WasAsked(len(sizes))
-}
-
-// An egress compresses nothing that has a Content-Encoding, and so leaves this text loose as a busy one would.
-// The bytes in store are counted for one copy, and a tier keeps spares.
-func TestLooseTextIsCompressedAtItsRouterAfterAHit(t *testing.T) {
-	t.Parallel()
-	onShapes(t, []shape{roles, oneNode}, func(t *testing.T, on shape) {
-		for _, lines := range []int{1500, 10_000, 100_000} {
-			text := bytes.Repeat([]byte("<li>a line of a page</li>\n"), lines)
-			origin := scene.NewOrigin(t).Handle("/", scene.Text(200, string(text),
-				"Cache-Control: max-age=600", `ETag: "1"`,
-				"Content-Encoding: identity", "Content-Length: "+strconv.Itoa(len(text))))
-			net := on.start(t, origin.URL, scene.NoCache(config.Ingress, config.Egress))
-			stored := func() (bytes int64) {
-				for _, member := range net.Nodes {
-					if member.Store != nil {
-						used, _ := member.Store.Usage()
-						bytes += used
-					}
-				}
-				return bytes
-			}
-			net.Get("/").HasBody(text)
-			if stored() < int64(len(text)) {
-				t.Fatalf("%d bytes of text take %d before any hit", len(text), stored())
-			}
-			net.Get("/").HasBody(text).CameFrom("router")
-			scene.Eventually(t, "the copy has shrunk", func() bool { return stored() < int64(len(text))/4 })
-			net.Get("/").HasBody(text)
-			origin.WasAsked(1)
-		}
-	})
 }
 
 func TestRefillWithOtherBytesUnderTheSameETagIsNoticed(t *testing.T) {

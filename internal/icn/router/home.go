@@ -57,7 +57,10 @@ func (r *Router) answers(a *asked, stored *blob.Blob) bool {
 // attachCopy puts a's manifest into an interest, if that can reach the egress.
 func (r *Router) attachCopy(a *asked, in *transport.Interest, stored *blob.Blob) bool {
 	state := stored.State()
-	size := len(in.Frame().Payload) + storedBytes(state)
+	size := len(in.Frame().Payload)
+	for _, s := range state.Segments {
+		size += len(s.Data)
+	}
 	egress := r.mesh.Table().Routes[cmp.Or(a.Via.Egress, a.Dest)]
 	if !egress.Current || size > maxCopy {
 		return false

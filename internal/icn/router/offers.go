@@ -13,7 +13,6 @@ import (
 	"github.com/iecdn/iecdn/internal/base/halt"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
-	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
@@ -24,6 +23,9 @@ const (
 	// frameOffers lists IDs with their keys and kinds, and frameWants has the stamp that the taker holds of each.
 	frameOffers transport.FrameType = 8
 	frameWants  transport.FrameType = 9
+
+	// frameRepack is how an ingress of an earlier release offers to compress a copy. It is declined.
+	frameRepack transport.FrameType = 10
 
 	maxOffers = 32
 	offerSize = len(manifest.ID{}) + 8 + 1
@@ -112,8 +114,8 @@ func (r *Router) converse(down transport.Stream) {
 	case err != nil:
 	case f.Type == frameOffers:
 		err = r.takeSpares(down, f.Payload, timeout)
-	case f.Type == mesh.FrameRepack:
-		err = r.lendForRepacking(down, f.Payload)
+	case f.Type == frameRepack:
+		err = transport.NackNotFound
 	default:
 		err = transport.NackMalformed
 	}

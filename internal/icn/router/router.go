@@ -86,7 +86,7 @@ type Router struct {
 	tasks             *env.Tasks
 	curve             *eviction.Curve
 
-	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes, repacked prometheus.Counter
+	hits, collapsed, forwarded, relayed, detours, deadEnds, hitBytes prometheus.Counter
 }
 
 // New starts routing on m.
@@ -98,9 +98,9 @@ func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node)
 		forwarded: interests.WithLabelValues("forwarded"), relayed: interests.WithLabelValues("relayed"),
 		detours: interests.WithLabelValues("detour"), deadEnds: interests.WithLabelValues("dead_end"),
 		hitBytes: node.Counter("router_hit_bytes_total", "Sealed bytes sent from a router's store.").WithLabelValues(),
-		repacked: node.Counter("router_repacked_bytes_total", "Bytes saved by compressing stored copies.").
-			WithLabelValues(),
 	}
+	node.Counter("router_repacked_bytes_total", "Always 0, since stored copies are not compressed again.").
+		WithLabelValues()
 	_, size := s.Usage()
 	r.curve = eviction.NewCurve(size)
 	r.chunks.limit, r.manifests.limit = maxPendingChunks, maxPendingManifests

@@ -32,3 +32,5 @@ func (r *Router) sample(id manifest.ID, b *blob.Blob, was outcome) {
 		r.node.Traffic.Of("").Missed(misses)
 	}
 }
+
+func lengthOf(s blob.State) int64 { return s.Segments[len(s.Segments)-1].End() }
