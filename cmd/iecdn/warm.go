@@ -86,7 +86,7 @@ func (f *warmFlags) run(ctx context.Context, source string) error {
 		return err
 	}
 	ingress := &site.Site{Origins: []site.Origin{through}, HostHeader: site.KeepHost, RewriteLocations: site.Off}
-	pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress.Compile(), nil)
+	pool, err := origin.NewPool(env.New("warm", zerolog.Nop(), nil), ingress.Compile())
 	if err != nil {
 		return err
 	}

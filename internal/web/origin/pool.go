@@ -45,8 +45,8 @@ type Pool struct {
 	node           env.Node
 	connectTimeout time.Duration
 	servers        []*server
-	slots          chan struct{}
-	logins         logins
+	*shared
+	logins logins
 	// publicRoots are for the hosts that redirects lead to. Nil stands for the system's alone.
 	publicRoots  *x509.CertPool
 	certificates []tls.Certificate
@@ -56,9 +56,12 @@ type Pool struct {
 	tasks        *env.Tasks
 }
 
-// NewPool starts the health checks of a site or route. A route shares the limit on connections of whole, its
-// site's pool.
-func NewPool(node env.Node, s *site.Policy, whole *Pool) (*Pool, error) {
+// NewPool starts the health checks of a policy whose pool shares nothing with others.
+func NewPool(node env.Node, s *site.Policy) (*Pool, error) {
+	return newPool(node, s, newShared(s, nil))
+}
+
+func newPool(node env.Node, s *site.Policy, shared *shared) (*Pool, error) {
 	roots, err := LoadCA(s.CA)
 	if err != nil {
 		return nil, err
@@ -72,18 +75,13 @@ func NewPool(node env.Node, s *site.Policy, whole *Pool) (*Pool, error) {
 		return nil, err
 	}
 	p := &Pool{
-		Site: s, node: node, tasks: env.NewTasks(), publicRoots: public, signer: signer,
+		Site: s, node: node, tasks: env.NewTasks(), publicRoots: public, signer: signer, shared: shared,
 		connectTimeout:  cmp.Or(s.ConnectTimeout, defaultConnectTimeout),
 		ResponseTimeout: cmp.Or(s.ResponseTimeout, DefaultResponseTimeout),
 	}
 	p.certificates, err = LoadCertificate(s.ClientCertificate)
 	if err != nil {
 		return nil, err
-	}
-	if whole != nil {
-		p.slots = whole.slots
-	} else {
-		p.slots = make(chan struct{}, connectionLimit(s))
 	}
 	p.logins.limit = cap(p.slots)
 	p.logins.conns = make(map[message.Caller]*conn)
@@ -92,6 +90,7 @@ func NewPool(node env.Node, s *site.Policy, whole *Pool) (*Pool, error) {
 			continue
 		}
 		server := p.newServer(o, roots)
+		server.vitals = shared.vitals[endpointOf(s, o)]
 		if server.tls != nil {
 			server.tls.Certificates = p.certificates
 		}
@@ -118,7 +117,7 @@ func connectionLimit(s *site.Policy) int {
 }
 
 func (p *Pool) newServer(o site.Origin, roots *x509.CertPool) *server {
-	s := &server{origin: o, logins: &p.logins, weight: 1}
+	s := &server{origin: o, logins: &p.logins, weight: 1, vitals: new(vitals)}
 	switch {
 	case o.Socket != "":
 		s.addresses = &addresses{fixed: true, file: o.Socket, latest: []netip.Addr{{}}}

@@ -36,7 +36,7 @@ func poolOf(t *testing.T, s site.Site, urls ...string) *Pool {
 		must(t, o.UnmarshalText([]byte(url)))
 		s.Origins = append(s.Origins, o)
 	}
-	pool, err := NewPool(env.New("test", zerolog.Nop(), nil), s.Compile(), nil)
+	pool, err := NewPool(env.New("test", zerolog.Nop(), nil), s.Compile())
 	must(t, err)
 	t.Cleanup(pool.Close)
 	return pool
@@ -154,4 +154,36 @@ func TestSickOriginGoesLast(t *testing.T) {
 		<-checks
 	}
 	expect(t, pool, message.Request{}, "200 well")
+}
+
+func TestRoutesAndReloadsKeepAnOriginsOutage(t *testing.T) {
+	var broken site.Origin
+	must(t, broken.UnmarshalText([]byte(listen(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }))))
+	sites := site.List{{Hosts: []site.Pattern{"a.test", "b.test"}, Origins: []site.Origin{broken}, Routes: []site.Route{
+		{Path: site.Paths{"/same/"}},
+		{Path: site.Paths{"/other/"}, Site: site.Site{HostHeader: "other.test"}},
+	}}}
+	var pools Pools
+	reload := func() (own, same, other *Pool) {
+		table := site.NewTable(sites)
+		next, err := NewPools(env.New("test", zerolog.Nop(), nil), table, pools)
+		must(t, err)
+		t.Cleanup(next.Close)
+		pools = next
+		parts := table["a.test"].Parts()
+		return pools[parts[0]], pools[parts[1]], pools[parts[2]]
+	}
+	isDown := func(p *Pool) bool { _, down := p.Outage(); return down }
+
+	own, same, other := reload()
+	for range downAfter {
+		expect(t, own, message.Request{}, "503 ")
+	}
+	if !isDown(same) || isDown(other) {
+		t.Errorf("down for a route that asks alike: %v; for one with another Host: %v", isDown(same), isDown(other))
+	}
+	must(t, own.takeSlot(t.Context()))
+	if _, same, _ = reload(); !isDown(same) || same.Spare() != defaultMaxConnections/2-1 {
+		t.Errorf("after a reload, down: %v; spare connections: %d", isDown(same), same.Spare())
+	}
 }

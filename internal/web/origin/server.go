@@ -43,7 +43,7 @@ type server struct {
 	proved    *recent.Map[string, string]
 	logins    *logins
 	addresses *addresses
-	vitals    vitals
+	vitals    *vitals
 	sick      atomic.Bool
 	shunUntil atomic.Int64
 
