@@ -69,7 +69,8 @@ func (s *Source) Configure(ingresses []site.Origin, sites site.List) error {
 			stated := slices.DeleteFunc(slices.Clone(route.Stated), func(key string) bool {
 				return key != "cache_key" && key != "request_headers" // the rest of rulesInFront is not zero if stated
 			})
-			own.Routes = append(own.Routes, site.Route{Path: route.Path, Site: rulesInFront(route.Site), Stated: stated})
+			inFront := site.Route{Path: route.Path, Site: rulesInFront(route.Site), Stated: stated}
+			own.Routes = append(own.Routes, inFront)
 		}
 		list = append(list, own)
 	}

@@ -102,7 +102,12 @@ func TestNextOriginIsAskedOnlyIfThatIsHarmless(t *testing.T) {
 	}
 	expect(t, poolOf(t, site.Site{}, failing, echo), message.Request{}, "200 ")
 	expect(t, poolOf(t, site.Site{}, failing, echo), upload(2), "502 ")
-	expect(t, poolOf(t, site.Site{Spread: site.On}, "http://127.0.0.1:1", echo), upload(manifest.UnknownLength), "200 up")
+	expect(
+		t,
+		poolOf(t, site.Site{Spread: site.On}, "http://127.0.0.1:1", echo),
+		upload(manifest.UnknownLength),
+		"200 up",
+	)
 	expect(t, poolOf(t, site.Site{}, "http://127.0.0.1:1"), message.Request{}, string(message.ConnectionRefused))
 }
 
@@ -158,7 +163,10 @@ func TestSickOriginGoesLast(t *testing.T) {
 
 func TestRoutesAndReloadsKeepAnOriginsOutage(t *testing.T) {
 	var broken site.Origin
-	must(t, broken.UnmarshalText([]byte(listen(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }))))
+	must(
+		t,
+		broken.UnmarshalText([]byte(listen(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }))),
+	)
 	sites := site.List{{Hosts: []site.Pattern{"a.test", "b.test"}, Origins: []site.Origin{broken}, Routes: []site.Route{
 		{Path: site.Paths{"/same/"}},
 		{Path: site.Paths{"/other/"}, Site: site.Site{HostHeader: "other.test"}},

@@ -138,7 +138,14 @@ func drawHarmless(random *rand.Rand) string {
 func drawSite(random *rand.Rand) (plain, ruled string) {
 	var routes, ruledRoutes []string
 	for range random.IntN(5) {
-		route := drawMatch(random) + ", " + pick(random, drawShaping(random), drawShaping(random), "rewrite: '/r{path}'")
+		route := drawMatch(
+			random,
+		) + ", " + pick(
+			random,
+			drawShaping(random),
+			drawShaping(random),
+			"rewrite: '/r{path}'",
+		)
 		if random.IntN(8) == 0 {
 			route = pick(random, "path: /g/, rewrite: /d/f, restart: true", "path: [/d/, /g/], replace_path: /r/")
 		}
@@ -265,7 +272,10 @@ func TestPolicyHasEachKeyOfASite(t *testing.T) {
 
 func TestFingerprintIsThatOfTheFormerRelease(t *testing.T) {
 	list := listOf(t, fingerprinted)
-	if got := fmt.Sprintf("%x", sha256.Sum256(list.Fingerprint())); got != "606cb1c0cb540620b820adc126cc2272d7800ac14710f55976ab35aa04cf6e41" {
+	if got := fmt.Sprintf(
+		"%x",
+		sha256.Sum256(list.Fingerprint()),
+	); got != "606cb1c0cb540620b820adc126cc2272d7800ac14710f55976ab35aa04cf6e41" {
 		t.Errorf("it is %s, of %s", got, list.Fingerprint())
 	}
 }

@@ -39,8 +39,8 @@ func (l List) Fingerprint() []byte {
 	for i, s := range l {
 		for j, route := range s.Routes {
 			settings := s.inherit(route.Site, route.Stated)
-			turnsOff := !reflect.DeepEqual(settings, s.inherit(route.Site, nil)) || s.Spread == On && route.Spread == Off
-			if turnsOff {
+			stopsSpreading := s.Spread == On && route.Spread == Off
+			if stopsSpreading || !reflect.DeepEqual(settings, s.inherit(route.Site, nil)) {
 				text = fmt.Append(text, i, j, settings.keys())
 			}
 		}
@@ -104,7 +104,11 @@ func (t Table) Chosen(req *message.Request) (*Policy, error) {
 	if req.Route == "" {
 		p, decisive, err := whole.routes.byPath(req.Target)
 		if decisive {
-			return nil, message.Fail(502, message.ConfigurationError, "the site has rules that the ingress lacks"+advice)
+			return nil, message.Fail(
+				502,
+				message.ConfigurationError,
+				"the site has rules that the ingress lacks"+advice,
+			)
 		}
 		return p, err
 	}
