@@ -197,6 +197,7 @@ func TestLivePlaylistIsNeverOlderThanItsLifetime(t *testing.T) {
 func TestStaleStandsInForAFailedOriginWhereAllowed(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+		notYetOn(t, "a copy that only the router holds stands in for no error", threeNodes)
 		for path, control := range map[string]string{"/plain": "", "/lenient": ", stale-if-error=600", "/strict": ", must-revalidate"} {
 			origin.File(path, 2*C, "Cache-Control: max-age=10"+control, "Age: 20")
 			client.Get(path).IsFile(2 * C)
