@@ -63,6 +63,9 @@ func TestNewObjectLeavesTheOriginOnceWhenCachesAreFull(t *testing.T) {
 	for _, size := range []int{32 * KiB, 256 * KiB} {
 		for _, where := range []storage{inMemory, onDisks} {
 			t.Run(fmt.Sprint(units.Size(size), " ", where), func(t *testing.T) {
+				if size == 32*KiB { // thousands of requests
+					scene.Long(t)
+				}
 				origin := anySize(t)
 				net := poolOfThree(t, origin, where, total)
 				for i := range 5 * 3 * total / 2 / size {
@@ -87,6 +90,7 @@ func summed(net *scene.Network, metric string) (sum float64) {
 
 func TestWornDiskTakesANewWorkingSetAtOnce(t *testing.T) {
 	t.Parallel()
+	scene.Long(t)
 	const total, size = 48 * MiB, 100 * KiB
 	origin := anySize(t)
 	net := poolOfThree(t, origin, onDisks, total)
@@ -191,6 +195,7 @@ func TestBurstTracesCostTheOriginWhatOneLRUWould(t *testing.T) {
 
 func TestStatusEstimatesTheOffloadOfTwiceTheStorage(t *testing.T) {
 	t.Parallel()
+	scene.Long(t)
 	bursts := sim.DefaultBursts(40_000, 10)
 	trace := scaleDown(bursts, 6000)
 	offloadWith := func(total int64) (*scene.Network, float64) {

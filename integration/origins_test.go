@@ -154,6 +154,9 @@ func TestDownloadOutlastsItsToken(t *testing.T) {
 	t.Parallel()
 	slow(t)
 	everyShape(t, func(t *testing.T, on shape) {
+		if !on.is(oneNode) { // each shape takes three slow downloads
+			scene.Long(t)
+		}
 		const size = 64 * MiB
 		for _, expiring := range []string{"token", "token and signature", "token without a redirect"} {
 			var expired atomic.Bool

@@ -291,6 +291,7 @@ func TestOldRedisIsRefusedAtStart(t *testing.T) {
 
 func TestNoPurgeSucceedsInVainThroughAnyFault(t *testing.T) {
 	t.Parallel()
+	scene.Long(t)
 	primary, replica, replication := laggingPair(t)
 	way := relayTo(t, replica.Addr)
 	e := newEditions(t, onRedis(primary.Addr, way.Addr()))

@@ -161,6 +161,7 @@ func TestPlanIsNoWorseThanThePapersRuleAndItsConfigsLoad(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir, spec := t.TempDir(), "abilene"
 			if name != "" {
+				scene.Long(t)
 				spec = scene.Shared(t, "topologies/"+name)
 			}
 			scene.Run(

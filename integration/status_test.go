@@ -114,6 +114,7 @@ func TestStatusNamesGatewaysThatDiffer(t *testing.T) {
 }
 
 func TestStatusCommandAndAMapOfAHundredNodes(t *testing.T) { // not beside others, which it would starve
+	scene.Long(t)
 	up := startUp(t, "--topology", "graph:91", "--router-cache", "8MiB", "--cache", "8MiB", "--transport", "tls")
 	for range 4 {
 		up.Get("/clips/3.bin").Is(200)
