@@ -333,11 +333,8 @@ func TestWebSocketEcho(t *testing.T) {
 				_ = pipe.Close()
 			}
 		})
-		conn, _, err := websocket.Dial(
-			t.Context(),
-			"ws://"+client.NextAddr()+"/ws",
-			nil,
-		) //nolint:bodyclose // the library's
+		url := "ws://" + client.NextAddr() + "/ws"
+		conn, _, err := websocket.Dial(t.Context(), url, nil) //nolint:bodyclose // the library's
 		scene.Must(t, err)
 		pipe := websocket.NetConn(t.Context(), conn, websocket.MessageBinary)
 		for _, size := range []int{1, 200 * KiB, 5} {

@@ -55,7 +55,7 @@ func (n *Network) open(names ...string) {
 	}
 	n.first = names[0]
 	n.Client = NewClient(n.t, addresses[0])
-	n.Client.nodes = addresses
+	n.nodes = addresses
 }
 
 func (m *Node) keepsPurgeLog() bool {
