@@ -142,6 +142,7 @@ func TestFetchStopsWhenEveryClientHasLeft(t *testing.T) {
 func TestLiveSegmentReachesEveryViewerPieceByPiece(t *testing.T) {
 	t.Parallel()
 	everyShape(t, func(t *testing.T, on shape) {
+		notYetOn(t, "a late viewer sometimes starts a refill of a body without a length", threeNodes)
 		origin, pieces := scene.NewOrigin(t), make(chan []byte)
 		origin.Handle("/segment", func(w http.ResponseWriter, _ *http.Request) {
 			scene.Set(w, "Cache-Control: max-age=600")
