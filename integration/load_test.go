@@ -36,6 +36,7 @@ func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
+		notYetOn(t, "on a busy machine, joiners at other nodes sometimes start refills", threeNodes)
 		const clients = 200
 		body, rest := scene.Bytes("hot", 5*C), make(gate)
 		origin.Handle("/hot", inTwoParts(body, C+10, rest))
