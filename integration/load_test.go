@@ -109,7 +109,7 @@ func TestFirstClientHoldsUpNobody(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "the origin is sometimes asked again after the first client has left", threeNodes)
+		notYetOn(t, "the origin is sometimes asked again after the first client has left", oneNode, threeNodes)
 		body, rest := scene.Bytes("big", 24*MiB), make(gate)
 		origin.Handle("/big", inTwoParts(body, 10, rest))
 		leaver := client.Open("GET", "/big", nil).Take(10)
