@@ -41,7 +41,7 @@ const (
 	// Soft objects are revalidated.
 	Soft Mode = 's'
 	// Changed is Hard for a URL that an unsafe method has changed. When such
-	// an entry leaves the log, older objects need only be revalidated.
+	// an entry leaves the log, older objects of its URL need only be revalidated.
 	Changed Mode = 'c'
 )
 

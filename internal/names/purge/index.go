@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"hash/crc32"
 	"maps"
 	"slices"
 	"sync"
@@ -36,10 +37,25 @@ type epoch struct {
 	position manifest.Position
 	floor    Floor
 	marks    map[key]marks
-	order    []key       // of the entries after floor.Dropped
+	order    []logged    // the entries after floor.Dropped
 	lengths  map[int]int // how many prefixes have each length
 	sorted   []int
+	// forgotten is the last entry that has left the log and may have concerned any object. Of those that
+	// only a write has made, written keeps the last for each hash of a URL. Else a busy API would have all
+	// objects revalidated each time that it has filled the log.
+	forgotten uint64
+	written   []uint64
 }
+
+type logged struct {
+	key
+	mode Mode
+}
+
+// writtenSlots is the size of epoch.written.
+const writtenSlots = 1 << 19
+
+func slotOf(url string) uint32 { return crc32.ChecksumIEEE([]byte(url)) % writtenSlots }
 
 // Index matches manifests against the log. The zero value is an empty index.
 type Index struct {
@@ -79,7 +95,7 @@ func (x *Index) Apply(b Batch) {
 	if e.position.Epoch != b.Head.Epoch || e.position.Seq != b.After {
 		*e = epoch{
 			position: manifest.Position{Epoch: b.Head.Epoch, Seq: b.After}, floor: Floor{Dropped: b.After},
-			marks: make(map[key]marks), lengths: make(map[int]int),
+			marks: make(map[key]marks), lengths: make(map[int]int), forgotten: b.After,
 		}
 	}
 	lengths := len(e.lengths)
@@ -111,13 +127,21 @@ func (e *epoch) add(entry Entry) {
 	if !known && k.kind == Prefix {
 		e.lengths[len(k.value)]++
 	}
-	e.marks[k], e.order = m, append(e.order, k)
+	e.marks[k], e.order = m, append(e.order, logged{k, entry.Mode})
 }
 
 func (e *epoch) dropOldest() {
-	k := e.order[0]
-	e.order[0], e.order = key{}, e.order[1:]
+	k, mode := e.order[0].key, e.order[0].mode
+	e.order[0], e.order = logged{}, e.order[1:]
 	e.floor.Dropped++
+	if mode == Changed && k.kind == URL {
+		if e.written == nil {
+			e.written = make([]uint64, writtenSlots)
+		}
+		e.written[slotOf(k.value)] = e.floor.Dropped
+	} else {
+		e.forgotten = e.floor.Dropped
+	}
 	if m := e.marks[k]; max(m.hard, m.soft) > e.floor.Dropped {
 		return
 	}
@@ -168,13 +192,16 @@ func (x *Index) checkOtherEpoch(m *manifest.Manifest, since manifest.Position) E
 }
 
 func (e *epoch) check(m *manifest.Manifest, since uint64) Effect {
-	latest := marks{e.floor.Hard, e.floor.Dropped}
+	latest := marks{e.floor.Hard, e.forgotten}
 	match := func(kind Kind, value string) {
 		found := e.marks[key{kind, value}]
 		latest = marks{max(latest.hard, found.hard), max(latest.soft, found.soft)}
 	}
 	url := WithoutScheme(m.URL)
 	match(URL, url)
+	if e.written != nil {
+		latest.soft = max(latest.soft, e.written[slotOf(url)])
+	}
 	for _, length := range e.sorted {
 		if length > len(url) {
 			break
