@@ -17,6 +17,9 @@ type Rules struct {
 	IgnoresNoCache bool
 	// NoPrefetch keeps ingresses from fetching ahead, also those that lack the site.
 	NoPrefetch bool
+	// Routed objects were fetched under rules that depend on more than a path. An ingress without sites can't
+	// apply those, and so must not serve them.
+	Routed bool
 	// WhileRevalidating and IfError stand in for the directives that the origin did not send.
 	WhileRevalidating, IfError time.Duration
 	Quota                      Quota
@@ -41,6 +44,7 @@ const (
 	typeIfError           tlv.Type = 8
 	typeQuota             tlv.Type = 10
 	typeNoPrefetch        tlv.Type = 12
+	typeRouted            tlv.Type = 18
 	// typeGuarded is odd, so that a release which would not guard the object refuses it.
 	typeGuarded tlv.Type = 35
 )
@@ -53,6 +57,7 @@ func (rules *Rules) encode(w *tlv.Writer) {
 	w.Int(typeIfError, int64(rules.IfError))
 	w.Uint(typeQuota, rules.Quota.Number())
 	w.Bool(typeNoPrefetch, rules.NoPrefetch)
+	w.Bool(typeRouted, rules.Routed)
 }
 
 func (rules *Rules) decodeField(r *tlv.Reader) {
@@ -63,6 +68,8 @@ func (rules *Rules) decodeField(r *tlv.Reader) {
 		rules.Shared = true
 	case typeNoPrefetch:
 		rules.NoPrefetch = true
+	case typeRouted:
+		rules.Routed = true
 	case typeIgnoresNoCache:
 		rules.IgnoresNoCache = true
 	case typeWhileRevalidating:

@@ -47,6 +47,7 @@ type Terms struct {
 func Decide(x Exchange) Terms {
 	s := shape(x)
 	t := Terms{Header: s.header, Rules: x.Site.Rules()}
+	t.Rules.Routed = x.Request.Route != ""
 	t.Stored, t.Personal = s.split()
 	judged := s.manifestOf(s.status, s.header)
 	judged.Rules.Guarded = t.Rules.Guarded || s.gate == eachAsks
