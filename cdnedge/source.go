@@ -41,7 +41,7 @@ func NewSource(node env.Node, c *catalog.Catalog) *Source {
 		Stamp: func(req *message.Request) manifest.Header {
 			at := c.Feed.Position()
 			stamp := manifest.Header{
-				{Name: front.PurgeHeader, Value: fmt.Sprintf("%x:%d%s", at.Epoch, at.Seq, front.WantsNotes)},
+				{Name: message.PurgeHeader, Value: fmt.Sprintf("%x:%d%s", at.Epoch, at.Seq, front.WantsNotes)},
 			}
 			if req.Caller.Known() {
 				stamp = stamp.With(message.ConnectionHeader, hex.EncodeToString(req.Caller[:]))
@@ -141,6 +141,7 @@ func (p puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) er
 		segments, err := c.Next(ctx, seen)
 		switch {
 		case errors.Is(err, blob.ErrEnd):
+			p.fetcher.Delivered(p.manifest.ChunkID(piece.Index))
 			return nil
 		case errors.Is(err, message.ErrChanged):
 			return err

@@ -74,6 +74,9 @@ func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket
 		}
 		return transport.NackOrigin
 	})
+	if in.Limit == 0 && down.Context().Err() == nil {
+		e.fetcher.Delivered(ticket.Manifest.ChunkID(ticket.Index))
+	}
 }
 
 // dropIfBad drops a stored chunk that is damaged, or sealed with a key that has gone.

@@ -3,10 +3,7 @@
 package egress
 
 import (
-	"context"
 	"errors"
-	"slices"
-	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -17,7 +14,6 @@ import (
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/catalog"
-	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/origin"
 	"github.com/iecdn/iecdn/internal/web/sealed"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -119,14 +115,16 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 		if m, err := e.fetcher.Finished(ctx, &q.Query, q.Broken); err != nil {
 			e.mesh.Refuse(down, err)
 		} else {
-			e.share(down, catalog.NewObject(m), transport.FromOrigin)
+			finished := e.sealManifest(catalog.NewObject(m), transport.FromOrigin)
+			defer finished.Release()
+			e.share(down, finished)
 		}
 	case q.Op == sealed.OpLogout:
 		e.fetcher.Logout(q.Request.Caller)
 	case q.Op == sealed.OpClock || !e.isNew(q):
 		_ = errors.Join(t.Unshare(), t.Reply(&sealed.Reply{Kind: sealed.Clock, Time: time.Now()}))
 	case q.Op == sealed.OpManifest:
-		e.manifest(ctx, in, down, t, q)
+		e.sendAnswer(ctx, in, down, t, q)
 	case q.Op == sealed.OpExchange:
 		e.exchange(ctx, t, q)
 	default:
@@ -137,65 +135,4 @@ func (e *Egress) serve(in *transport.Interest, down transport.Stream) {
 // isNew reports whether a request is for this egress, and comes for the first time.
 func (e *Egress) isNew(q *sealed.Query) bool {
 	return q.Dest == e.node.Name && e.once.admit(q.Nonce, q.Sent, time.Now())
-}
-
-func (e *Egress) manifest(
-	ctx context.Context,
-	in *transport.Interest,
-	down transport.Stream,
-	t *sealed.Tunnel,
-	q *sealed.Query,
-) {
-	answer, err := e.fetcher.Manifest(ctx, &q.Query)
-	if answer.Object != nil && answer.Object.HeadOnly() {
-		_ = errors.Join(t.Unshare(), t.Reply(headReply(answer)), t.CloseWrite()) // the asker may have left
-		return
-	}
-	if m := answer.Object; m != nil {
-		defer m.Return()
-		answer.Whole.Release()
-		_ = t.Reply(&sealed.Reply{
-			Kind:      sealed.Receipt,
-			Version:   m.Version,
-			Time:      m.RequestTime,
-			Status:    answer.OriginStatus,
-			Header:    answer.Personal,
-			Opening:   answer.Opening,
-			Collapsed: answer.Collapsed,
-			Cached:    answer.Source == transport.FromEgress,
-		})
-		e.share(down, m, answer.Source)
-		if in.WithChunk && needsFirstChunk(&q.Query, answer) {
-			e.sendChunk(
-				new(transport.Interest{RequestID: in.RequestID}),
-				down,
-				message.NewTicket(m.Manifest, 0, q.Request),
-			)
-		}
-		return
-	}
-	_ = t.Unshare()
-	if answer.Fallback == nil && q.Offered != nil && (err != nil || answer.Response.Status >= 500) {
-		answer.Fallback = catalog.NewObject(q.Offered)
-	}
-	e.respond(ctx, t, q, answer, err)
-}
-
-// headReply is a whole response, so that an ingress which can't store it can still pass it on.
-func headReply(answer message.Answer) *sealed.Reply {
-	o := answer.Object
-	age := strconv.FormatInt(o.Policy.AgeHeader(o.Age(time.Now())), 10)
-	return &sealed.Reply{
-		Kind: sealed.Response, Status: o.Status, Length: o.Length,
-		Header: slices.Concat(o.Header.With("Age", age), answer.Personal),
-		Stored: o.Encode(), OriginStatus: answer.OriginStatus,
-		Collapsed: answer.Collapsed, Cached: answer.Source == transport.FromEgress,
-	}
-}
-
-// share sends a manifest in the form that routers may keep.
-func (e *Egress) share(down transport.Stream, o *catalog.Object, source transport.Source) {
-	b := e.sealManifest(o, source)
-	defer b.Release()
-	e.mesh.Answer(new(transport.Interest), down, b, transport.Head{}, func(err error) error { return err })
 }

@@ -18,6 +18,9 @@ func (e *Egress) exchange(ctx context.Context, t *sealed.Tunnel, q *sealed.Query
 		q.Request.Header = q.Request.Header.Without("Connection")
 	}
 	resp, err := e.fetcher.Exchange(ctx, q.Request)
+	if err != nil {
+		err = e.failure(ctx, q.Request, err)
+	}
 	e.respond(ctx, t, q, message.Answer{Response: resp}, err)
 }
 
@@ -28,7 +31,7 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, q *sealed.Query,
 		fallback = answer.Fallback.Encode()
 	}
 	if err != nil {
-		e.fail(ctx, t, q.Request, err, fallback)
+		fail(t, err, fallback)
 		return
 	}
 	resp := answer.Response
@@ -49,21 +52,22 @@ func (e *Egress) respond(ctx context.Context, t *sealed.Tunnel, q *sealed.Query,
 	room := e.node.Buffers.Get(int(resp.Length))
 	defer room.Release()
 	if _, err := io.ReadFull(resp.Body, room.B); err != nil {
-		e.fail(ctx, t, q.Request, err, fallback)
+		fail(t, e.failure(ctx, q.Request, err), fallback)
 		return
 	}
 	reply.Opening, reply.Whole = room.B, true
 	_ = t.Reply(reply) // the asker may have left
 }
 
-func (e *Egress) fail(ctx context.Context, t *sealed.Tunnel, req *message.Request, err error, fallback []byte) {
-	f := e.logFailure(ctx, req, err)
+func fail(t *sealed.Tunnel, err error, fallback []byte) {
+	f := message.AsFailure(err)
 	_ = t.Reply(
 		&sealed.Reply{Kind: sealed.Failure, Status: f.Status, Type: f.Type, Detail: f.Detail, Fallback: fallback},
 	)
 }
 
-func (e *Egress) logFailure(ctx context.Context, req *message.Request, err error) *message.Failure {
+// failure logs an error, and returns what an ingress is told of it.
+func (e *Egress) failure(ctx context.Context, req *message.Request, err error) error {
 	f := message.AsFailure(err)
 	if ctx.Err() == nil {
 		e.noisy.WithLevel(req.Purpose.Level()).
@@ -72,7 +76,7 @@ func (e *Egress) logFailure(ctx context.Context, req *message.Request, err error
 			Err(err).
 			Msg(failureLine(f))
 	}
-	return f
+	return &message.Failure{Status: f.Status, Type: f.Type, Detail: f.Detail}
 }
 
 // stream sends a response's head, and then its body as that arrives.

@@ -99,12 +99,12 @@ func (x *pull) attempt(
 
 // send has the failover watch a pull's first interest, and no other.
 func (x *pull) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
-	if x.watched {
-		return x.ingress.send(in, q)
+	up, err := x.ingress.send(in, q, nil)
+	if err != nil || x.watched {
+		return up, err
 	}
-	up, err := x.ingress.sendWatched(in, q)
-	x.watched = err == nil
-	return up, err
+	x.watched = true
+	return x.ingress.failover.watch(in, up), nil
 }
 
 // issue gives an interest its strategy fields.

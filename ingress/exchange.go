@@ -20,33 +20,30 @@ func (g *Ingress) Exchange(ctx context.Context, url string, req *message.Request
 		// first release passes it on, and so never lends the login to another.
 		req = req.WithHeader(req.Header.With("Connection", "close"))
 	}
-	tries := attempts{ingress: g}
-	for {
-		egress, err := tries.egress(url)
-		if _, measured := g.clocks.skew(egress); err == nil && !measured {
-			err = g.measureClock(ctx, egress)
+	var resp *message.Response
+	err := g.retry(ctx, url, func(_ *attempts, egress transport.NodeName) (_ transport.NodeName, err error) {
+		if egress == "" {
+			return "", transport.NackNoRoute
 		}
-		if err == nil {
-			var resp *message.Response
-			var sent bool
-			resp, sent, err = g.exchange(ctx, egress, req)
-			if req.Body == nil && tries.passOver(egress, err) {
-				continue
-			}
-			if _, final := errors.AsType[*message.Failure](err); err == nil || final {
-				return resp, err
-			}
-			if errors.Is(err, errRefused) {
-				g.clocks.forget(egress)
-			}
-			if sent && !req.Replayable() {
-				return nil, networkFailure(err)
+		if _, measured := g.clocks.skew(egress); !measured {
+			if err := g.measureClock(ctx, egress); err != nil {
+				return egress, err
 			}
 		}
-		if err := tries.again(ctx, egress, err); err != nil {
-			return nil, err
+		var sent bool
+		resp, sent, err = g.exchange(ctx, egress, req)
+		if errors.Is(err, errRefused) {
+			g.clocks.forget(egress)
 		}
-	}
+		switch _, answered := errors.AsType[*message.Failure](err); {
+		case answered && req.Body != nil:
+			err = final{err}
+		case !answered && err != nil && sent && !req.Replayable():
+			err = final{networkFailure(err)}
+		}
+		return egress, err
+	})
+	return resp, err
 }
 
 func (g *Ingress) exchange(
@@ -56,7 +53,7 @@ func (g *Ingress) exchange(
 ) (resp *message.Response, sent bool, err error) {
 	q := &sealed.Query{Op: sealed.OpExchange, Query: message.Query{Request: req}}
 	in := &transport.Interest{Kind: transport.KindExchange, Dest: egress, RequestID: req.ID}
-	up, err := g.send(in, q)
+	up, err := g.send(in, q, nil)
 	if err != nil {
 		return nil, false, err
 	}
@@ -76,9 +73,8 @@ func (g *Ingress) exchange(
 
 // Logout has the egress of url close the origin connection that it keeps for a caller.
 func (g *Ingress) Logout(ctx context.Context, url string, caller message.Caller) {
-	tries := attempts{ingress: g}
-	egress, err := tries.egress(url)
-	if err != nil {
+	egress := g.Egress(url)
+	if egress == "" {
 		return
 	}
 	query := &sealed.Query{Op: sealed.OpLogout, Query: message.Query{Request: &message.Request{Caller: caller}}}

@@ -64,10 +64,7 @@ func (g *Ingress) Home(url string, index int64) transport.NodeName {
 }
 
 // Egress returns that of a URL, or "" if none can be reached.
-func (g *Ingress) Egress(url string) transport.NodeName {
-	egress, _ := (&attempts{ingress: g}).egress(url)
-	return egress
-}
+func (g *Ingress) Egress(url string) transport.NodeName { return (&attempts{ingress: g}).egress(url) }
 
 // aim addresses an interest to its home, or else to the egress. If the home fails, the second choice may have a spare.
 // After that, home and egress take turns, since either may be at fault. It reports false if there is neither.

@@ -6,9 +6,7 @@ package ingress
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/rs/zerolog"
@@ -20,19 +18,9 @@ import (
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/names/domain"
-	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
-	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
-)
-
-const (
-	// patience is how long the network may fail in a row before a request does.
-	patience = 4 * time.Second
-	// Retries wait ever longer, so that routes have time to change.
-	firstBackoff = 5 * time.Millisecond
-	lastBackoff  = 200 * time.Millisecond
 )
 
 // Options are the parts of an ingress.
@@ -128,92 +116,5 @@ func (g *Ingress) Close() {
 	g.piggybacks.close()
 }
 
-// attempts paces the retries of one interest, and steers them past egresses that failed.
-type attempts struct {
-	ingress    *Ingress
-	since      time.Time
-	backoff    time.Duration
-	failed     []transport.NodeName
-	passedOver bool
-	// home is where the last attempt went, unless that was an egress.
-	home transport.NodeName
-}
-
-// egress returns the home of a URL. All variants and chunks share it.
-func (a *attempts) egress(url string) (transport.NodeName, error) {
-	if egress, ok := a.egressAtHome(url); ok {
-		return egress, nil
-	}
-	var id manifest.ID
-	table := a.ingress.mesh.Table()
-	if len(table.Egresses()) > 1 {
-		id = manifest.URLID(purge.WithoutScheme(url))
-	}
-	// One failure may be the path's. The home is given up after the second.
-	route, ok := table.Egress(id, slices.Concat(a.failed[:max(0, len(a.failed)-1)], a.ingress.failover.doubted()))
-	if !ok {
-		return "", transport.NackNoRoute
-	}
-	return route.Node, nil
-}
-
-// passOver reports whether an egress has said that it can't connect to the
-// origin, and another is to be asked. One request passes over one egress.
-func (a *attempts) passOver(egress transport.NodeName, err error) bool {
-	failure, ok := errors.AsType[*message.Failure](err)
-	if !ok || !failure.Unreached() {
-		return false
-	}
-	if a.passedOver || len(a.ingress.mesh.Table().Egresses()) < 2 {
-		return false
-	}
-	a.passedOver = true
-	a.failed = append(a.failed, egress, egress)
-	return true
-}
-
-// again notes a failure, and waits for the next attempt. If there is to be
-// none, it returns the error to fail with.
-func (a *attempts) again(ctx context.Context, egress transport.NodeName, err error) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	a.ingress.count(err)
-	if a.since.IsZero() {
-		a.since = time.Now()
-	}
-	a.failed = append(a.failed, egress)
-	a.backoff = min(max(firstBackoff, 2*a.backoff), lastBackoff)
-	if time.Since(a.since) > patience || errors.Is(err, transport.NackUnsealable) && len(a.failed) > 2 {
-		return networkFailure(err)
-	}
-	env.Sleep(ctx, a.backoff)
-	return nil
-}
-
-func (g *Ingress) count(err error) {
-	reason := transport.NackBroken.Error()
-	if nack, ok := errors.AsType[transport.Nack](err); ok {
-		reason = nack.Error()
-	} else if errors.Is(err, chunker.ErrBadSegment) {
-		reason = "bad_segment"
-	} else if errors.Is(err, errLagging) {
-		reason = "lagging"
-	}
-	g.retries.WithLabelValues(reason).Inc()
-}
-
-func networkFailure(err error) error {
-	switch {
-	case errors.Is(err, transport.NackNoRoute):
-		return message.Fail(502, message.DestinationDown, "no egress can be reached").Because(err)
-	case errors.Is(err, transport.NackBusy):
-		return message.Fail(503, message.ConnectionLimit, "the network is at its limit").Because(err)
-	case errors.Is(err, transport.NackUnsealable):
-		return message.Fail(502, message.ConfigurationError, "the ingress and the egress do not share a content key").
-			Because(err)
-	case errors.Is(err, chunker.ErrBadSegment):
-		return message.Fail(502, message.ResponseIncomplete, "the network's answer failed verification").Because(err)
-	}
-	return message.Fail(502, message.ConnectionTerminated, "the path to the egress broke").Because(err)
-}
+// fetchFunc is the egress of a combined node.
+type fetchFunc func(context.Context, *message.Query) (message.Answer, sealed.Copies, error)

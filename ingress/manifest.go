@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/iecdn/iecdn/chunker"
-	"github.com/iecdn/iecdn/internal/base/halt"
+	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/icn/router"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/web/catalog"
@@ -29,67 +29,97 @@ func (g *Ingress) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		RequestID: q.Request.ID,
 		Live:      q.Request.Live,
 		Refresh:   q.Reach != message.AnyCopy,
-		Alone:     q.Company != message.Collapsing,
+		Alone:     q.Collapse != message.MayCollapse,
 	}
 	url := manifest.URLID(q.URL)
 	in.Key = uint64(strategy.KeyOf(url, 0))
-	tries := attempts{ingress: g}
-	for {
-		egress, err := tries.egress(q.URL)
-		via := g.via(url, 0, egress)
-		if via.Home == "" && len(tries.failed) == 0 && g.mayFindReplica(q, egress) {
-			if answer, ok := g.fromReplica(ctx, *in, q, egress); ok {
-				return answer, nil
+	var answer message.Answer
+	var fallback *catalog.Object
+	err := g.retry(ctx, q.URL, func(tries *attempts, egress transport.NodeName) (_ transport.NodeName, err error) {
+		via, first := g.via(url, 0, egress), len(tries.failed) == 0
+		if via.Home == "" && first && g.mayFindReplica(q, egress) {
+			var found bool
+			if answer, found = g.fromReplica(ctx, *in, q, egress); found {
+				return egress, nil
 			}
 		}
-		var answer message.Answer
-		if tries.aim(in, via, egress) {
-			g.hint(in, q, len(tries.failed) == 0)
-			answer, err = g.askForManifest(ctx, in, q, len(tries.failed) == 0)
+		in.Alone = in.Alone || tries.passedOver
+		if !tries.aim(in, via, egress) {
+			return egress, transport.NackNoRoute
 		}
-		if egress == "" && err != nil {
+		g.hint(in, q, first)
+		answer, err = g.askForManifest(ctx, in, withStale(q, fallback), first)
+		fallback = cmp.Or(answer.Fallback, fallback)
+		switch {
+		case egress == "" && err != nil:
 			err = transport.NackNoRoute
-		}
-		if tries.passOver(egress, err) {
-			in.Alone = true
-			continue
-		}
-		if _, final := errors.AsType[*message.Failure](err); err == nil || final {
-			return answer, err
-		}
-		if errors.Is(err, chunker.ErrBadSegment) {
+		case errors.Is(err, chunker.ErrBadSegment):
 			in.Refresh, in.Suspect = true, true
-		} else if errors.Is(err, errRefused) && g.measureClock(ctx, egress) == nil {
+		case errors.Is(err, errRefused) && g.measureClock(ctx, egress) == nil:
 			egress = ""
 		}
-		if err := tries.again(ctx, egress, err); err != nil {
-			return message.Answer{}, err
-		}
-	}
+		return egress, err
+	})
+	answer.Fallback = fallback
+	return answer, err
 }
 
-// askForManifest makes one attempt.
+// withStale tells the next egress of the copy that the last one has returned, so that it knows what may stand in.
+func withStale(q *message.Query, fallback *catalog.Object) *message.Query {
+	if fallback == nil || q.Stale != nil || !httpcache.Matches(q.Request.Header, fallback.Manifest) {
+		return q
+	}
+	next := *q
+	next.Stale = fallback.Manifest
+	return &next
+}
+
+// askForManifest makes one attempt. The failover watches the first. If this node's router has its own egress
+// called, the client gets the object as it was fetched, and not a sealed copy that is opened again.
 func (g *Ingress) askForManifest(
 	ctx context.Context, in *transport.Interest, q *message.Query, first bool,
 ) (message.Answer, error) {
-	if answer, done, err := g.fetchInside(ctx, in, q); done {
-		return answer, err
+	var called struct {
+		message.Answer
+		sealed.Copies
+		err  error
+		done bool
 	}
-	send := g.send
-	if first {
-		send = g.sendWatched
+	var call router.EgressCall
+	if g.fetch != nil && in.Via.Egress == routing.EgressOf(g.node.Name) {
+		call = func() (_, _ *blob.Blob) {
+			called.Answer, called.Copies, called.err = g.fetch(ctx, q)
+			called.done = true
+			return called.Manifest, called.FirstChunk
+		}
 	}
-	return g.askBy(ctx, send, in, &sealed.Query{Op: sealed.OpManifest, Query: *q})
+	query := &sealed.Query{Op: sealed.OpManifest, Query: *q}
+	up, err := g.send(in, query, call)
+	called.Release()
+	switch o := called.Object; {
+	case err != nil:
+		return message.Answer{}, err
+	case called.err != nil && ctx.Err() != nil:
+		return message.Answer{}, final{context.Cause(ctx)}
+	case called.done && o != nil && o.IsInline():
+		called.Object = o.WithClaim(g.claim(in))
+	case !called.done && first:
+		up = g.failover.watch(in, up)
+	}
+	if called.done {
+		return called.Answer, called.err
+	}
+	return g.await(ctx, in, up, g.tunnels.Ask(up, query), query)
 }
 
 // hint passes on what spares a round trip. After a failure, any copy is better than none.
 func (g *Ingress) hint(in *transport.Interest, q *message.Query, first bool) {
-	if q.Company == message.Direct && in.Via.Egress != "" {
+	if q.Collapse == message.Direct && in.Via.Egress != "" {
 		in.Dest = in.Via.Egress
 	}
 	pools := g.replicas.strategies.Pools()
 	in.WithChunk = pools && q.Want == message.FirstChunk
-	in.Fresh = pools && q.Freshness == message.FreshOnly && first
+	in.Fresh = pools && q.Freshness == message.FreshOnly && q.Reach != message.PastRouters && first
 	in.Newer = 0
 	if in.Fresh && q.Reach == message.NewerCopy {
 		skew, _ := g.clocks.skew(transport.NodeName(q.Outdated.Maker))
@@ -155,182 +185,4 @@ func (g *Ingress) Finished(
 		return nil, errors.Join(errors.New("no finished manifest came"), err)
 	}
 	return answer.Object.Manifest, nil
-}
-
-// send seals q, unless it has no Op, and sends the interest.
-func (g *Ingress) send(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
-	in.HopLimit, in.Sealed = transport.MaxHops, nil
-	if up := g.hitInside(in); up != nil {
-		return up, nil
-	}
-	if q.Op != 0 {
-		in.Tenant = uint32(q.Request.Tenant)
-		egress := cmp.Or(in.Via.Egress, in.Dest)
-		q.Modern = g.mesh.Table().Routes[egress].Version >= routing.Version
-		skew, _ := g.clocks.skew(egress)
-		q.Sent = time.Now().Add(skew)
-		if !q.NotBefore.IsZero() {
-			q.NotBefore = q.NotBefore.Add(skew)
-		}
-		q.Seal(g.codec, in)
-	}
-	return g.mesh.Send(in)
-}
-
-// sendWatched is send for a first attempt, which is given up if its node is in doubt.
-func (g *Ingress) sendWatched(in *transport.Interest, q *sealed.Query) (transport.Stream, error) {
-	up, err := g.send(in, q)
-	if err != nil {
-		return nil, err
-	}
-	return g.failover.watch(in, up), nil
-}
-
-// sender is send or sendWatched.
-type sender func(*transport.Interest, *sealed.Query) (transport.Stream, error)
-
-// ask sends one interest and reads its answer.
-func (g *Ingress) ask(ctx context.Context, in *transport.Interest, q *sealed.Query) (message.Answer, error) {
-	return g.askBy(ctx, g.send, in, q)
-}
-
-func (g *Ingress) askBy(
-	ctx context.Context, send sender, in *transport.Interest, q *sealed.Query,
-) (message.Answer, error) {
-	up, err := send(in, q)
-	if err != nil {
-		return message.Answer{}, err
-	}
-	return g.await(ctx, in, up, g.tunnels.Ask(up, q), q)
-}
-
-// await reads frames up to a manifest's end or a response's head. It closes
-// the tunnel, unless a response's body or a first chunk is still to come.
-func (g *Ingress) await(
-	ctx context.Context, in *transport.Interest, up transport.Stream, t *sealed.Tunnel, q *sealed.Query,
-) (message.Answer, error) {
-	stop := halt.After(ctx, up.Abort)
-	answer, err := g.receiveAnswer(up, t, q)
-	stop()
-	o := answer.Object
-	if o != nil {
-		o.Claim = g.claim(in)
-	}
-	chunked := o != nil && !o.IsInline() && !o.HeadOnly() && answer.OriginStatus != 304
-	switch {
-	case answer.Response != nil && !answer.Response.Arrived:
-	case chunked && in.WithChunk && httpcache.Matches(q.Request.Header, o.Manifest):
-		g.piggybacks.hold(o.ChunkID(0), up)
-	default:
-		_ = t.Close()
-	}
-	return answer, err
-}
-
-func (g *Ingress) receiveAnswer(up transport.Stream, t *sealed.Tunnel, q *sealed.Query) (message.Answer, error) {
-	var answer message.Answer
-	for receipt := (*sealed.Reply)(nil); ; {
-		f, err := up.Receive()
-		switch {
-		case err != nil:
-			return answer, err
-		case f.Type == transport.FrameUnshared:
-			continue
-		case f.Type == transport.FrameHead && q.Op != sealed.OpExchange:
-			return g.readManifest(up, f, q.URL, receipt)
-		case f.Type != transport.FramePrivate:
-			return answer, transport.Unexpected(f)
-		}
-		switch reply, err := t.Take(f); {
-		case err != nil:
-			return answer, err
-		case reply == nil:
-		case reply.Kind == sealed.Receipt:
-			receipt = reply
-		case reply.Kind == sealed.Interim && q.Request.Interim != nil:
-			q.Request.Interim(reply.Status, reply.Header)
-		case reply.Kind == sealed.Failure:
-			answer.Fallback = g.fallback(reply, q.URL)
-			return answer, &message.Failure{Status: reply.Status, Type: reply.Type, Detail: reply.Detail}
-		case reply.Kind == sealed.Clock:
-			return answer, clockReading{reply.Time}
-		case reply.Kind == sealed.Response && reply.Stored != nil:
-			return g.storedHead(reply)
-		case reply.Kind == sealed.Response:
-			resp := responseOf(reply, t)
-			answer = message.Answer{Response: resp, Reason: reply.Reason, Own: true, OriginStatus: reply.Status}
-			answer.Fallback = g.fallback(reply, q.URL)
-			return answer, nil
-		}
-	}
-}
-
-func (g *Ingress) readManifest(
-	up transport.Stream,
-	first transport.Frame,
-	url string,
-	receipt *sealed.Reply,
-) (message.Answer, error) {
-	head, err := transport.ParseHead(first.Payload)
-	if err != nil {
-		return message.Answer{}, err
-	}
-	m, body, err := g.openManifest(up, url)
-	if err != nil {
-		return message.Answer{}, err
-	}
-	answer := message.Answer{Source: head.Source, Collapsed: head.Source == transport.FromOrigin}
-	if receipt != nil && receipt.Version == m.Version && receipt.Time.Equal(m.RequestTime) {
-		answer = message.Answer{
-			Own:          true,
-			Collapsed:    receipt.Collapsed,
-			OriginStatus: receipt.Status,
-			Personal:     receipt.Header,
-			Opening:      receipt.Opening,
-		}
-		if receipt.Cached {
-			answer.Source = transport.FromEgress
-		}
-	}
-	answer.Object = g.onOwnClock(m)
-	answer.Object.Borrow(body)
-	return answer, nil
-}
-
-// storedHead reads the answer to a HEAD, which routers never see.
-func (g *Ingress) storedHead(reply *sealed.Reply) (message.Answer, error) {
-	m, err := manifest.Decode(reply.Stored)
-	if err != nil {
-		return message.Answer{}, err
-	}
-	answer := message.Answer{
-		Object:       g.onOwnClock(m),
-		Own:          true,
-		Collapsed:    reply.Collapsed,
-		OriginStatus: reply.OriginStatus,
-	}
-	stored := len(m.Header.With("Age", "")) // the personal ones follow those
-	answer.Personal = reply.Header[min(stored, len(reply.Header)):]
-	if reply.Cached {
-		answer.Source = transport.FromEgress
-	}
-	return answer, nil
-}
-
-func (g *Ingress) fallback(reply *sealed.Reply, url string) *catalog.Object {
-	if reply.Fallback == nil {
-		return nil
-	}
-	m, err := manifest.Decode(reply.Fallback)
-	if err != nil || m.URL != url {
-		return nil
-	}
-	return g.onOwnClock(m)
-}
-
-func (g *Ingress) onOwnClock(m *manifest.Manifest) *catalog.Object {
-	skew, _ := g.clocks.skew(transport.NodeName(m.Maker))
-	m.RequestTime = m.RequestTime.Add(-skew)
-	m.ResponseTime = m.ResponseTime.Add(-skew)
-	return catalog.NewObject(m)
 }

@@ -127,7 +127,7 @@ type pull struct {
 // resumes at the missing byte from the next, and at last from the egress.
 func (p *puller) Pull(ctx context.Context, piece front.Piece, into *blob.Blob) error {
 	x := &pull{puller: p, piece: piece, into: into, next: piece.First}
-	egress, _ := x.egress(&attempts{ingress: p.ingress})
+	egress := x.egress(new(attempts), p.ingress.Egress(p.manifest.URL))
 	x.via = p.ingress.via(p.url, piece.Index, egress)
 	if piece.Index == 0 && piece.First == 0 {
 		if done, err := x.fromBehind(ctx, egress); done {
@@ -252,7 +252,7 @@ func (x *pull) denounce(replica transport.NodeName, err error) {
 		Err(err).
 		Msg("dropped a bad segment")
 	in := &transport.Interest{Kind: transport.KindChunk, ID: id, Dest: replica, RequestID: x.req.ID, Suspect: true}
-	if up, err := x.ingress.send(in, new(sealed.Query)); err == nil {
+	if up, err := x.ingress.send(in, new(sealed.Query), nil); err == nil {
 		defer time.AfterFunc(time.Second, up.Abort).Stop()
 		_, _ = up.Receive() // a NACK, once the copies are gone
 		up.Abort()
@@ -262,47 +262,40 @@ func (x *pull) denounce(replica transport.NodeName, err error) {
 func (x *pull) fromEgress(ctx context.Context) error {
 	ticket := message.NewTicket(x.manifest, x.piece.Index, x.req)
 	query := message.Query{Stale: ticket.Manifest, Request: x.req}
-	tries := attempts{ingress: x.ingress}
-	for {
-		from := x.next
-		egress, err := x.egress(&tries)
-		x.via = x.ingress.via(x.url, x.piece.Index, egress)
-		way := transport.Interest{Suspect: x.suspect}
-		if tries.aim(&way, x.via, egress) {
+	attempt := func(tries *attempts, egress transport.NodeName) (_ transport.NodeName, err error) {
+		from, way := x.next, transport.Interest{Suspect: x.suspect}
+		egress = x.egress(tries, egress)
+		if tries.aim(&way, x.ingress.via(x.url, x.piece.Index, egress), egress) {
 			q := &sealed.Query{Op: sealed.OpChunk, Query: query, Index: ticket.Index, Digests: ticket.Digests}
 			x.via = way.Via
 			err = x.fromHome(ctx, way.Dest, q)
 		}
-		if egress == "" && err != nil {
-			err = transport.NackNoRoute
+		if x.next > from {
+			tries.since = time.Time{}
 		}
 		switch {
-		case err == nil:
-			return nil
+		case egress == "" && (err != nil || way.Dest == ""):
+			err = transport.NackNoRoute
 		case errors.Is(err, transport.NackChanged):
-			return message.ErrChanged
+			err = final{message.ErrChanged}
 		case errors.Is(err, transport.NackOrigin):
 			// The fill that failed may have been another client's, with its headers.
 			x.refusals++
 			if x.refusals >= 2 {
-				return message.Fail(502, message.ResponseIncomplete, "the origin did not deliver a part of the object")
+				err = message.Fail(502, message.ResponseIncomplete, "the origin did not deliver a part of the object")
 			}
 			egress = ""
 		case errors.Is(err, chunker.ErrBadSegment):
 			x.suspect = true
 		}
-		if x.next > from {
-			tries.since = time.Time{}
-		}
-		if err := tries.again(ctx, egress, err); err != nil {
-			return err
-		}
+		return egress, err
 	}
+	return x.ingress.retry(ctx, x.manifest.URL, attempt)
 }
 
 // egress prefers the one that made an unfinished manifest, since it holds the
 // open response.
-func (x *pull) egress(tries *attempts) (transport.NodeName, error) {
+func (x *pull) egress(tries *attempts, usual transport.NodeName) transport.NodeName {
 	maker := transport.NodeName(x.manifest.Maker)
 	_, reachable := x.ingress.mesh.Table().Routes[maker]
 	worthTrying := len(tries.failed) < 2 || x.manifest.Length < 0
@@ -310,7 +303,7 @@ func (x *pull) egress(tries *attempts) (transport.NodeName, error) {
 		worthTrying = catalog.NewObject(x.manifest).Provisional()
 	}
 	if reachable && !x.manifest.Finished && worthTrying {
-		return maker, nil
+		return maker
 	}
-	return tries.egress(x.manifest.URL)
+	return usual
 }

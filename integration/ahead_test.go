@@ -291,7 +291,6 @@ func TestPrivateSegmentsCostOneGuessAtMost(t *testing.T) {
 func TestPlayersHintIsFollowedAndIsNotInTheKey(t *testing.T) {
 	t.Parallel()
 	onShapes(t, oneGateway, func(t *testing.T, on shape) {
-		notYetOn(t, "a node does not count what it has fetched ahead from its own egress", oneNode)
 		origin, net := on.simple(t)
 		origin.Handle("*", scene.Version("any", C))
 		net.Get("/v/1?CMCD=" + url.QueryEscape(`bl=100,nor="2"`)).Is(200)

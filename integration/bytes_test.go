@@ -189,7 +189,6 @@ func TestBrokenBodyNeverLooksWhole(t *testing.T) {
 func TestReplacedObjectIsNeverMixed(t *testing.T) {
 	t.Parallel()
 	everyShape(t, func(t *testing.T, on shape) {
-		notYetOn(t, "the old version breaks a download at each node", threeNodes)
 		for _, tag := range []string{"strong", "ETag:", `ETag: W/"same"`, `ETag: "same"`} {
 			t.Run(tag, func(t *testing.T) {
 				origin, net := on.simple(t)

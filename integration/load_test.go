@@ -144,7 +144,6 @@ func TestFetchStopsWhenEveryClientHasLeft(t *testing.T) {
 func TestLiveSegmentReachesEveryViewerPieceByPiece(t *testing.T) {
 	t.Parallel()
 	everyShape(t, func(t *testing.T, on shape) {
-		notYetOn(t, "a late viewer sometimes starts a refill of a body without a length", threeNodes)
 		origin, pieces := scene.NewOrigin(t), make(chan []byte)
 		origin.Handle("/segment", func(w http.ResponseWriter, _ *http.Request) {
 			scene.Set(w, "Cache-Control: max-age=600")
@@ -200,7 +199,6 @@ func TestLivePlaylistIsNeverOlderThanItsLifetime(t *testing.T) {
 func TestStaleStandsInForAFailedOriginWhereAllowed(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "a copy that only the router holds stands in for no error", threeNodes)
 		for path, control := range map[string]string{"/plain": "", "/lenient": ", stale-if-error=600", "/strict": ", must-revalidate"} {
 			origin.File(path, 2*C, "Cache-Control: max-age=10"+control, "Age: 20")
 			client.Get(path).IsFile(2 * C)

@@ -233,7 +233,6 @@ func s3Error(status int, code string) http.HandlerFunc {
 func TestBucketsRefusalOfTheEgressIsNotTheClients(t *testing.T) {
 	t.Parallel()
 	everyShape(t, func(t *testing.T, on shape) {
-		notYetOn(t, "a copy that only the router holds stands in for no error", oneNode, threeNodes)
 		origin := scene.NewOrigin(t).Handle("*", scene.Version("f", 10, "Cache-Control: max-age=0"))
 		keys := "stale_if_error: 1h, bucket: {region: a, credentials_file: " + credentials(t, t.TempDir(), "ours") + "}"
 		net := on.start(t, origin.URL, rules(t, origin.URL, keys))
@@ -283,7 +282,6 @@ func TestBucketGetsTheNewKeyAndThePathAsItWasSigned(t *testing.T) {
 func TestRegistrysManifestIsAuthorisedByHeadIfThatIsGuarded(t *testing.T) {
 	t.Parallel()
 	everyShape(t, func(t *testing.T, on shape) {
-		notYetOn(t, "a copy that only the router holds is not revalidated", oneNode, threeNodes)
 		for _, guardsHead := range []bool{true, false} {
 			var pulls atomic.Int64
 			origin := scene.NewOrigin(t)

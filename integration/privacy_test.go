@@ -134,7 +134,6 @@ func TestVariantsOfOneURLAreBounded(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyShape(t, func(t *testing.T, on shape) {
-		notYetOn(t, "a node stores more variants than the limit", oneNode, threeNodes)
 		origin, net := on.simple(t)
 		origin.Handle("/", echo("User", "Cache-Control: max-age=600", "Vary: User"))
 		for i := range 256 {

@@ -147,7 +147,6 @@ func TestNotModifiedRefreshesHeadersAndKeepsChunks(t *testing.T) {
 func TestRequestDirectives(t *testing.T) {
 	t.Parallel()
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "a copy that only the router holds is not revalidated", threeNodes)
 		origin.File("/file", 10, "Age: 100")
 		client.Get("/file", "Cache-Control: only-if-cached").Is(504)
 		client.Get("/file").IsFile(10)

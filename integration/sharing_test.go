@@ -199,7 +199,6 @@ func TestHiddenHeadersStillCount(t *testing.T) {
 		t,
 		`response_headers: {remove: [Surrogate-Key, Vary]}`,
 		func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-			notYetOn(t, "a copy that only the router holds is not revalidated", oneNode, threeNodes)
 			origin.Handle("/", scene.Version("a", 10, "Surrogate-Key: secret other"))
 			for range 2 {
 				got := client.Get("/").Has("Surrogate-Key:").Says("Cache-Status", "fwd=uri-miss; fwd-status=200")

@@ -164,7 +164,6 @@ func TestSlowAnswerIsStoredThoughItsClientsLeave(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "a fetch inside a node ends with its clients", oneNode, threeNodes)
 		answer := make(gate)
 		origin.Handle("/slow", func(w http.ResponseWriter, r *http.Request) {
 			answer.wait(r)

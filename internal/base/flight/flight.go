@@ -21,8 +21,8 @@ type Group[K comparable, V any] struct {
 	// Lifetime, if not nil, lets calls go on until it ends when all their callers
 	// have left. Otherwise a slow answer would never come, however often it was asked for.
 	Lifetime context.Context //nolint:containedctx // the owner's lifetime
-	// Shared, if not nil, is given each value that more than the leader may get, before anyone does.
-	Shared func(V)
+	// ForFollowers, if not nil, turns the leader's value into that of all others.
+	ForFollowers func(V) V
 
 	mu      sync.Mutex
 	calls   map[K]*call[V]
@@ -66,9 +66,10 @@ func (g *Group[K, V]) Do(
 	g.calls[key] = c
 	g.mu.Unlock()
 	defer halt.After(ctx, func() { g.leave(key, c) })()
-	c.value, c.err = fn(&c.shared)
+	value, err = fn(&c.shared)
+	c.value, c.err = value, err
 	g.finish(key, c)
-	return c.value, true, c.err
+	return value, true, err
 }
 
 func (g *Group[K, V]) join(c *call[V]) {
@@ -94,8 +95,8 @@ func (g *Group[K, V]) finish(key K, c *call[V]) {
 	if g.calls[key] == c {
 		delete(g.calls, key)
 	}
-	if c.done != nil && g.Shared != nil {
-		g.Shared(c.value)
+	if c.done != nil && g.ForFollowers != nil {
+		c.value = g.ForFollowers(c.value)
 	}
 	if c.done != nil {
 		close(c.done)

@@ -62,7 +62,7 @@ type Blob struct {
 	refs atomic.Int32
 
 	mu       sync.Mutex
-	pins     int
+	charges     int
 	payer    fair.Tenant
 	meta     Meta
 	started  bool
@@ -116,26 +116,26 @@ func (b *Blob) Release() {
 	}
 }
 
-// Pin has a tenant pay for the blob, unless it is pinned already.
-func (b *Blob) Pin(memory *fair.Shares, tenant fair.Tenant, cost int64) {
+// Charge has a tenant pay for the blob, unless it is paid for already.
+func (b *Blob) Charge(memory *fair.Shares, tenant fair.Tenant, cost int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.pins++
-	if b.pins == 1 {
+	b.charges++
+	if b.charges == 1 {
 		b.payer = tenant
 		memory.Add(tenant, cost)
 	}
 }
 
-// Unpin undoes Pin, and reports whether that user was the last.
-func (b *Blob) Unpin(memory *fair.Shares, cost int64) (last bool) {
+// Uncharge undoes Charge, and reports whether that user was the last.
+func (b *Blob) Uncharge(memory *fair.Shares, cost int64) (last bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.pins--
-	if b.pins == 0 {
+	b.charges--
+	if b.charges == 0 {
 		memory.Add(b.payer, -cost)
 	}
-	return b.pins == 0
+	return b.charges == 0
 }
 
 // Start publishes the blob's meta. Only the first call counts.

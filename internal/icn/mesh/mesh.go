@@ -184,11 +184,13 @@ func (m *Mesh) Own() *routing.State { return m.states.get(m.node.Name) }
 // States returns the link state of every node that was heard of lately.
 func (m *Mesh) States() []*routing.State { return m.states.all() }
 
-// IsElder reports whether a router held anything before this node joined.
-func (m *Mesh) IsElder(router transport.NodeName) bool { return m.states.wasWarmBeforeJoin(router) }
+// WasWarmBeforeJoin reports whether a router held anything before this node joined.
+func (m *Mesh) WasWarmBeforeJoin(router transport.NodeName) bool {
+	return m.states.wasWarmBeforeJoin(router)
+}
 
-// HasElders reports whether any router held anything before this node joined.
-func (m *Mesh) HasElders() bool { return m.states.anyWarmBeforeJoin() }
+// AnyWarmBeforeJoin reports whether any router held anything before this node joined.
+func (m *Mesh) AnyWarmBeforeJoin() bool { return m.states.anyWarmBeforeJoin() }
 
 // SetWarm announces that this router holds something.
 func (m *Mesh) SetWarm() { m.announcer.raise(&m.announcer.warm) }

@@ -127,7 +127,7 @@ func TestOffersFloodAndASilentNeighbourIsDropped(t *testing.T) {
 	awaitRoutes(t, near, "the offer", func(table *routing.Table) bool {
 		return len(table.Members("")) == 1 && table.Routes["far"].Beyond == time.Second
 	})
-	if !near.IsElder("far") || near.IsElder("middle") || len(near.States()) != 3 {
+	if !near.WasWarmBeforeJoin("far") || near.WasWarmBeforeJoin("middle") || len(near.States()) != 3 {
 		t.Error("only the router that was warm counts as warm before the join")
 	}
 	far.Drain(t.Context())

@@ -24,12 +24,23 @@ func (i *inProcess) send(in *transport.Interest) transport.Stream {
 	if in.Dest == i.egressName {
 		handler = i.server.egress
 	}
+	return i.call(func(down transport.Stream) func() { return func() { handler(&own, down) } })
+}
+
+func (i *inProcess) call(begin func(down transport.Stream) (rest func())) transport.Stream {
 	p := newPipe(i.node.Buffers)
+	down := &p.ends[answerer]
+	rest := begin(down)
+	if rest == nil {
+		down.Close()
+		return &p.ends[asker]
+	}
+	p.window = pipeWindow // nobody has been reading until now
 	untie := context.AfterFunc(i.tasks.Context(), p.ends[asker].Abort)
 	i.server.serving.Add(1)
 	i.idle.run(i.tasks, func() {
-		handler(&own, &p.ends[answerer])
-		p.ends[answerer].Close()
+		rest()
+		down.Close()
 		untie()
 		i.server.serving.Add(-1)
 	})
@@ -67,7 +78,7 @@ type pipeEnd struct {
 }
 
 func newPipe(buffers *buffer.Pool) *pipe {
-	p := &pipe{buffers: buffers, window: pipeWindow}
+	p := &pipe{buffers: buffers, window: math.MaxInt}
 	for i := range p.ends {
 		end := &p.ends[i]
 		end.pipe, end.peer = p, &p.ends[1-i]
@@ -76,13 +87,10 @@ func newPipe(buffers *buffer.Pool) *pipe {
 	return p
 }
 
-// Replay returns a stream of what answer sends, without a goroutine. So answer must have all of that at hand.
-func (m *Mesh) Replay(answer func(down transport.Stream)) transport.Stream {
-	p := newPipe(m.node.Buffers)
-	p.window = math.MaxInt
-	answer(&p.ends[answerer])
-	p.ends[answerer].Close()
-	return &p.ends[asker]
+// Call returns the stream of an answer from this node. Begin runs in the caller's goroutine, and sends what is at
+// hand. The rest that it returns, unless nil, runs in another.
+func (m *Mesh) Call(begin func(down transport.Stream) (rest func())) transport.Stream {
+	return m.inProcess.call(begin)
 }
 
 func (e *pipeEnd) Send(frames ...transport.Frame) error {

@@ -20,9 +20,6 @@ const (
 	workerIdle = time.Second
 )
 
-// FrameRepack names a copy that an ingress would compress for a router.
-const FrameRepack transport.FrameType = 10
-
 // workers runs each job on a goroutine that is idle, or else on a new one.
 type workers chan func()
 

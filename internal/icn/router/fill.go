@@ -32,7 +32,7 @@ func (r *Router) lead(a *asked, p *pending) {
 	if r.store.Has(a.ID) {
 		if b := r.lookup(a, eviction.Claim{}); b != nil {
 			p.Done(errUnshared)
-			r.hit(a, b)
+			r.hit(a, b).run()
 			return
 		}
 	}
@@ -57,8 +57,10 @@ func (r *Router) lead(a *asked, p *pending) {
 	p.Start(metaOf(w.head, a.claim))
 	decision, fields := r.decide(a.Interest, w)
 	p.Retain()
+	leave := a.finishes(p)
 	receive := func(context.Context) {
 		defer p.Release()
+		defer leave()
 		err := fill(w.up, p.Blob)
 		if err == nil && decision == strategy.Keep {
 			r.keep(a, a.ID, p.Blob)
@@ -82,7 +84,7 @@ func (r *Router) lead(a *asked, p *pending) {
 		r.awaitVerdict(a.Interest, a.down, w, p)
 	}
 	if behind == nil || !r.passPiggyback(a, w.head.FirstChunk, behind) {
-		r.sendFirstChunk(a, p.Blob)
+		r.sendFirstChunk(a, p.Blob).run()
 	}
 }
 
@@ -94,6 +96,16 @@ func (a *asked) reads(p *pending) (leave func()) {
 		stop()
 		once()
 	}
+}
+
+// finishes has a home read data that has begun to come to its end, even if all who asked for it leave. The origin
+// has sent it, and would else have to send it again.
+func (a *asked) finishes(p *pending) (leave func()) {
+	if !a.atHome {
+		return func() {}
+	}
+	p.Stay()
+	return p.Leave
 }
 
 func metaOf(head transport.Head, claim eviction.Claim) blob.Meta {

@@ -15,14 +15,14 @@ import (
 )
 
 // maxCopy bounds the manifest that rides along in an interest, so that the two fit into a frame.
-const maxCopy = transport.MaxFrame / 2
+const maxCopy = transport.MaxFrame / 4
 
 // admit works out what an interest is to this router. At its home, it turns toward the egress.
-func (r *Router) admit(in *transport.Interest, down transport.Stream) *asked {
-	a := &asked{Interest: in, down: down}
+func (r *Router) admit(a *asked) {
+	in := a.Interest
 	switch {
 	case in.Kind == transport.KindExchange:
-		return a
+		return
 	case r.strategies.Pools():
 		a.claim = r.strategies.Claim(in.Dest, in.Via)
 		if in.Live {
@@ -35,13 +35,16 @@ func (r *Router) admit(in *transport.Interest, down transport.Stream) *asked {
 		a.atHome = true
 		in.Dest = in.Via.Egress
 	}
-	return a
 }
 
 // answers reports whether a stored manifest will do. An expired one rides
 // along instead, so that the egress can revalidate it and its chunks stay valid.
 func (r *Router) answers(a *asked, stored *blob.Blob) bool {
 	meta := stored.State().Meta
+	if a.Refresh && a.Newer == 0 { // no copy will do, but the asker may have none to revalidate
+		r.attachCopy(a, a.Interest, stored)
+		return false
+	}
 	if a.Refresh && meta.Stamp|1 <= a.Newer|1 { // the last bit only marks a finished manifest
 		return false
 	}
@@ -57,7 +60,7 @@ func (r *Router) answers(a *asked, stored *blob.Blob) bool {
 // attachCopy puts a's manifest into an interest, if that can reach the egress.
 func (r *Router) attachCopy(a *asked, in *transport.Interest, stored *blob.Blob) bool {
 	state := stored.State()
-	size := len(in.Frame().Payload)
+	size := 0
 	for _, s := range state.Segments {
 		size += len(s.Data)
 	}
@@ -118,12 +121,12 @@ func (r *Router) askFormer(ctx context.Context, a *asked) *way {
 
 // formersOf returns the second choice and, since that may be new as well, the homes before it.
 func (r *Router) formersOf(a *asked) []transport.NodeName {
-	if a.Via.Former == "" || !r.mesh.HasElders() || r.store.Crowded() {
+	if a.Via.Former == "" || !r.mesh.AnyWarmBeforeJoin() || r.store.Crowded() {
 		return nil
 	}
 	formers := []transport.NodeName{a.Via.Former}
 	if a.Key != 0 {
 		formers = append(formers, r.spares.pool().FormerHomes(strategy.Key(a.Key), a.Via.Former)...)
 	}
-	return slices.DeleteFunc(formers, func(former transport.NodeName) bool { return !r.mesh.IsElder(former) })
+	return slices.DeleteFunc(formers, func(former transport.NodeName) bool { return !r.mesh.WasWarmBeforeJoin(former) })
 }

@@ -52,6 +52,7 @@ func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, 
 	}
 	id := ahead.State().FirstChunk
 	r.count(a, id)
+	defer a.finishes(p)()
 	p.Start(metaOf(head, a.claim))
 	err = fill(up, p.Blob)
 	if err == nil {
@@ -74,20 +75,23 @@ func (r *Router) passPiggyback(a *asked, id manifest.ID, p *pending) bool {
 
 // sendFirstChunk sends an object's first chunk behind its manifest, if it is
 // here or on its way. A home that lacks it has the egress fill it from the manifest.
-func (r *Router) sendFirstChunk(a *asked, sent *blob.Blob) {
+func (r *Router) sendFirstChunk(a *asked, sent *blob.Blob) remainder {
 	id := sent.State().FirstChunk
 	if !a.WithChunk || id == (manifest.ID{}) || sent.Wait(a.down.Context()) != nil {
-		return
+		return nil
 	}
 	chunk := a.firstChunk(id)
 	if b := r.lookup(chunk, chunk.claim); b != nil {
-		r.hit(chunk, b)
-		return
+		return r.hit(chunk, b)
 	}
-	chunk.Sealed = a.Sealed
-	if a.atHome && r.attachCopy(a, chunk.Interest, sent) {
-		r.miss(chunk)
-	} else if p := r.chunks.Follow(id); p != nil {
-		r.follow(chunk, p)
+	sent.Retain()
+	return func() {
+		defer sent.Release()
+		chunk.Sealed = a.Sealed
+		if a.atHome && r.attachCopy(a, chunk.Interest, sent) {
+			r.miss(chunk)
+		} else if p := r.chunks.Follow(id); p != nil {
+			r.follow(chunk, p)
+		}
 	}
 }

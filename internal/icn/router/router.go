@@ -37,10 +37,11 @@ type route struct {
 	dest     transport.NodeName
 	hopLimit int
 	refresh  bool
+	fresh    bool
 	atHome   bool
 }
 
-func (a *asked) route() route { return route{a.Dest, a.HopLimit, a.Refresh, a.atHome} }
+func (a *asked) route() route { return route{a.Dest, a.HopLimit, a.Refresh, a.Fresh, a.atHome} }
 
 type pending = blob.Pending[route]
 
@@ -64,7 +65,9 @@ func (t *table) join(a *asked) (p *pending, leader bool) {
 	// Interests for different replicas may cross, so one joins the other only when its data is flowing already.
 	return t.Join(a.ID, a.route(), func(p *pending) bool {
 		sameWay := p.Note.dest == a.Dest || p.State().Started
-		return (p.Note.refresh || !a.Refresh) && sameWay
+		// An interest that may get a stale copy in an outage does not wait behind one that may not.
+		sameTerms := (p.Note.refresh || !a.Refresh) && (p.Note.fresh || !a.Fresh)
+		return sameTerms && sameWay
 	})
 }
 
@@ -112,80 +115,6 @@ func New(node env.Node, m *mesh.Mesh, s store.Listed, strategies *strategy.Node)
 // Close waits for the fills. Close the mesh first.
 func (r *Router) Close() { r.tasks.Close() }
 
-// asked is an interest on its way through this router.
-type asked struct {
-	*transport.Interest
-	down  transport.Stream
-	claim eviction.Claim
-	// atHome says that this router is its home, and has made the egress its destination.
-	atHome bool
-}
-
-func (r *Router) serve(in *transport.Interest, down transport.Stream) {
-	if in.Kind == transport.KindExchange && in.Dest == r.node.Name {
-		r.converse(down)
-		return
-	}
-	r.spares.noteWork()
-	if in.Suspect {
-		r.distrust(in)
-	}
-	a := r.admit(in, down)
-	if b := r.lookup(a, a.claim); b != nil {
-		r.hit(a, b)
-		return
-	}
-	r.miss(a)
-}
-
-func (r *Router) miss(a *asked) {
-	table := r.tableOf(a)
-	partial := a.First > 0 || a.Limit > 0
-	mayDetour := a.Kind == transport.KindChunk && !a.Suspect && !partial
-	switch {
-	case a.Dest == r.node.Name && (!mayDetour || a.HopLimit <= 1):
-		r.mesh.Refuse(a.down, transport.NackNotFound)
-	case a.Dest == r.node.Name: // a strategy may know of another copy
-		r.lead(a, table.Alone(route{}))
-	case a.HopLimit <= 1:
-		r.mesh.Refuse(a.down, transport.NackHopLimit)
-	case a.Kind == transport.KindExchange || partial || table.isFullFor(a):
-		r.relay(a.Interest, a.down)
-	default:
-		r.fetch(a, table)
-	}
-}
-
-// lookup returns the stored answer to an interest, or nil.
-func (r *Router) lookup(a *asked, claim eviction.Claim) *blob.Blob {
-	if a.Kind == transport.KindExchange || a.Refresh && a.Newer == 0 {
-		return nil
-	}
-	b := r.store.Find(a.ID, claim)
-	if b == nil || a.Kind == transport.KindChunk || r.answers(a, b) {
-		return b
-	}
-	b.Release()
-	return nil
-}
-
-func (r *Router) hit(a *asked, b *blob.Blob) {
-	defer b.Release()
-	r.sendStored(a, b)
-	r.sendFirstChunk(a, b)
-}
-
-func (r *Router) sendStored(a *asked, b *blob.Blob) {
-	r.hits.Inc()
-	if a.claim.Standing == eviction.AtHome {
-		r.sample(a.ID, b, found)
-		r.spares.noteHit(a)
-	}
-	r.mesh.SetWarm()
-	sent := r.mesh.Answer(a.Interest, a.down, b, r.served(a.Interest, transport.FromRouter), asItCame)
-	r.hitBytes.Add(float64(sent))
-}
-
 // fetch follows the pending fill of the ID, or leads a new one.
 func (r *Router) fetch(a *asked, table *table) {
 	p, leader := table.join(a)
@@ -222,7 +151,7 @@ func (r *Router) follow(a *asked, p *pending) bool {
 	}
 	r.collapsed.Inc()
 	r.mesh.Answer(in, down, p.Blob, r.served(in, transport.FromOrigin), asItCame)
-	r.sendFirstChunk(a, p.Blob)
+	r.sendFirstChunk(a, p.Blob).run()
 	return true
 }
 

@@ -64,7 +64,7 @@ func newLine(t *testing.T, choice strategy.Choice) *line {
 		l.must(err)
 		t.Cleanup(m.Close)
 		if next != nil {
-			m.SetNeighbours([]mesh.Neighbour{{Address: next.Addr(), Protocol: transport.TLS}})
+			m.Dialler.SetNeighbours([]mesh.Neighbour{{Address: next.Connector.Addr(), Protocol: transport.TLS}})
 		}
 		return m
 	}

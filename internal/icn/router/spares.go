@@ -51,8 +51,8 @@ type spares struct {
 	mu     sync.Mutex
 	placed map[manifest.ID]placement
 	pruned time.Time
-	queue  []errand
-	// sending counts the errands that have left the queue, but are not done.
+	queue  []transfer
+	// sending counts the transfers that have left the queue, but are not done.
 	sending int
 	// refused belongs to the goroutine that copies.
 	refused map[transport.NodeName]time.Time
@@ -64,8 +64,8 @@ type placement struct {
 	kind transport.Kind
 }
 
-// errand is an entry to offer to another router.
-type errand struct {
+// transfer is an entry to offer to another router.
+type transfer struct {
 	id manifest.ID
 	to transport.NodeName
 }
@@ -116,7 +116,7 @@ func (s *spares) noteKept(a *asked, id manifest.ID) {
 		kind = transport.KindChunk
 	}
 	s.place(id, placement{strategy.Key(a.Key), kind})
-	s.enqueue(errand{id, a.Via.Former})
+	s.enqueue(transfer{id, a.Via.Former})
 }
 
 // noteHit learns the keys of what was stored before the start.
@@ -124,11 +124,11 @@ func (s *spares) noteHit(a *asked) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, known := s.placed[a.ID]; !known && a.Key != 0 && s.place(a.ID, placement{strategy.Key(a.Key), a.Kind}) {
-		s.enqueue(errand{a.ID, a.Via.Former})
+		s.enqueue(transfer{a.ID, a.Via.Former})
 	}
 }
 
-// place needs the lock, and reports whether there was room.
+// place reports whether there was room. The caller holds s.mu.
 func (s *spares) place(id manifest.ID, p placement) bool {
 	if len(s.placed) >= maxPlaced {
 		return false
@@ -137,8 +137,8 @@ func (s *spares) place(id manifest.ID, p placement) bool {
 	return true
 }
 
-// enqueue needs the lock.
-func (s *spares) enqueue(e errand) {
+// enqueue adds a transfer. The caller holds s.mu.
+func (s *spares) enqueue(e transfer) {
 	if e.to == "" || e.to == s.router.node.Name || len(s.queue) >= maxPlaced {
 		return
 	}
@@ -190,7 +190,7 @@ func (s *spares) review(choose func(strategy.Homes) []transport.NodeName) {
 		s.mu.Lock()
 		if held {
 			for _, to := range choose(pool.HomesOf(p.key, strategy.Anywhere)) {
-				s.enqueue(errand{id, to})
+				s.enqueue(transfer{id, to})
 			}
 		} else {
 			delete(s.placed, id)
@@ -217,7 +217,7 @@ func (s *spares) backlog() int {
 func (s *spares) copyAll(ctx context.Context) {
 	var due time.Time // when what was copied is paid for
 	for s.changed.Await(ctx, func() bool { return s.backlog() > 0 }) == nil && ctx.Err() == nil {
-		s.rest(ctx, idleAfter) // so that errands gather, and a manifest is finished
+		s.rest(ctx, idleAfter) // so that transfers gather, and a manifest is finished
 		for s.backlog() > 0 && ctx.Err() == nil {
 			cost := s.copyBatch(ctx)
 			s.changed.Fire()
@@ -240,7 +240,7 @@ func (s *spares) rest(ctx context.Context, limit time.Duration) {
 	}
 }
 
-// copyBatch runs some errands, and returns their cost in bytes.
+// copyBatch runs some transfers, and returns their cost in bytes.
 func (s *spares) copyBatch(ctx context.Context) (cost int64) {
 	s.mu.Lock()
 	s.sending = min(len(s.queue), maxOffers)

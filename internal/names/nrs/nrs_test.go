@@ -69,7 +69,7 @@ func everyBackEnd(t *testing.T, contract func(t *testing.T, names nrs.Names, reo
 		scene.Must(t, err)
 		contract(t, nrs.NewEmbedded(), func() nrs.Log {
 			closeLast()
-			log, err := group.Open(node, group.Options{Links: links, Dir: dir, Retained: retained})
+			log, err := group.Open(node, group.Options{Links: links.Peers, Dir: dir, Retained: retained})
 			scene.Must(t, err)
 			log.Start()
 			closeLast = log.Close

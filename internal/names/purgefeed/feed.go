@@ -8,6 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/rs/zerolog"
+
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/names/nrswire"
 	"github.com/iecdn/iecdn/internal/names/purge"
@@ -45,8 +48,13 @@ type Feed struct {
 	journal *journal
 	joining func() bool
 
-	mu      sync.Mutex
-	changes map[string]bool // by URL: true if some cache is known to hold it
+	noisy       zerolog.Logger
+	lostChanges prometheus.Counter
+	queued      env.Event
+
+	mu sync.Mutex
+	// changes are the URLs that wait to be logged.
+	changes map[string]struct{}
 }
 
 // contact is when a feed has reached an epoch of the log.
@@ -65,7 +73,10 @@ type Options struct {
 
 // Follow starts to follow the log.
 func Follow(node env.Node, conn *nrswire.Conn, o Options) *Feed {
-	f := &Feed{node: node, conn: conn, started: time.Now(), tasks: env.NewTasks(), changes: make(map[string]bool)}
+	f := &Feed{node: node, conn: conn, started: time.Now(), tasks: env.NewTasks(), noisy: node.Noisy()}
+	f.changes = make(map[string]struct{})
+	f.lostChanges = node.Counter("invalidations_lost_total", "Writes whose URL found no room in the queue for the log.").
+		WithLabelValues()
 	f.lastOutcome.Store(-int64(2 * awayAfter))
 	node.Gauge(
 		"purge_log_position",

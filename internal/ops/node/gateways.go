@@ -179,14 +179,18 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 		}
 	}
 	edge := c.Role == config.Edge
-	n.Gateway = front.New(n.env, front.Options{
+	options := front.Options{
 		Purge:   n.Purge,
 		Source:  source,
 		Catalog: cat,
 		Edge:    edge,
 		Budget:  int64(c.ResponseMemory),
 		Access:  n.host.Log.Access(c.Name, edge),
-	}, settings(c))
+	}
+	if n.Mesh != nil {
+		options.FormerKeys = func() routing.NetworkKeys { return n.Mesh.Table().Keys }
+	}
+	n.Gateway = front.New(n.env, options, settings(c))
 	n.closes = append(n.closes, n.Gateway.Close)
 	n.reloads = append(n.reloads, func(c *config.Config) error {
 		n.Gateway.Configure(settings(c))

@@ -46,7 +46,7 @@ type Catalog struct {
 	seed      maphash.Seed
 	changed   *recent.Map[uint64, time.Time]
 	condemned *recent.Map[manifest.Version, struct{}]
-	solo      *recent.Map[manifest.ID, time.Time]
+	solo      *recent.Map[manifest.ID, soloNote]
 	ends      *recent.Map[manifest.Version, time.Time]
 }
 
@@ -62,7 +62,7 @@ func New(size int64, disk store.Store, feed *purgefeed.Feed) *Catalog {
 		disk:      disk,
 		seed:      maphash.MakeSeed(),
 		changed:   recent.New[uint64, time.Time](rememberedURLs),
-		solo:      recent.New[manifest.ID, time.Time](rememberedURLs),
+		solo:      recent.New[manifest.ID, soloNote](rememberedURLs),
 		ends:      recent.New[manifest.Version, time.Time](rememberedURLs),
 		condemned: recent.New[manifest.Version, struct{}](rememberedURLs),
 	}
@@ -203,9 +203,9 @@ func (c *Catalog) remember(id manifest.ID, o *Object) {
 	c.manifests.Delete(id)
 	claim := o.Claim
 	claim.Quota = o.Rules.Quota
-	wasPinned := o.loan.pinned.Swap(true) // others may find it at once
-	if !c.bodies.PutParsed(id, o, o.Cost(), claim) && !wasPinned {
-		o.loan.pinned.Store(false)
+	wasShared := o.pooled.shared.Swap(true) // others may find it at once
+	if !c.bodies.PutParsed(id, o, o.Cost(), claim) && !wasShared {
+		o.pooled.shared.Store(false)
 	}
 }
 
@@ -285,27 +285,45 @@ func (c *Catalog) ChangedAt(url string) time.Time {
 	return at
 }
 
-// Holds reports whether the catalog has some variant of a URL without a scheme.
-func (c *Catalog) Holds(url string) bool {
-	for _, scheme := range []string{"http://", "https://", HeadURL("http://"), HeadURL("https://")} {
-		if o := c.get(manifest.URLID(scheme + url)); o != nil && (o.stub || o.RequestTime.After(c.ChangedAt(url))) {
-			return true
-		}
+
+// Solo says why requests for an ID gain nothing from waiting for each other.
+type Solo byte
+
+// The values of Solo.
+const (
+	NotSolo Solo = iota
+	// Revalidated objects are stored, but each use needs the origin.
+	Revalidated
+	// Unshared responses are for one client each.
+	Unshared
+)
+
+// SoloOf returns what a stored object says of its ID.
+func SoloOf(o *Object) Solo {
+	if o.AlwaysAsks() {
+		return Revalidated
 	}
-	return false
+	return NotSolo
 }
 
-// SetSolo notes whether requests for an ID gain nothing from waiting for each other.
-func (c *Catalog) SetSolo(id manifest.ID, solo bool) {
-	if solo {
-		c.solo.Set(id, time.Now())
+type soloNote struct {
+	Solo
+	at time.Time
+}
+
+// SetSolo notes what the latest response for an ID has shown.
+func (c *Catalog) SetSolo(id manifest.ID, solo Solo) {
+	if solo != NotSolo {
+		c.solo.Set(id, soloNote{solo, time.Now()})
 	} else if _, found := c.solo.Get(id); found {
 		c.solo.Delete(id)
 	}
 }
 
-// Solo reports what SetSolo noted lately.
-func (c *Catalog) Solo(id manifest.ID) bool {
-	at, found := c.solo.Get(id)
-	return found && time.Since(at) < soloFor
+// Solo returns what SetSolo has noted lately.
+func (c *Catalog) Solo(id manifest.ID) Solo {
+	if note, found := c.solo.Get(id); found && time.Since(note.at) < soloFor {
+		return note.Solo
+	}
+	return NotSolo
 }

@@ -26,7 +26,7 @@ type Object struct {
 	stub bool
 	// checked is how far the purge log is known not to concern the object.
 	checked atomic.Pointer[manifest.Position]
-	loan    loan
+	pooled  pooledBody
 }
 
 // NewObject reads the policy of m.

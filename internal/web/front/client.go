@@ -15,21 +15,23 @@ import (
 // believeProxies takes what a trusted edge says of the request, and finds its client.
 func (x *call) believeProxies() {
 	x.trusted = among(x.settings.Trusted, x.req.Peer)
-	x.Client = x.req.Peer
+	x.Client = x.settings.clientOf(x.req)
 	if x.trusted {
 		believeEdge(x.req)
-		x.Client = clientBehind(x.req, x.settings.Trusted)
 	}
 }
 
-// clientBehind returns the nearest address on a request's way that is no trusted edge. Whatever
+// clientOf returns the nearest address on a request's way that is no trusted edge. Whatever
 // stands before that is the client's own word. An address that can't be read is in no network.
-func clientBehind(req *message.Request, trusted []units.Network) netip.Addr {
+func (s *Settings) clientOf(req *message.Request) netip.Addr {
 	client := req.Peer
+	if !among(s.Trusted, client) {
+		return client
+	}
 	for _, hop := range slices.Backward(namedHops(req.Header)) {
 		client = parseHop(hop)
 		isEdge := func(n units.Network) bool { return n.Contains(client) && n.Bits() > 0 } // not all are edges
-		if !slices.ContainsFunc(trusted, isEdge) {
+		if !slices.ContainsFunc(s.Trusted, isEdge) {
 			break
 		}
 	}
@@ -88,7 +90,7 @@ func believeEdge(req *message.Request) {
 	if scheme == "http" || scheme == "https" {
 		req.Scheme = scheme
 	}
-	if id, err := hex.DecodeString(req.Header.Get(RequestIDHeader)); err == nil && len(id) == len(req.ID) {
+	if id, err := hex.DecodeString(req.Header.Get(message.RequestIDHeader)); err == nil && len(id) == len(req.ID) {
 		copy(req.ID[:], id)
 	}
 	if host, ok := message.NormalHost(req.Scheme, host); ok {

@@ -9,8 +9,11 @@ import (
 
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
+	"github.com/iecdn/iecdn/internal/web/message"
+	"github.com/iecdn/iecdn/internal/web/rule"
 	"github.com/iecdn/iecdn/internal/web/site"
 	"github.com/iecdn/iecdn/manifest"
+	"github.com/iecdn/iecdn/transport"
 )
 
 var errReplaced = errors.New("an error page takes the place of the response")
@@ -29,7 +32,7 @@ type editor struct {
 }
 
 func (x *call) editResponses() {
-	forCache := x.match.IsRuled() && (x.trusted || slices.ContainsFunc(x.req.Header, showsCache))
+	forCache := x.plan.IsRuled() && (x.trusted || slices.ContainsFunc(x.req.Header, showsCache))
 	switch page, isPage := x.responder.(underStatus); {
 	case isPage: // its own route's rules count, for the status of the error
 		page.Responder = &editor{Responder: page.Responder, call: x, settled: true}
@@ -48,7 +51,7 @@ func (x *call) isReplaced() bool { return x.editor != nil && x.editor.replaces()
 
 func (e *editor) pageFor(status int) *site.ErrorPage {
 	x := e.call
-	own := x.Err != nil || !x.match.Answer().IsZero()
+	own := x.Err != nil || !x.plan.Answer().IsZero()
 	for i, page := range x.Site.ErrorPages {
 		if page.Replaces(status, own) {
 			return &x.Site.ErrorPages[i]
@@ -63,7 +66,7 @@ func (e *editor) Head(status int, length int64, headers ...manifest.Header) {
 		return
 	}
 	x, h := e.call, slices.Concat(headers...)
-	scope := x.match.Scope
+	scope := x.plan.Scope
 	scope.Status, scope.CacheStatus, scope.Response = status, x.cacheWord(status), slices.Clone(h)
 	if status == 405 && len(x.Site.Methods) > 0 {
 		h = h.With("Allow", strings.Join(x.Site.Methods, ", "))
@@ -73,10 +76,10 @@ func (e *editor) Head(status int, length int64, headers ...manifest.Header) {
 		h = x.Site.ClientHeaders[i].Apply(h, scope, directives.Private || directives.NoStore)
 	}
 	if e.forCache {
-		h = x.match.ForCachesBelow(h)
+		h = x.plan.ForCachesBelow(h)
 	}
 	// A purge names the key and the URL as given, so our edges could not find another spelling.
-	if e.forCache && x.wantsNotes && purge.WithoutScheme(x.url) != x.req.Host+site.WithoutCMCD(x.req.Target) {
+	if e.forCache && x.wantsNotes && purge.WithoutScheme(x.key) != x.req.Host+site.WithoutCMCD(x.req.Target) {
 		h = httpcache.ForOneClient(h)
 	}
 	e.Responder.Head(status, length, h)
@@ -106,7 +109,7 @@ func (e *editor) Flush() error {
 // cacheWord says what nginx would of a request, since that is what people look for.
 func (x *call) cacheWord(status int) string {
 	switch {
-	case x.Forward == Bypass && x.Err != nil && status < 500 || !x.match.Answer().IsZero():
+	case x.Forward == Bypass && x.Err != nil && status < 500 || !x.plan.Answer().IsZero():
 		return ""
 	case x.Reason == httpcache.ByOriginFailed && x.Status < 500:
 		return "STALE"
@@ -129,7 +132,7 @@ func (x *call) sendErrorPage(ctx context.Context) {
 	if errors.Is(x.Err, errReplaced) {
 		x.Err = nil
 	}
-	x.match.Scope.Status = e.status
+	x.plan.Scope.Status = e.status
 	answer := e.page.Answer
 	if answer.Redirect.IsZero() {
 		answer.Status = cmp.Or(answer.Status, e.status)
@@ -138,19 +141,13 @@ func (x *call) sendErrorPage(ctx context.Context) {
 		_ = x.answer(answer) // the client may be gone
 		return
 	}
-	req := *x.match.Scope.Request
+	req := *x.plan.Scope.Request
 	req.Target, req.Body, req.DeclaresEmpty, req.Upgrade = e.page.Page, nil, false, ""
 	req.Header = httpcache.ForWhole(req.Header)
 	if req.Method != "HEAD" {
 		req.Method = "GET"
 	}
-	page := &call{
-		gateway:   x.gateway,
-		req:       &req,
-		responder: underStatus{e.Responder, answer.Status},
-		settings:  x.settings,
-	}
-	page.Began = x.Began
+	page := x.gateway.newCall(&req, underStatus{e.Responder, answer.Status})
 	page.run(ctx)
 	x.Status, x.Bytes, x.Aborted = answer.Status, page.Bytes, page.Aborted
 }
@@ -164,4 +161,32 @@ type underStatus struct {
 func (u underStatus) Head(_ int, length int64, headers ...manifest.Header) {
 	h := httpcache.WithoutFreshness(slices.Concat(headers...)).Without("ETag", "Last-Modified", "Accept-Ranges", "Age")
 	u.Responder.Head(u.status, length, h.With("Cache-Control", "no-store"))
+}
+
+// answer sends a response of the site's own.
+func (x *call) answer(a site.Answer) error {
+	x.Forward, x.Reason, x.Source = Bypass, httpcache.BySite, transport.FromIngress
+	if a.Status == site.Hangup {
+		x.Status, x.Aborted = a.Status, true
+		x.responder.Abort()
+		return nil
+	}
+	header, use, status := append(x.ownHeader(nil), dateField()), rule.Plain, 200
+	if !a.Redirect.IsZero() {
+		header, status = header.With("Location", site.ExpandURL(x.plan.Scope, a.Redirect)), 302
+	}
+	if strings.Contains(a.Type, "html") || strings.Contains(a.Type, "xml") {
+		use = rule.InHTML
+	}
+	body := x.plan.Scope.Expand(a.Body, use)
+	if body != "" {
+		header = header.With("Content-Type", cmp.Or(a.Type, "text/plain; charset=utf-8")).
+			With("X-Content-Type-Options", "nosniff")
+	}
+	x.Status = cmp.Or(a.Status, status)
+	x.responder.Head(x.Status, int64(len(body)), header)
+	if message.Bodiless(x.req.Method, x.Status) {
+		return nil
+	}
+	return x.write([]byte(body))
 }

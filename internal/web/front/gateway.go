@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/time/rate"
 
@@ -19,8 +18,10 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/cache/blob"
 	"github.com/iecdn/iecdn/internal/env"
+	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/internal/names/purge"
 	"github.com/iecdn/iecdn/internal/names/purgefeed"
+	"github.com/iecdn/iecdn/internal/web/ahead"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
@@ -98,6 +99,8 @@ type Options struct {
 	Budget int64
 	// Access, if not nil, is told of every request.
 	Access func(*message.Request, *Outcome)
+	// FormerKeys, if not nil, says whether the source may hold objects under the keys of an earlier release.
+	FormerKeys func() routing.NetworkKeys
 	// Purge carries out a PURGE request.
 	Purge func(context.Context, []purge.Entry) (purgefeed.Result, error)
 }
@@ -115,10 +118,10 @@ type Gateway struct {
 	tasks   *env.Tasks
 	metrics metrics
 	limits  *recent.Map[limited, *rate.Limiter]
-	// routed holds the URLs whose objects were lately kept under the key of a route.
-	routed   *recent.Map[string, struct{}]
-	encoders encoders
-	ahead    *prefetcher
+	// unusedKeys are the IDs of former keys under which nothing is stored.
+	unusedKeys *recent.Map[manifest.ID, struct{}]
+	encoders   encoders
+	ahead      *ahead.Prefetcher
 
 	mu         sync.Mutex
 	followers  map[manifest.Version]*follower
@@ -138,9 +141,11 @@ func New(node env.Node, options Options, s Settings) *Gateway {
 	}
 	g.via, g.metrics = "1.1 "+g.name, newMetrics(g)
 	g.limits = recent.New[limited, *rate.Limiter](limitedClients)
-	g.routed = recent.New[string, struct{}](limitedClients)
-	g.ahead = newPrefetcher(g)
-	g.flights.Lifetime, g.flights.Shared = node.Lifetime, message.Answer.Pin
+	g.unusedKeys = recent.New[manifest.ID, struct{}](rememberedKeys)
+	g.ahead = ahead.New(node, ahead.Options{
+		Path: g, Catalog: g.Catalog, Held: &g.held, Budget: g.Budget, OnlyReads: g.Edge,
+	})
+	g.flights.Lifetime, g.flights.ForFollowers = node.Lifetime, message.Answer.ForFollowers
 	g.Configure(s)
 	return g
 }
@@ -164,37 +169,16 @@ func (g *Gateway) Sites() site.Table { return g.settings.Load().table }
 // Close ends the background work. Stop the servers first.
 func (g *Gateway) Close() {
 	g.tasks.Close()
-	g.ahead.reserve.close()
+	g.ahead.Close()
 }
 
-// Serve answers one request. The context ends if the client leaves.
-func (g *Gateway) Serve(ctx context.Context, req *message.Request, w Responder) *Outcome {
-	x := &call{gateway: g, req: req, responder: w, settings: g.settings.Load()}
-	x.Began = time.Now()
-	x.run(ctx)
-	g.record(req, &x.Outcome)
-	return &x.Outcome
-}
-
-func (x *call) run(ctx context.Context) {
-	x.Err = x.serve(ctx)
-	x.finishTap(x.Err)
-	if compressing, ok := x.responder.(*compressor); ok {
-		x.Err = compressing.finish(x.Err)
-	}
-	if x.Err != nil && !x.isReplaced() {
-		x.fail(ctx)
-	}
-	if x.isReplaced() {
-		x.sendErrorPage(ctx)
-	}
-}
+// Prefetched reports whether this gateway has lately fetched some of a version ahead of its clients.
+func (g *Gateway) Prefetched(version manifest.Version) bool { return g.ahead.Fetched(version) }
 
 // Refuse answers a request that a server could not read or will not accept.
 func (g *Gateway) Refuse(req *message.Request, w Responder, why *message.Failure) {
-	x := &call{gateway: g, req: req, responder: w}
-	x.Began, x.Err = time.Now(), why
-	x.Client = req.Peer
+	x := g.newCall(req, w)
+	x.Client, x.Err = req.Peer, why
 	x.fail(context.Background())
 	g.record(req, &x.Outcome)
 }

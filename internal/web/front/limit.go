@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/iecdn/iecdn/internal/web/ahead"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/site"
 )
@@ -22,7 +23,7 @@ type limited struct {
 
 func (x *call) limitRate() error {
 	limit := x.Site.RateLimit
-	if limit.PerSecond == 0 {
+	if limit.PerSecond == 0 || x.req.Purpose == message.Refresh { // its client has paid
 		return nil
 	}
 	address := cmp.Or(x.Client, x.req.Peer)
@@ -57,7 +58,7 @@ func (x *call) limitRate() error {
 // spare lets a guess go while its client has half of its burst left. It takes nothing from that.
 func spare(limiter *rate.Limiter) error {
 	if limiter.Tokens() < float64(limiter.Burst())/2 {
-		return errNoRoom
+		return ahead.ErrNoRoom
 	}
 	return nil
 }

@@ -54,7 +54,7 @@ func (x *call) beginLogin() {
 	}
 	x.gateway.Logout(connection)
 	connection.Login = x.req.Caller
-	connection.LoginURL = x.url
+	connection.LoginURL = x.key
 }
 
 // route returns the URL that picks the way to the origin. A login stays on the way where it began.
@@ -62,7 +62,7 @@ func (x *call) route() string {
 	if x.req.LoggedIn && x.req.Caller.Known() {
 		return x.req.Connection.LoginURL
 	}
-	return x.url
+	return x.key
 }
 
 // Logout closes the origin connection of a login, if the client's connection has one.

@@ -5,14 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/cache/blob"
-	"github.com/iecdn/iecdn/internal/web/message"
 )
-
-// guesses is the tenant that pays for what was fetched ahead.
-const guesses fair.Tenant = 0
 
 func (x *call) tenant() fair.Tenant { return x.gateway.node.Traffic.Of(x.req.Host).Tenant }
 
@@ -60,7 +55,7 @@ func (r *reader) endWait() (kept bool) {
 	}
 	if r.stall != nil {
 		r.gateway.held.Add(r.stall.tenant, -r.stall.arrived)
-		r.chunk[0].Pin(&r.gateway.held, r.stall.tenant, r.chunk[0].cost)
+		r.chunk[0].Charge(&r.gateway.held, r.stall.tenant, r.chunk[0].cost)
 		r.stall = nil
 		if r.pressure() > r.gateway.Budget {
 			r.keep(0)
@@ -129,31 +124,8 @@ func (r *reader) shedForUpstream() {
 	r.keep(1)
 	first := r.chunk[0]
 	r.stall = &stall{tenant: r.tenant()}
-	if first.Unpin(&r.gateway.held, first.cost) {
+	if first.Uncharge(&r.gateway.held, first.cost) {
 		r.stall.arrived = first.State().Cost
 		r.gateway.held.Add(r.stall.tenant, r.stall.arrived)
-	}
-}
-
-// holdWhole pays for a body that came with its answer. That can't be taken from a slow client, so such bodies
-// keep to the first quarter of the budget. Otherwise, and for a guess, the body is pulled like any other.
-func (x *call) holdWhole(body *buffer.Buffer) *buffer.Buffer {
-	if body == nil || x.req.Purpose != message.ForClient || x.pressure() > x.gateway.Budget/4 {
-		body.Release()
-		return nil
-	}
-	x.gateway.held.Add(x.tenant(), int64(len(body.B)))
-	return body
-}
-
-// letGo gives back the memory of a response that has ended.
-func (x *call) letGo(f found) {
-	if f.whole != nil {
-		x.gateway.held.Add(x.tenant(), -int64(len(f.whole.B)))
-		f.whole.Release()
-	}
-	readOn := x.req.Purpose != message.ForClient || x.req.Tracer != nil || f.Playlist
-	if !readOn {
-		f.Return()
 	}
 }

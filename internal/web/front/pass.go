@@ -9,6 +9,7 @@ import (
 
 	"github.com/iecdn/iecdn/internal/base/buffer"
 	"github.com/iecdn/iecdn/internal/base/halt"
+	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
@@ -16,26 +17,20 @@ import (
 )
 
 // pass sends the request on as it is, and relays the response.
-func (x *call) pass(ctx context.Context) error {
-	switch x.Reason {
-	case httpcache.None:
-	case httpcache.ByMethod:
+func (x *call) pass(ctx context.Context, why httpcache.Reason) error {
+	if !x.hasClient() {
+		return message.ErrUnwanted
+	}
+	x.Reason, x.Forward = why, Bypass
+	if why == httpcache.ByMethod {
 		x.Forward = ByMethod
-	default:
-		x.Forward = Bypass
 	}
 	resp, err := x.exchange(ctx)
 	if err != nil {
 		return err
 	}
 	for _, target := range httpcache.Invalidated(x.req.Method, x.req.Host, x.req.Target, resp.Status, resp.Header) {
-		for _, url := range x.settings.table.Keys(x.req.Host, target) {
-			if !x.gateway.Edge { // the ingress behind an edge has seen the request too
-				held := x.gateway.Catalog.Holds(url) || x.gateway.routed.Delete(url)
-				x.gateway.Catalog.Feed.Changed(url, held)
-			}
-			x.gateway.Catalog.Invalidate(url)
-		}
+		x.invalidate(ctx, target)
 	}
 	return x.relay(ctx, resp)
 }
@@ -82,7 +77,9 @@ func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 		x.Bytes, err = x.responder.Switch(resp, append(header[:len(header):len(header)], own...))
 		return err
 	}
-	x.tapRelayed(resp)
+	if tap := x.watch.TapRelayed(resp, x.Reason); tap != nil {
+		defer x.install(tap)(&err)
+	}
 	x.responder.Head(resp.Status, resp.Length, header, own)
 	if message.Bodiless(x.req.Method, resp.Status) {
 		return nil
@@ -133,18 +130,18 @@ func (x *call) copy(body io.Reader, length int64) (err error) {
 
 // withoutOwn drops the request ID of the ingress behind an edge: the edge sends its own.
 func (x *call) withoutOwn(h manifest.Header) manifest.Header {
-	if h.Has(RequestIDHeader) {
-		return h.Without(RequestIDHeader)
+	if h.Has(message.RequestIDHeader) {
+		return h.Without(message.RequestIDHeader)
 	}
 	return h
 }
 
 // rescue finishes a body whose chunks can't be had, from the client's request
 // as it was sent, if the response's validator vouches that it is the same.
-func (x *call) rescue(ctx context.Context, f found, rest httpcache.Range) error {
+func (x *call) rescue(ctx context.Context, f *catalog.Object, rest httpcache.Range) error {
 	req := x.forwarded().WithHeader(x.forwarded().Header.Without("If-None-Match", "If-Modified-Since"))
 	req.Caller = message.Caller{}
-	resp, err := x.gateway.Source.Exchange(ctx, x.url, req)
+	resp, err := x.gateway.Source.Exchange(ctx, x.key, req)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package front
 
 import (
+	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
@@ -13,9 +14,9 @@ const maxAsks = 6
 func (x *call) firstQuery(own found) *message.Query {
 	known := x.gateway.Catalog
 	q := &message.Query{
-		ID: own.id, URL: x.url, Request: x.forwarded(),
-		Company: x.company(own), Want: x.want(),
-		Broken: x.broken, Purge: known.Feed.Position(), NotBefore: known.ChangedAt(x.url),
+		ID: own.id, URL: x.key, Request: x.forwarded(),
+		Collapse: x.collapse(own), Want: x.want(),
+		Broken: x.broken, Purge: known.Feed.Position(), NotBefore: known.ChangedAt(x.key),
 	}
 	switch {
 	case x.directives.NoCache || x.broken != manifest.Version{}:
@@ -29,17 +30,17 @@ func (x *call) firstQuery(own found) *message.Query {
 	return q
 }
 
-// company keeps apart the requests that seldom end in a shared response, so that nobody waits for them.
-func (x *call) company(own found) message.Company {
+// collapse keeps apart the requests that seldom end in a shared response, so that nobody waits for them.
+func (x *call) collapse(own found) message.Collapse {
 	personal := x.req.Header.Has("Authorization") && own.Object == nil && !x.Site.HidesCredentials()
 	fetchesNoBody := x.req.Method == "HEAD" || x.directives.OnlyIfCached
-	switch {
-	case x.gateway.Catalog.Solo(own.id):
+	switch solo := x.gateway.Catalog.Solo(own.id); {
+	case solo == catalog.Unshared:
 		return message.Direct
-	case personal || fetchesNoBody:
+	case personal || fetchesNoBody || solo == catalog.Revalidated:
 		return message.Alone
 	}
-	return message.Collapsing
+	return message.MayCollapse
 }
 
 // want spares a request that will read the first chunk a second round trip.
@@ -55,26 +56,8 @@ func (x *call) want() message.Want {
 	return message.ManifestOnly
 }
 
-// setback is why an answer did not serve a request.
-type setback struct {
-	kind setbackKind
-	// variant is the ID to ask for, after otherVariant.
-	variant manifest.ID
-}
-
-type setbackKind int
-
-const (
-	// outdated copies are expired, purged or broken.
-	outdated setbackKind = iota
-	otherVariant
-	// The query has waited for another's fetch, whose response was private, or good for one request only.
-	wasPrivate
-	goodOnce
-)
-
 // nextQuery says how to go on after so many asks have failed.
-func nextQuery(last message.Query, why setback, asks int) message.Query {
+func nextQuery(last message.Query, why rejection, asks int) message.Query {
 	next := last
 	next.Outdated = nil
 	sameAgain := why.kind == otherVariant && why.variant == last.ID
@@ -84,7 +67,7 @@ func nextQuery(last message.Query, why setback, asks int) message.Query {
 		next.Reach = message.PastRouters
 	}
 	if why.kind == wasPrivate || why.kind == goodOnce || lastTries {
-		next.Company = max(last.Company, message.Alone)
+		next.Collapse = max(last.Collapse, message.Alone)
 	}
 	if why.kind == otherVariant {
 		next.ID = why.variant

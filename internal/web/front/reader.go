@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/web/ahead"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
@@ -43,7 +44,9 @@ type held struct {
 // reader sends a range of an object through a window of chunks.
 type reader struct {
 	*call
-	object  *catalog.Object
+	object *catalog.Object
+	// opening is its first bytes, if they came with the manifest.
+	opening []byte
 	puller  Puller
 	at, end int64
 	window  int
@@ -82,7 +85,7 @@ func (r *reader) keep(n int) {
 }
 
 func (r *reader) release(c held) {
-	c.Unpin(&r.gateway.held, c.cost)
+	c.Uncharge(&r.gateway.held, c.cost)
 	c.leave()
 }
 
@@ -114,7 +117,7 @@ func (r *reader) current() (held, error) {
 		if err != nil {
 			return held{}, err
 		}
-		c.Pin(&r.gateway.held, r.tenant(), c.cost)
+		c.Charge(&r.gateway.held, r.tenant(), c.cost)
 		r.chunk = append(r.chunk, c)
 	}
 	return r.chunk[0], nil
@@ -129,8 +132,8 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 		c.cached, c.leave = true, c.Release
 		return c, nil
 	}
-	if r.guess != nil && (piece.Limit > 0 || !g.ahead.reserve.hasRoom(c.cost)) {
-		return c, errNoRoom
+	if r.guess != nil && (piece.Limit > 0 || !g.ahead.HasRoom(c.cost)) {
+		return c, ahead.ErrNoRoom
 	}
 	if overloaded {
 		return c, message.Fail(503, message.InternalResponse, "the gateway's memory for responses is used up").
@@ -149,7 +152,7 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 		return c, nil
 	}
 	if r.guess != nil {
-		r.reserve(id, piece.Index)
+		g.ahead.ExpectChunk(r.object, piece.Index, r.guess)
 	}
 	if r.puller == nil {
 		brandNew := r.Source == transport.FromOrigin && r.OriginStatus != 304 &&
@@ -164,36 +167,26 @@ func (r *reader) open(piece Piece, overloaded bool) (held, error) {
 // stored returns a chunk from the cache or the reserve, or nil.
 func (r *reader) stored(id manifest.ID, piece Piece) (b *blob.Blob) {
 	g := r.gateway
-	if piece.Limit == 0 && r.req.Purpose == message.ForClient {
+	if piece.Limit == 0 && r.hasClient() {
 		b = g.Catalog.Chunks.Get(id)
 	} else {
 		b = g.Catalog.InMemory(id) // the disk would read a whole chunk for each piece, and a guess is not to count
 	}
 	if b == nil {
-		b, _ = g.ahead.reserve.find(id, r.req.Purpose)
+		b, _ = g.ahead.Find(id, r.req.Purpose)
 	}
 	return b
-}
-
-// reserve has a chunk held once it has come. If the room has just gone, the chunk goes to the cache like any other.
-func (r *reader) reserve(id manifest.ID, index int64) {
-	cost := r.object.ChunkLength(index)
-	if cost < 0 {
-		cost = r.object.ChunkSize
-	}
-	r.gateway.ahead.reserve.expect(id, cost, r.guess)
-	r.gateway.ahead.versions.Set(r.object.Version, struct{}{})
 }
 
 func (g *Gateway) pull(p *blob.Pending[struct{}], puller Puller, id manifest.ID, piece Piece) error {
 	if piece.Limit > 0 {
 		return puller.Pull(p.Context, piece, p.Blob)
 	}
-	defer g.ahead.reserve.drop(id)
+	defer g.ahead.Drop(id)
 	// The pull before this one may have ended since the reader looked.
 	b := g.Catalog.InMemory(id)
 	if b == nil {
-		b, _ = g.ahead.reserve.find(id, message.Guess)
+		b, _ = g.ahead.Find(id, message.Guess)
 	}
 	if b != nil {
 		defer b.Release()
@@ -205,7 +198,7 @@ func (g *Gateway) pull(p *blob.Pending[struct{}], puller Puller, id manifest.ID,
 	if err != nil || g.Edge { // an edge's source keeps chunks in the same catalog
 		return err
 	}
-	if !g.ahead.reserve.holdChunk(id, p.Blob) {
+	if !g.ahead.HoldChunk(id, p.Blob) {
 		g.Catalog.Chunks.Put(id, p.Blob)
 	}
 	return nil

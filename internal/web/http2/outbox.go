@@ -11,7 +11,7 @@ import (
 	"golang.org/x/net/http2/hpack"
 
 	"github.com/iecdn/iecdn/internal/base/socket"
-	"github.com/iecdn/iecdn/internal/web/front"
+	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
 )
 
@@ -116,7 +116,7 @@ func (o *outbox) encode(name, value string) {
 		o.lowered[strings.Clone(name)] = strings.Clone(lower)
 	}
 	// An ID never comes again, and would only push others out of HPACK's table.
-	field := hpack.HeaderField{Name: lower, Value: value, Sensitive: name == front.RequestIDHeader}
+	field := hpack.HeaderField{Name: lower, Value: value, Sensitive: name == message.RequestIDHeader}
 	_ = o.encoder.WriteField(field) // into memory
 }
 

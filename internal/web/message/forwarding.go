@@ -68,3 +68,10 @@ func withOneHost(list string) string {
 	elements = append(elements, strings.TrimSpace(list[last+1:]))
 	return strings.Join(elements, ", ")
 }
+
+const (
+	// RequestIDHeader carries the ID that follows a request through every node.
+	RequestIDHeader = "Iecdn-Request-Id"
+	// PurgeHeader tells an ingress how far an edge has applied the purge log.
+	PurgeHeader = "Iecdn-Purge-Position"
+)

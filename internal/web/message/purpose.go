@@ -16,6 +16,8 @@ const (
 	Guess
 	// Poll looks whether a live playlist has grown.
 	Poll
+	// Refresh brings the caches up to date after a client has been answered. It leaves its gateway as ForClient.
+	Refresh
 )
 
 // ErrUnwanted marks the failure of a request that no client made. A client that has waited for it asks for itself.

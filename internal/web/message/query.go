@@ -27,12 +27,12 @@ const (
 	PastRouters
 )
 
-// Company says whether a query may wait for the fetch of another.
-type Company int
+// Collapse says whether a query may wait for the fetch of another.
+type Collapse int
 
-// The companies, each of which shares less than the one before.
+// Each of these shares less than the one before.
 const (
-	Collapsing Company = iota
+	MayCollapse Collapse = iota
 	// Alone shares no fetch.
 	Alone
 	// Direct also passes the pool, since no cache can answer without the origin.
@@ -67,7 +67,7 @@ type Query struct {
 	Request *Request
 
 	Reach     Reach
-	Company   Company
+	Collapse  Collapse
 	Freshness Freshness
 	Want      Want
 
@@ -110,10 +110,12 @@ type Answer struct {
 	Fallback *catalog.Object
 }
 
-// Pin has the answer's objects outlast the request.
-func (a Answer) Pin() {
-	a.Object.Pin()
-	a.Fallback.Pin()
+// ForFollowers returns the part of an answer that those who have waited for it may have.
+func (a Answer) ForFollowers() Answer {
+	return Answer{
+		Object: a.Object.Clone(), Fallback: a.Fallback.Clone(),
+		Source: a.Source, Collapsed: a.Source == transport.FromOrigin,
+	}
 }
 
 // Ticket is all that an egress needs to fill one chunk.

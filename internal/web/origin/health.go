@@ -14,6 +14,8 @@ const (
 	// An origin is down after so many failures in a row, or while so many requests have had no answer for silentAfter.
 	downAfter   = 3
 	silentAfter = 5 * time.Second
+	// overdueAfter is for one request that has no others beside it.
+	overdueAfter = 10 * time.Second
 	// While all are down, a probe follows probeGap after the end of the one before, or silentAfter after its start.
 	probeGap = time.Second
 	// An origin that nobody has asked for so long is no longer held to be down.
@@ -50,9 +52,10 @@ type vitals struct {
 	heads    map[*message.Request]time.Time
 	bodies   map[*body]struct{}
 	answered time.Time
-	delay    time.Duration
-	failures int
-	failed   time.Time
+	// delay is the usual time to a head, and took the last.
+	delay, took time.Duration
+	failures    int
+	failed      time.Time
 	// failure is the last, and status that of the response if there was one.
 	failure message.Failure
 	status  int
@@ -83,9 +86,9 @@ func (v *vitals) end(ctx context.Context, req *message.Request, began time.Time,
 		return
 	}
 	v.answered = time.Now()
-	took := v.answered.Sub(began)
-	v.delay = cmp.Or(v.delay, took)
-	v.delay += (took - v.delay) / 16
+	v.took = v.answered.Sub(began)
+	v.delay = cmp.Or(v.delay, v.took)
+	v.delay += (v.took - v.delay) / 16
 	if b.left > 0 && !b.response.Arrived {
 		v.bodies[b] = struct{}{}
 	}
@@ -133,6 +136,22 @@ type Outage struct {
 	Failures int
 }
 
+// Silence is the outage of origins that do not answer.
+func Silence() Outage {
+	return Outage{Failure: *message.Fail(504, message.ResponseTimeout, "the origin does not answer")}
+}
+
+// Overdue reports whether a request that has waited for so long is not to be answered, though it may be the
+// only one. Some origin must have been silent for overdueAfter, and for twice as long as its last answer took.
+func (p *Pool) Overdue(waited time.Duration) bool {
+	return waited >= overdueAfter && slices.ContainsFunc(p.servers, func(s *server) bool {
+		s.vitals.mu.Lock()
+		defer s.vitals.mu.Unlock()
+		silence := min(waited, time.Since(s.vitals.answered))
+		return s.vitals.unanswered() > 0 && silence >= max(overdueAfter, 2*s.vitals.took)
+	})
+}
+
 func (v *vitals) outage() (Outage, bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -140,7 +159,7 @@ func (v *vitals) outage() (Outage, bool) {
 	case v.keepsFailing():
 		return Outage{v.failure, v.status != 0, v.failures}, true
 	case len(v.heads) >= downAfter && v.unanswered() >= downAfter:
-		return Outage{Failure: *message.Fail(504, message.ResponseTimeout, "the origin does not answer")}, true
+		return Silence(), true
 	}
 	return Outage{}, false
 }

@@ -145,8 +145,8 @@ func TestViewerWhoLeavesALiveStreamCostsThreeSegments(t *testing.T) {
 				}
 			}
 			for first := range 30 {
-				for _, errand := range streams.Learn(window("/", first, size, true), now) {
-					fetch(errand.Guesses)
+				for _, followup := range streams.Learn(window("/", first, size, true), now) {
+					fetch(followup.Guesses)
 				}
 				if target := fmt.Sprint("/", first+size-1-lag); first < 10 {
 					if first > 0 && !fetched[target] {

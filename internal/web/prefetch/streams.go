@@ -88,14 +88,14 @@ func (s *Streams) Knows(version manifest.Version) bool {
 	return known
 }
 
-// Errand is guesses, and the viewer's request that they are to be like.
-type Errand struct {
+// Followup is guesses, and the viewer's request that they are to be like.
+type Followup struct {
 	Viewer  *message.Request
 	Guesses []Guess
 }
 
 // Learn replaces what is known of a playlist, and returns what it names for the first time to renditions with viewers.
-func (s *Streams) Learn(stream *Stream, now time.Time) (errands []Errand) {
+func (s *Streams) Learn(stream *Stream, now time.Time) (followups []Followup) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.streams == nil {
@@ -105,7 +105,7 @@ func (s *Streams) Learn(stream *Stream, now time.Time) (errands []Errand) {
 	if old := s.streams[stream.id]; old != nil {
 		for name, r := range stream.renditions {
 			if before := old.renditions[name]; before != nil {
-				errands = append(errands, Errand{before.viewer, r.succeed(before, now)})
+				followups = append(followups, Followup{before.viewer, r.succeed(before, now)})
 			}
 		}
 		stream.versions = append(stream.versions, old.versions[:min(len(old.versions), maxVersions-1)]...)
@@ -116,7 +116,7 @@ func (s *Streams) Learn(stream *Stream, now time.Time) (errands []Errand) {
 		s.forget(oldest)
 	}
 	s.add(stream)
-	return errands
+	return followups
 }
 
 func (s *Streams) add(stream *Stream) {

@@ -114,7 +114,7 @@ func (q *Query) encode() []byte {
 	if q.Stale != nil {
 		w.Bytes(queryManifest, q.Stale.Encode())
 	}
-	w.Bool(queryAlone, q.Company != message.Collapsing)
+	w.Bool(queryAlone, q.Collapse != message.MayCollapse)
 	w.Uint(queryEpoch, q.Purge.Epoch)
 	w.Uint(querySeq, q.Purge.Seq)
 	w.Time(queryNotBefore, q.NotBefore)
@@ -221,7 +221,7 @@ func decodeQuery(b []byte) (*Query, error) {
 			q.Stale, err = manifest.Decode(r.Value)
 			r.Check(err)
 		case queryAlone:
-			q.Company = message.Alone
+			q.Collapse = message.Alone
 		case queryEpoch:
 			q.Purge.Epoch = r.Uint()
 		case querySeq:

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -70,6 +71,24 @@ func (t Table) Plan(req *message.Request, asker Asker) (Plan, error) {
 		p.FormerKey = p.URL + formerSuffix
 	}
 	return p, nil
+}
+
+// IsOnlyKey reports whether every request for the plan's URL that reaches the cache has the plan's key.
+func (p *Plan) IsOnlyKey() bool {
+	if !p.routes.ruled {
+		return true
+	}
+	path := rule.SubjectOf(decodedPath(p.Scope.Request.Target))
+	baseline := p.routes.baseline(path)
+	for _, m := range append([]*matcher{baseline}, p.routes.matchers...) {
+		keyedFill := slices.ContainsFunc(m.policy.RequestHeaders.Fill, func(f Filled) bool { return !f.identifies() })
+		varies := keyedFill || !m.policy.CacheKey.Extra.IsZero() || !m.route.Rewrite.IsZero()
+		mayBeTaken := m == baseline || m.isConditional() && m.route.Answer.IsZero() && m.fits(path)
+		if mayBeTaken && (varies || m.policy.shape != p.shape) {
+			return false
+		}
+	}
+	return true
 }
 
 // search takes a route, and returns what follows the URL in Key and in FormerKey.

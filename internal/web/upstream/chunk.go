@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"sync/atomic"
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
@@ -22,8 +21,8 @@ const (
 	maxFruitless = 2
 )
 
-// claim says whether anyone has asked for a chunk that is being cut.
-type claim struct{ atomic.Bool }
+// pendingChunk is a chunk that is being cut.
+type pendingChunk = blob.Pending[struct{}]
 
 // Chunk is a chunk, complete or arriving.
 type Chunk struct {
@@ -33,25 +32,24 @@ type Chunk struct {
 	Close func()
 }
 
-// Stored returns a chunk that needs no request to the origin.
-func (f *Fetcher) Stored(id manifest.ID) (Chunk, bool) {
+// Stored returns a chunk that needs no request to the origin, or nil. The caller must release it.
+func (f *Fetcher) Stored(id manifest.ID) (*blob.Blob, transport.Source) {
 	if b := f.handover.Get(id); b != nil {
 		defer b.Release()
-		f.handover.Delete(id)
-		lasting := withExpiry(b, time.Time{}) // or every router would drop it as soon as this node
-		return Chunk{lasting, transport.FromOrigin, lasting.Release}, true
+		return withExpiry(b, time.Time{}), transport.FromOrigin // or every router would drop it as soon as this node
 	}
-	if b := f.Catalog.Chunks.Get(id); b != nil {
-		return Chunk{b, transport.FromEgress, b.Release}, true
-	}
-	return Chunk{}, false
+	return f.Catalog.Chunks.Get(id), transport.FromEgress
 }
+
+// Delivered says that a chunk has gone to someone who may keep it. Until then it is held for a while, since
+// the reader that it was cut for may have left.
+func (f *Fetcher) Delivered(id manifest.ID) { f.handover.Delete(id) }
 
 // Chunk returns the chunk that a ticket names.
 func (f *Fetcher) Chunk(t *message.Ticket) Chunk {
 	id := t.Manifest.ChunkID(t.Index)
-	if stored, ok := f.Stored(id); ok {
-		return stored
+	if b, source := f.Stored(id); b != nil {
+		return Chunk{b, source, b.Release}
 	}
 	v := f.use(t.Manifest, func() (*catalog.Object, *manifest.ID) {
 		o, slot := f.Catalog.Lookup(t.Manifest.URL, manifest.URLID(t.Manifest.URL), t.Request.Header)
@@ -73,12 +71,9 @@ func (f *Fetcher) Chunk(t *message.Ticket) Chunk {
 }
 
 // join returns the pending fill of a chunk, and starts it if there is none.
-func (v *fill) join(index int64, req *message.Request, wanted bool) *blob.Pending[*claim] {
+func (v *fill) join(index int64, req *message.Request, wanted bool) *pendingChunk {
 	id := v.object.ChunkID(index)
-	p, leader := v.fetcher.pending.Join(id, new(claim), nil)
-	if wanted {
-		p.Note.Store(true)
-	}
+	p, leader := v.fetcher.pending.Join(id, struct{}{}, nil)
 	if leader {
 		v.mu.Lock()
 		v.users++
@@ -87,7 +82,7 @@ func (v *fill) join(index int64, req *message.Request, wanted bool) *blob.Pendin
 			defer v.leave()
 			err := v.run(p, id, index, req, wanted)
 			if errors.Is(err, message.ErrChanged) {
-				v.die(err)
+				v.noteChange()
 			}
 			p.Done(err)
 			v.changed.Fire()
@@ -105,16 +100,15 @@ func (v *fill) advance(index int64, req *message.Request) {
 	})
 }
 
-func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *message.Request, wanted bool) error {
-	// The fill before this one may have ended since the caller looked.
-	if stored, ok := v.storedFor(id, index, wanted); ok {
-		defer stored.Close()
-		p.Start(blob.Meta{Source: stored.Source, Claim: stored.State().Claim})
-		p.Share(stored.State().Segments)
-		if !p.Note.Load() && stored.Source == transport.FromOrigin {
-			v.fetcher.handOver(id, p.Blob)
+func (v *fill) run(p *pendingChunk, id manifest.ID, index int64, req *message.Request, wanted bool) error {
+	// The fill before this one may have ended since the caller looked. One that nobody wants has a cursor to move.
+	if wanted || !v.cursorAt(index) {
+		if b, source := v.fetcher.Stored(id); b != nil {
+			defer b.Release()
+			p.Start(blob.Meta{Source: source, Claim: b.State().Claim})
+			p.Share(b.State().Segments)
+			return nil
 		}
-		return nil
 	}
 	w := &chunkWriter{
 		pending: p,
@@ -138,22 +132,13 @@ func (v *fill) run(p *blob.Pending[*claim], id manifest.ID, index int64, req *me
 		v.fetcher.node.Log.Debug().Stringer("request", &req.ID).Err(err).Msg("a fill failed")
 		return err
 	}
-	v.fetcher.Catalog.Chunks.Put(id, p.Blob)
-	if !p.Note.Load() {
-		v.fetcher.handOver(id, p.Blob)
-	}
+	v.fetcher.keep(id, p.Blob)
 	return nil
 }
 
-// storedFor finds a stored chunk, unless the fill is there to move a cursor past it.
-func (v *fill) storedFor(id manifest.ID, index int64, wanted bool) (Chunk, bool) {
-	if !wanted && v.cursorAt(index) {
-		return Chunk{}, false
-	}
-	return v.fetcher.Stored(id)
-}
-
-func (f *Fetcher) handOver(id manifest.ID, b *blob.Blob) {
+// keep offers a new chunk to the cache, and holds it until it has been delivered.
+func (f *Fetcher) keep(id manifest.ID, b *blob.Blob) {
+	f.Catalog.Chunks.Put(id, b)
 	brief := withExpiry(b, time.Now().Add(handoverFor))
 	defer brief.Release()
 	f.handover.Put(id, brief)
@@ -230,7 +215,7 @@ func (v *fill) cut(c *cursor, w *chunkWriter, index int64, req *message.Request)
 
 // chunkWriter packs content into a pending chunk.
 type chunkWriter struct {
-	pending     *blob.Pending[*claim]
+	pending     *pendingChunk
 	pack        Packer
 	claim       eviction.Claim
 	hash        *digester

@@ -32,7 +32,7 @@ import (
 )
 
 const (
-	// HandoverBytes holds chunks that were cut before anyone asked for them.
+	// HandoverBytes holds chunks that have been cut, until they are delivered.
 	HandoverBytes = 96 << 20
 	handoverFor   = 30 * time.Second
 	// maxVariants bounds the variants of one URL that are stored in an hour.
@@ -68,7 +68,7 @@ type Fetcher struct {
 	node     env.Node
 	sites    atomic.Pointer[sites]
 	flights  flight.Group[manifest.ID, message.Answer]
-	pending  blob.Table[*claim]
+	pending  blob.Table[struct{}]
 	handover *store.Memory
 	// The first chunk of an object has an eager cutter, since a client waits for its first byte.
 	cutter, firstCutter chunker.Cutter
@@ -83,6 +83,10 @@ type Fetcher struct {
 	guardsHead *recent.Map[manifest.ID, time.Time]
 	// refused says when the origin has last answered 503 for a manifest.
 	refused *recent.Map[manifest.ID, time.Time]
+	// overdue holds the revalidations that nobody waits for any more. Each reports an error once it has ended.
+	overdue *recent.Map[manifest.ID, func() error]
+	// inlined holds, by slot, the versions whose fill has ended in a manifest with the body inside.
+	inlined *recent.Map[manifest.ID, manifest.Version]
 	// unwanted counts the chunks that are being cut for clients who have left.
 	unwanted atomic.Int64
 	// roundTrip is the smoothed time to a response's head.
@@ -123,11 +127,13 @@ func New(node env.Node, options Options) *Fetcher {
 		received: node.Counter("origin_bytes_total", "Body bytes received from upstream.").WithLabelValues(),
 	}
 	f.firstCutter.Eager = true
-	f.flights.Lifetime, f.flights.Shared = node.Lifetime, message.Answer.Pin
+	f.flights.Lifetime, f.flights.ForFollowers = node.Lifetime, message.Answer.ForFollowers
 	f.duplicates = recent.New[manifest.ID, []*duplicate](knownDuplicates)
 	f.shortcuts = recent.New[manifest.Version, string](knownShortcuts)
 	f.guardsHead = recent.New[manifest.ID, time.Time](knownDuplicates)
 	f.refused = recent.New[manifest.ID, time.Time](knownDuplicates)
+	f.overdue = recent.New[manifest.ID, func() error](knownDuplicates)
+	f.inlined = recent.New[manifest.ID, manifest.Version](knownShortcuts)
 	f.sites.Store(new(sites))
 	return f
 }
@@ -243,7 +249,7 @@ func (f *Fetcher) Exchange(ctx context.Context, req *message.Request) (*message.
 		for _, url := range f.sites.Load().table.Keys(req.Host, target) {
 			f.Catalog.Invalidate(url)
 			if f.made.Delete(manifest.URLID(url)) {
-				f.Catalog.Feed.Changed(url, true)
+				f.Catalog.Feed.Changed(url)
 			}
 		}
 	}

@@ -122,6 +122,7 @@ func (b *bench) read(m *manifest.Manifest, from, to int64) error {
 			got = append(got, s.Data...)
 		}
 		chunk.Close()
+		b.Delivered(m.ChunkID(index))
 		if err != nil {
 			return err
 		}

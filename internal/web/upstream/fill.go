@@ -47,11 +47,13 @@ type fill struct {
 	timer          *time.Timer
 	spentShortcuts atomic.Int32
 
-	mu       sync.Mutex
-	length   int64
-	digests  map[int64]manifest.Digest
-	reached  bool // the last chunk has been cut
-	cursors  []*cursor
+	mu      sync.Mutex
+	length  int64
+	digests map[int64]manifest.Digest
+	reached bool // the last chunk has been cut
+	cursors []*cursor
+	// ranged holds the chunks that were asked for by themselves while a cursor was open.
+	ranged   map[int64]struct{}
 	ranges   rangeSupport
 	opened   int // range requests in progress
 	users    int // chunk fills and followers
@@ -113,7 +115,7 @@ func (f *Fetcher) use(m *manifest.Manifest, find func() (*catalog.Object, *manif
 	if v := f.existing(m.Version); v != nil {
 		return v
 	}
-	v := &fill{fetcher: f, users: 1, digests: make(map[int64]manifest.Digest)}
+	v := &fill{fetcher: f, users: 1, digests: make(map[int64]manifest.Digest), ranged: make(map[int64]struct{})}
 	v.object, v.slot = find()
 	v.length = v.object.Length
 	v.timer = time.AfterFunc(math.MaxInt64, v.expire)
@@ -216,6 +218,19 @@ func (v *fill) expire() {
 	}
 }
 
+// noteChange ends a version whose bytes the origin no longer has. A first response that nothing could
+// replace goes on for the readers that it has.
+func (v *fill) noteChange() {
+	v.mu.Lock()
+	streams := v.object.Provisional() && slices.ContainsFunc(v.cursors, func(c *cursor) bool { return c.first })
+	v.mu.Unlock()
+	if streams && v.slot != nil {
+		v.fetcher.Catalog.Drop(*v.slot, v.object.Version)
+		return
+	}
+	v.die(message.ErrChanged)
+}
+
 // die closes the open responses. The manifest is dropped if the object has
 // changed, or if nothing could vouch for the rest of it.
 func (v *fill) die(err error) {
@@ -266,6 +281,27 @@ func (f *Fetcher) Finished(
 	return finished, err
 }
 
+// justInlined returns the finished manifest of a small body that came late, while its fill lasts, or nil. A catalog
+// without room for bodies has dropped it, and it may not have reached the routers yet.
+func (f *Fetcher) justInlined(slot manifest.ID) *catalog.Object {
+	version, found := f.inlined.Get(slot)
+	if !found {
+		return nil
+	}
+	f.mu.Lock()
+	v := f.fills[version]
+	f.mu.Unlock()
+	if v == nil {
+		return nil
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.finished == nil { // it is a later fill of that version
+		return nil
+	}
+	return catalog.NewObject(v.finished)
+}
+
 // note records a chunk that was cut whole, and finishes the manifest with the
 // last one missing. Content is the chunk, if it is small enough to ride inside.
 func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
@@ -294,6 +330,7 @@ func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
 	m.KeyedDigests = v.object.KeyedDigests
 	if m.Length <= manifest.MaxInline {
 		m.Inline = slices.Clone(content)
+		v.fetcher.inlined.Set(*v.slot, m.Version)
 	}
 	m.ListChunks()
 	for i := range min(m.Chunks(), manifest.MaxDigests) {
@@ -305,7 +342,7 @@ func (v *fill) note(index, size int64, digest manifest.Digest, content []byte) {
 	v.changed.Fire()
 }
 
-// closeReserves needs the lock.
+// closeReserves closes the responses that were kept in case ranges were refused. The caller holds v.mu.
 func (v *fill) closeReserves() {
 	v.cursors = slices.DeleteFunc(v.cursors, func(c *cursor) bool {
 		if c.inReserve() {

@@ -47,7 +47,7 @@ func (a *asking) interpret(
 	m.ChunkSize = a.chunkSizeOf(m.Length, part)
 	a.noteShortcut(m, resp)
 	result.Object, result.Whole = a.begin(m, resp, part)
-	a.Catalog.SetSolo(a.slot, result.Object.AlwaysAsks())
+	a.Catalog.SetSolo(a.slot, catalog.SoloOf(result.Object))
 	if part.Start == 0 && !m.Finished {
 		result.Opening = resp.Opening
 	}
@@ -64,7 +64,7 @@ func (a *asking) decide(m *manifest.Manifest, resp *message.Response, confirmed 
 
 func (a *asking) noteRefusal(reason httpcache.Reason, resp *message.Response) {
 	if reason.OfResponse() && resp.Status < 500 && a.Request.Purpose == message.ForClient {
-		a.Catalog.SetSolo(a.slot, true)
+		a.Catalog.SetSolo(a.slot, catalog.Unshared)
 	}
 }
 
@@ -72,7 +72,7 @@ func (a *asking) noteRefusal(reason httpcache.Reason, resp *message.Response) {
 func (a *asking) put(m *manifest.Manifest) *catalog.Object {
 	o := catalog.NewObject(m)
 	a.Catalog.Put(a.slot, o)
-	a.Catalog.SetSolo(a.slot, o.AlwaysAsks())
+	a.Catalog.SetSolo(a.slot, catalog.SoloOf(o))
 	return o
 }
 
@@ -144,10 +144,19 @@ func (a *asking) admit(m *manifest.Manifest, sent manifest.Header, part httpcach
 		return httpcache.ByPartial
 	case !httpcache.SharableCoding(sent, m.Header):
 		return httpcache.ByCoding
-	case !a.admitVariant(m, a.slot):
+	case !a.admitVariant(m, a.variant()):
 		return httpcache.ByVariants
 	}
 	return httpcache.None
+}
+
+// variant returns the ID under which the network will keep the answer. Without the first variant in its own
+// catalog, only the asker knows that this is another.
+func (a *asking) variant() manifest.ID {
+	if a.slot == manifest.URLID(a.URL) && !catalog.IsHeadURL(a.URL) {
+		return cmp.Or(a.ID, a.slot)
+	}
+	return a.slot
 }
 
 func mayStorePart(client manifest.Header, part httpcache.Range, m *manifest.Manifest) bool {

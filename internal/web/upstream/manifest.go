@@ -44,27 +44,41 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 	}
 	a := &asking{Fetcher: f, Query: q, pool: pool, directives: httpcache.RequestDirectives(q.Request.Header)}
 	a.current = f.Catalog.Feed.Reach(ctx, q.Purge, time.Now())
-	for collapses := 0; ; collapses++ {
-		if hit, ok := a.lookup(); ok {
-			return hit, nil
-		}
-		if q.Request.Method == "HEAD" && !catalog.IsHeadURL(q.URL) {
-			return f.head(ctx, pool, q)
-		}
-		if a.directives.OnlyIfCached {
-			return message.Answer{}, message.Fail(
-				504,
-				message.InternalResponse,
-				"the response is not in the cache, and the request is only-if-cached",
-			)
-		}
-		if err := a.spareOrigin(); err != nil {
-			return a.withFallback(message.Answer{}, err)
-		}
-		if collapses == maxCollapses || a.goesAlone() {
-			return a.fetch(ctx)
-		}
-		result, leader, err := f.flights.Do(ctx, a.slot, func(ctx context.Context) (message.Answer, error) {
+	if hit, ok := a.lookup(); ok {
+		return hit, nil
+	}
+	switch other := a.otherVariant(); {
+	case q.Request.Method == "HEAD" && !catalog.IsHeadURL(q.URL):
+		return f.head(ctx, pool, q)
+	case a.directives.OnlyIfCached:
+		return message.Answer{}, message.Fail(
+			504, message.InternalResponse, "the response is not in the cache, and the request is only-if-cached",
+		)
+	case other != nil:
+		return message.Answer{Object: other, Source: transport.FromEgress}, nil
+	}
+	if err := a.spareOrigin(); err != nil {
+		return a.withFallback(message.Answer{}, err)
+	}
+	if a.mayStandIn(true) {
+		return a.fetchUnlessDown(ctx)
+	}
+	return a.fetchTogether(ctx)
+}
+
+// otherVariant returns a router's copy if that shows that the request's variant lives under another ID. The asker
+// then looks there, where a copy may be fresh, or can be revalidated or stand in.
+func (a *asking) otherVariant() *catalog.Object {
+	if a.Offered == nil || a.stale != nil || a.ID != manifest.URLID(a.URL) || httpcache.Matches(a.Request.Header, a.Offered) {
+		return nil
+	}
+	return catalog.NewObject(a.Offered)
+}
+
+// fetchTogether asks the origin, or waits for another request that does.
+func (a *asking) fetchTogether(ctx context.Context) (message.Answer, error) {
+	for collapses := 0; collapses < maxCollapses && !a.goesAlone(); collapses++ {
+		result, leader, err := a.flights.Do(ctx, a.slot, func(ctx context.Context) (message.Answer, error) {
 			if hit, ok := a.lookup(); ok { // the fetch before this one may have just ended
 				return hit, nil
 			}
@@ -77,11 +91,18 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		case err != nil:
 			return a.withFallback(message.Answer{}, err)
 		case o == nil:
-			collapses = maxCollapses - 1
-		case httpcache.Matches(q.Request.Header, o.Manifest) && a.judge(o) == httpcache.Usable:
+			collapses = maxCollapses
+		case httpcache.Matches(a.Request.Header, o.Manifest) && a.judge(o) == httpcache.Usable:
 			return message.Answer{Object: o, Source: result.Source, Own: true, Collapsed: true}, nil
 		}
+		if hit, ok := a.lookup(); ok {
+			return hit, nil
+		}
+		if err := a.spareOrigin(); err != nil {
+			return a.withFallback(message.Answer{}, err)
+		}
 	}
+	return a.fetch(ctx)
 }
 
 // goesAlone reports whether waiting for another request's fetch would gain nothing. Where the origin
@@ -90,7 +111,7 @@ func (a *asking) goesAlone() bool {
 	if a.pool.Site.Authorize {
 		return a.stale != nil
 	}
-	return a.Company != message.Collapsing || a.Catalog.Solo(a.slot)
+	return a.Collapse != message.MayCollapse || a.Catalog.Solo(a.slot) != catalog.NotSolo
 }
 
 // head answers a HEAD for which no response to a GET is stored. It goes on as a
@@ -103,9 +124,9 @@ func (f *Fetcher) head(ctx context.Context, pool *origin.Pool, q *message.Query)
 	}
 	own := *q
 	own.URL = catalog.HeadURL(q.URL)
-	own.Company = message.Collapsing
+	own.Collapse = message.MayCollapse
 	if header.Has("Authorization") && !pool.Site.HidesCredentials() {
-		own.Company = message.Alone
+		own.Collapse = message.Alone
 	}
 	return f.Manifest(ctx, &own)
 }
@@ -114,6 +135,11 @@ func (f *Fetcher) head(ctx context.Context, pool *origin.Pool, q *message.Query)
 func (a *asking) lookup() (hit message.Answer, ok bool) {
 	var o *catalog.Object
 	o, a.slot = a.Catalog.Lookup(a.URL, manifest.URLID(a.URL), a.Request.Header)
+	if o == nil {
+		if late := a.justInlined(a.slot); late != nil && httpcache.Matches(a.Request.Header, late.Manifest) {
+			o = late
+		}
+	}
 	if o != nil && a.judge(o) == httpcache.Usable {
 		return message.Answer{Object: o, Source: transport.FromEgress, Own: true}, true
 	}
@@ -130,7 +156,6 @@ func (a *asking) lookup() (hit message.Answer, ok bool) {
 	}
 	a.stale = nil
 	if o != nil && a.judge(o) != httpcache.Unusable && !o.Provisional() {
-		o.Pin() // a renewed manifest shares its body
 		a.stale = o
 	}
 	return message.Answer{}, false
@@ -164,7 +189,7 @@ func (a *asking) fetch(ctx context.Context) (message.Answer, error) {
 // askOrigin sends our own request, which is an optimisation: if the origin
 // refuses it, or its answer does not serve the client, the client's goes as it is.
 func (a *asking) askOrigin(ctx context.Context) (message.Answer, error) {
-	if a.Catalog.Solo(a.slot) && a.stale == nil {
+	if a.Catalog.Solo(a.slot) != catalog.NotSolo && a.stale == nil {
 		result, _, err := a.attempt(ctx, a.Request.Header, changes{})
 		return result, err
 	}

@@ -34,7 +34,7 @@ func (a *asking) finishPromptly(o *catalog.Object, resp *message.Response) (whol
 	case o.Length == 0:
 		whole = a.node.Buffers.Get(0)
 	case o.Length == manifest.UnknownLength:
-		whole = glanceAt(resp, a.node.Buffers)
+		whole = peekAt(resp, a.node.Buffers)
 	case o.Length <= manifest.MaxInline:
 		whole = gather(resp, a.node.Buffers, inlineWait)
 	case o.Length <= min(o.ChunkSize, maxPrompt) && resp.Status == 200:
@@ -61,8 +61,7 @@ func (a *asking) keepOnlyChunk(o *catalog.Object, content []byte) {
 	defer b.Release()
 	b.Start(blob.Meta{Claim: eviction.Claim{Quota: o.Rules.Quota}})
 	b.FinishWith(content, a.Pack(id, !o.Header.Has("Content-Encoding")))
-	a.Catalog.Chunks.Put(id, b)
-	a.handOver(id, b)
+	a.keep(id, b)
 }
 
 // gather returns a body of known length, or nil if it does not come within the wait.
@@ -89,15 +88,15 @@ func gather(resp *message.Response, buffers *buffer.Pool, wait time.Duration) *b
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		err = nil
 	}
-	rest := &glance{ReadCloser: resp.Body, ended: make(chan struct{}), start: bytes.Clone(room.B[:filled]), err: err}
+	rest := &peekedBody{ReadCloser: resp.Body, ended: make(chan struct{}), start: bytes.Clone(room.B[:filled]), err: err}
 	close(rest.ended)
 	resp.Body = rest
 	return nil
 }
 
-// glance reads the start of a body in the background, to see whether all of it
+// peekedBody reads the start of a body in the background, to see whether all of it
 // is there already. Afterwards it reads like the untouched body.
-type glance struct {
+type peekedBody struct {
 	io.ReadCloser
 	ended chan struct{}
 
@@ -107,63 +106,63 @@ type glance struct {
 	stopped bool
 }
 
-// glanceAt returns a body of unknown length, or nil if that is too large or too late to ride inside a manifest.
+// peekAt returns a body of unknown length, or nil if that is too large or too late to ride inside a manifest.
 // Its chunked coding would not survive a hurried read.
-func glanceAt(resp *message.Response, buffers *buffer.Pool) *buffer.Buffer {
-	g := &glance{ReadCloser: resp.Body, ended: make(chan struct{})}
-	resp.Body = g
+func peekAt(resp *message.Response, buffers *buffer.Pool) *buffer.Buffer {
+	b := &peekedBody{ReadCloser: resp.Body, ended: make(chan struct{})}
+	resp.Body = b
 	room := buffers.Get(manifest.MaxInline + 1)
-	go g.run(room.B) // ends at the latest when the body is closed
+	go b.run(room.B) // ends at the latest when the body is closed
 	select {
-	case <-g.ended:
+	case <-b.ended:
 	case <-time.After(inlineWait):
 	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.stopped = true
-	if !errors.Is(g.err, io.EOF) || len(g.start) > manifest.MaxInline {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.stopped = true
+	if !errors.Is(b.err, io.EOF) || len(b.start) > manifest.MaxInline {
 		return nil
 	}
 	defer room.Release()
-	whole := buffers.Get(len(g.start))
-	copy(whole.B, g.start)
+	whole := buffers.Get(len(b.start))
+	copy(whole.B, b.start)
 	return whole
 }
 
-func (g *glance) run(room []byte) {
-	defer close(g.ended)
+func (b *peekedBody) run(room []byte) {
+	defer close(b.ended)
 	for more := true; more; {
-		n, err := g.ReadCloser.Read(room)
-		g.mu.Lock()
-		if len(g.start) == 0 {
-			g.start = room[:n]
+		n, err := b.ReadCloser.Read(room)
+		b.mu.Lock()
+		if len(b.start) == 0 {
+			b.start = room[:n]
 		} else {
-			g.start = g.start[:len(g.start)+n]
+			b.start = b.start[:len(b.start)+n]
 		}
-		g.err, room = err, room[n:]
-		more = err == nil && len(room) > 0 && !g.stopped
-		g.mu.Unlock()
+		b.err, room = err, room[n:]
+		more = err == nil && len(room) > 0 && !b.stopped
+		b.mu.Unlock()
 	}
 }
 
-func (g *glance) Read(p []byte) (int, error) {
-	if n := g.take(p); n > 0 {
+func (b *peekedBody) Read(p []byte) (int, error) {
+	if n := b.take(p); n > 0 {
 		return n, nil
 	}
-	<-g.ended
-	if n := g.take(p); n > 0 {
+	<-b.ended
+	if n := b.take(p); n > 0 {
 		return n, nil
 	}
-	if g.err != nil {
-		return 0, g.err
+	if b.err != nil {
+		return 0, b.err
 	}
-	return g.ReadCloser.Read(p)
+	return b.ReadCloser.Read(p)
 }
 
-func (g *glance) take(p []byte) int {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	n := copy(p, g.start)
-	g.start = g.start[n:]
+func (b *peekedBody) take(p []byte) int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	n := copy(p, b.start)
+	b.start = b.start[n:]
 	return n
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"slices"
 	"time"
 
@@ -26,6 +27,8 @@ const (
 	// An origin's servers may disagree on the validator; another may answer next.
 	validatorTries = 4
 	maxCursors     = 8
+	// maxOpens bounds the responses that are opened for one chunk, and end before they reach it.
+	maxOpens = 4
 )
 
 type rangeSupport byte
@@ -56,7 +59,10 @@ const (
 // acquire returns a cursor for a chunk, or io.EOF if the object ends before it.
 func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (*cursor, error) {
 	pool, err := v.fetcher.pool(req)
-	for err == nil {
+	for opens := 0; err == nil; {
+		if opens > maxOpens {
+			return nil, message.Fail(502, message.ResponseIncomplete, "no response of the origin reaches the chunk")
+		}
 		changed := v.changed.Next()
 		v.mu.Lock()
 		var next step
@@ -81,6 +87,7 @@ func (v *fill) acquire(ctx context.Context, index int64, req *message.Request) (
 		case next == stepAdvance:
 			v.advance(under, req)
 		case next != stepWait:
+			opens++
 			c, err = v.start(ctx, pool, index, req, next == stepProbe)
 			if c != nil {
 				return c, nil
@@ -144,7 +151,8 @@ func (v *fill) nearestBefore(index int64) *cursor {
 	start := index * v.object.ChunkSize
 	var c *cursor
 	for _, other := range v.cursors {
-		if other.next <= index && start < other.reach && (c == nil || other.next > c.next) {
+		nearer := c == nil || other.next > c.next || other.next == c.next && other.first
+		if other.next <= index && start < other.reach && nearer {
 			c = other
 		}
 	}
@@ -154,7 +162,18 @@ func (v *fill) nearestBefore(index int64) *cursor {
 // worthARange reports whether a request of its own would get a chunk sooner than a cursor before it.
 func (v *fill) worthARange(c *cursor, index int64, parallel int) bool {
 	mayRace := parallel > 1 && !v.fetcher.Sequential
-	return v.ranges != rangesRefused && (index-c.next > farAhead || mayRace && v.outrun(c, index))
+	mayAsk := v.ranges != rangesRefused && v.length != manifest.UnknownLength
+	return mayAsk && (index-c.next > farAhead || v.wouldRepeat(c, index) || mayRace && v.outrun(c, index))
+}
+
+// wouldRepeat reports whether a cursor's way to a chunk leads through one that a range has brought.
+func (v *fill) wouldRepeat(c *cursor, index int64) bool {
+	for passed := c.next; passed < index; passed++ {
+		if _, brought := v.ranged[passed]; brought {
+			return true
+		}
+	}
+	return false
 }
 
 // outrun reports whether parallel ranges would beat waiting for a cursor.
@@ -179,6 +198,9 @@ func (v *fill) start(
 	defer v.mu.Unlock()
 	if err == nil && ranged {
 		c.own, v.ranges = true, rangesWork
+		if len(v.cursors) > 0 && len(v.ranged) < manifest.MaxDigests {
+			v.ranged[index] = struct{}{}
+		}
 		for _, other := range v.cursors {
 			other.outrun = other.outrun || probe && index-other.next <= farAhead
 		}
@@ -277,6 +299,7 @@ func (v *fill) open(
 	v.mu.Lock()
 	_, checked := v.digest(index)
 	length, tryRange := v.length, v.ranges != rangesRefused && v.object.Status == 200
+	tryRange = tryRange && length != manifest.UnknownLength
 	patient := !onlyRange || v.ranges == rangesWork // else the open response will get there
 	v.mu.Unlock()
 	guessed := req.Purpose != message.ForClient
@@ -335,6 +358,9 @@ func (v *fill) open(
 // validators or a digest will vouch for it.
 func (v *fill) check(resp *message.Response, offset, length int64, ranged, checked bool) (*cursor, error) {
 	part, total := httpcache.Range{End: length}, resp.Length
+	if length == manifest.UnknownLength {
+		part.End, total = math.MaxInt64, length
+	}
 	switch status := resp.Status; {
 	case ranged && (status == 206 || status == 200 && resp.Header.Has("Content-Range")):
 		var ok bool

@@ -16,9 +16,6 @@ import (
 	"github.com/iecdn/iecdn/transport"
 )
 
-// RequestIDHeader carries the ID that follows a request through every node.
-const RequestIDHeader = "Iecdn-Request-Id"
-
 // statusClientLeft stands in logs for a request that got no response.
 const statusClientLeft = 499
 

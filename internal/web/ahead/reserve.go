@@ -1,4 +1,4 @@
-package front
+package ahead
 
 import (
 	"sync"
@@ -7,7 +7,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/iecdn/iecdn/internal/base/fair"
 	"github.com/iecdn/iecdn/internal/cache/blob"
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/web/catalog"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/manifest"
@@ -26,7 +28,7 @@ const (
 
 // reserved is a chunk or a manifest that a guess has fetched, or is fetching.
 type reserved struct {
-	*guess
+	*Guess
 	chunk  *blob.Blob
 	object *catalog.Object
 	// cost is its memory, and bytes its content, once that has arrived.
@@ -36,10 +38,11 @@ type reserved struct {
 	timer         *time.Timer
 }
 
-// reserve holds what was fetched ahead until its reader has had time to come. Only then is it offered to the
+// Reserve holds what was fetched ahead until its reader has had time to come. Only then is it offered to the
 // cache, whose rules would not keep what nobody has asked for. It takes at most 3/8 of the memory for responses.
-type reserve struct {
-	gateway       *Gateway
+type Reserve struct {
+	node          env.Node
+	options       Options
 	fetched, used prometheus.Counter
 	// some spares the lock while nothing is held.
 	some atomic.Bool
@@ -49,23 +52,26 @@ type reserve struct {
 	cost    int64
 }
 
-func newReserve(g *Gateway) *reserve {
-	return &reserve{
-		gateway: g,
+// guesses is the tenant that pays for what was fetched ahead.
+const guesses fair.Tenant = 0
+
+func newReserve(node env.Node, options Options) *Reserve {
+	return &Reserve{
+		node: node, options: options,
 		entries: make(map[manifest.ID]*reserved),
-		fetched: g.node.Counter("prefetch_bytes_total", "Bytes fetched ahead of clients.").WithLabelValues(),
-		used: g.node.Counter("prefetch_used_bytes_total", "Bytes fetched ahead that a client then asked for.").
+		fetched: node.Counter("prefetch_bytes_total", "Bytes fetched ahead of clients.").WithLabelValues(),
+		used: node.Counter("prefetch_used_bytes_total", "Bytes fetched ahead that a client then asked for.").
 			WithLabelValues(),
 	}
 }
 
-// fits needs the lock, as all does that does not take it.
-func (r *reserve) fits(cost int64) bool {
-	budget := r.gateway.Budget
-	return len(r.entries) < maxReserved && r.cost+cost <= budget*3/8 && r.gateway.held.Total()+cost <= budget/2
+// fits reports whether so many more bytes could be held as it is. The caller holds r.mu.
+func (r *Reserve) fits(cost int64) bool {
+	budget := r.options.Budget
+	return len(r.entries) < maxReserved && r.cost+cost <= budget*3/8 && r.options.Held.Total()+cost <= budget/2
 }
 
-func (r *reserve) makeRoom(cost int64) bool {
+func (r *Reserve) makeRoom(cost int64) bool {
 	if r.fits(cost) {
 		return true
 	}
@@ -81,29 +87,29 @@ func (r *reserve) makeRoom(cost int64) bool {
 	return false
 }
 
-// hasRoom reports whether so many more bytes could be held.
-func (r *reserve) hasRoom(cost int64) bool {
+// HasRoom reports whether so many more bytes could be held.
+func (r *Reserve) HasRoom(cost int64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.makeRoom(cost)
 }
 
-// expect makes room for what a guess is about to fetch. Either arrive or drop must follow.
-func (r *reserve) expect(id manifest.ID, cost int64, by *guess) bool {
+// expect makes room for what a guess is about to fetch. Either arrive or Drop must follow.
+func (r *Reserve) expect(id manifest.ID, cost int64, by *Guess) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.remove(id)
 	if !r.makeRoom(cost) {
 		return false
 	}
-	r.entries[id] = &reserved{guess: by, cost: cost}
+	r.entries[id] = &reserved{Guess: by, cost: cost}
 	r.cost += cost
 	r.some.Store(true)
 	return true
 }
 
-// holdChunk takes a chunk whose segments have all come, and reports whether that was expected.
-func (r *reserve) holdChunk(id manifest.ID, b *blob.Blob) bool {
+// HoldChunk takes a chunk whose segments have all come, and reports whether that was expected.
+func (r *Reserve) HoldChunk(id manifest.ID, b *blob.Blob) bool {
 	if !r.some.Load() {
 		return false
 	}
@@ -122,7 +128,7 @@ func (r *reserve) holdChunk(id manifest.ID, b *blob.Blob) bool {
 }
 
 // holdObject takes a manifest, and reports whether there was room.
-func (r *reserve) holdObject(id manifest.ID, o *catalog.Object, by *guess) bool {
+func (r *Reserve) holdObject(id manifest.ID, o *catalog.Object, by *Guess) bool {
 	if !r.expect(id, o.Cost(), by) {
 		return false
 	}
@@ -137,7 +143,7 @@ func (r *reserve) holdObject(id manifest.ID, o *catalog.Object, by *guess) bool 
 	return true
 }
 
-func (r *reserve) arrive(id manifest.ID, e *reserved) {
+func (r *Reserve) arrive(id manifest.ID, e *reserved) {
 	e.arrived = true
 	e.safeUntil = time.Now().Add(e.holdFor())
 	e.timer = time.AfterFunc(holdAtMost, func() {
@@ -147,9 +153,9 @@ func (r *reserve) arrive(id manifest.ID, e *reserved) {
 			r.remove(id)
 		}
 	})
-	r.gateway.held.Add(guesses, e.cost)
+	r.options.Held.Add(guesses, e.cost)
 	r.fetched.Add(float64(e.bytes))
-	r.gateway.node.Traffic.Of(e.Host).FetchedAhead(e.bytes, 0)
+	r.node.Traffic.Of(e.Host).FetchedAhead(e.bytes, 0)
 	if e.bytes > 0 {
 		e.credit.Spend()
 	}
@@ -159,22 +165,22 @@ func (r *reserve) arrive(id manifest.ID, e *reserved) {
 }
 
 // pass counts an entry as used, and offers a chunk to the cache. A manifest's reader does that itself.
-func (r *reserve) pass(id manifest.ID, e *reserved) {
+func (r *Reserve) pass(id manifest.ID, e *reserved) {
 	r.used.Add(float64(e.bytes))
-	r.gateway.node.Traffic.Of(e.Host).FetchedAhead(0, e.bytes)
+	r.node.Traffic.Of(e.Host).FetchedAhead(0, e.bytes)
 	if e.bytes > 0 {
 		e.credit.Earn()
 	}
 	if e.chunk != nil {
-		r.gateway.Catalog.Chunks.Put(id, e.chunk)
+		r.options.Catalog.Chunks.Put(id, e.chunk)
 	}
 	if !e.live {
 		e.timer.Reset(holdUsed)
 	}
 }
 
-// find returns what has arrived under an ID. The caller must release a chunk. A client's request counts as its use.
-func (r *reserve) find(id manifest.ID, purpose message.Purpose) (*blob.Blob, *catalog.Object) {
+// Find returns what has arrived under an ID. The caller must release a chunk. A client's request counts as its use.
+func (r *Reserve) Find(id manifest.ID, purpose message.Purpose) (*blob.Blob, *catalog.Object) {
 	if !r.some.Load() {
 		return nil, nil
 	}
@@ -197,14 +203,14 @@ func (r *reserve) find(id manifest.ID, purpose message.Purpose) (*blob.Blob, *ca
 }
 
 // has reports whether an ID is held or expected.
-func (r *reserve) has(id manifest.ID) bool {
+func (r *Reserve) has(id manifest.ID) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.entries[id] != nil
 }
 
-// drop forgets a chunk that was expected, but has not arrived.
-func (r *reserve) drop(id manifest.ID) {
+// Drop forgets a chunk that was expected, but has not arrived.
+func (r *Reserve) Drop(id manifest.ID) {
 	if !r.some.Load() {
 		return
 	}
@@ -216,7 +222,7 @@ func (r *reserve) drop(id manifest.ID) {
 }
 
 // remove leaves an unused chunk to the cache, in case its reader is only slow.
-func (r *reserve) remove(id manifest.ID) {
+func (r *Reserve) remove(id manifest.ID) {
 	e := r.entries[id]
 	if e == nil {
 		return
@@ -226,18 +232,18 @@ func (r *reserve) remove(id manifest.ID) {
 	r.cost -= e.cost
 	if e.arrived {
 		e.timer.Stop()
-		r.gateway.held.Add(guesses, -e.cost)
+		r.options.Held.Add(guesses, -e.cost)
 	}
 	if e.chunk == nil {
 		return
 	}
 	if !e.used {
-		r.gateway.Catalog.Chunks.Put(id, e.chunk)
+		r.options.Catalog.Chunks.Put(id, e.chunk)
 	}
 	e.chunk.Release()
 }
 
-func (r *reserve) close() {
+func (r *Reserve) close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for id, e := range r.entries {
