@@ -36,7 +36,6 @@ func TestCrowdSharesOneFetchWhileItArrives(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "on a busy machine, joiners at other nodes sometimes start refills", threeNodes)
 		const clients = 200
 		body, rest := scene.Bytes("hot", 5*C), make(gate)
 		origin.Handle("/hot", inTwoParts(body, C+10, rest))
@@ -109,7 +108,6 @@ func TestFirstClientHoldsUpNobody(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "the origin is sometimes asked again after the first client has left", oneNode, threeNodes)
 		body, rest := scene.Bytes("big", 24*MiB), make(gate)
 		origin.Handle("/big", inTwoParts(body, 10, rest))
 		leaver := client.Open("GET", "/big", nil).Take(10)

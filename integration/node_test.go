@@ -348,3 +348,36 @@ func nodeHasNeighboursOf(t *testing.T, release string) {
 	old.Get("/edition").HasBody(scene.Bytes("1", 10))
 	r.refetched()
 }
+
+func TestNodesWithIdentitiesKeepARouterOutOfTheirGroup(t *testing.T) {
+	t.Parallel()
+	slow(t)
+	r := newTier(t, 3)
+	r.list(0, 1)
+	scene.Run(t, r.dir, "iecdn", "keygen", "--authority")
+	for i, role := range []string{"node", "node", "router"} {
+		scene.Run(t, r.dir, "iecdn", "keygen", "--issue", fmt.Sprint("n", i), "--role", role, "--storage", "1GiB")
+	}
+	start := func(i int, variables ...string) *scene.Process {
+		n := r.nodes[i]
+		variables = append(
+			variables,
+			fmt.Sprint("IECDN_NAME=n", i),
+			"IECDN_PEER_LISTEN="+n.peer,
+			"IECDN_LISTEN="+n.Addr,
+			"IECDN_ADMIN="+n.admin,
+		)
+		return scene.Spawn(t, r.dir, "env", append(variables, "iecdn", "node", "--config", "node.yaml")...)
+	}
+	identified := []string{"IECDN_IDENTITY_FILE={name}.identity", "IECDN_AUTHORITY_FILE=authority.pem"}
+	for i := range 2 {
+		r.nodes[i].Process = start(i, identified...)
+		r.nodes[i].Log.Says(t, "started")
+	}
+	r.whole(0)
+	start(2, identified...).Log.Says(t, "its identity is for the role router")
+	start(2).Log.Says(t, "started")
+	r.nodes[0].Log.Says(t, "it shows no identity")
+	scene.Equal(t, "the origin's share", r.refetched(), 1)
+	scene.Contains(t, r.purge(r.nodes[1]), `2 node(s): ["n0" "n1"]`)
+}
