@@ -2,6 +2,7 @@ package egress
 
 import (
 	"errors"
+	"io"
 	"time"
 
 	"github.com/iecdn/iecdn/chunker"
@@ -14,6 +15,9 @@ import (
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
+
+// receiptWait is how long the stream of a chunk stays open for its asker to end it.
+const receiptWait = 30 * time.Second
 
 func (e *Egress) chunk(in *transport.Interest, down transport.Stream, q *sealed.Query) {
 	if q.Stale == nil || q.Stale.ChunkID(q.Index) != in.ID || int64(len(q.Digests)) > q.Index+1 {
@@ -74,7 +78,9 @@ func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket
 		}
 		return transport.NackOrigin
 	})
-	if in.Limit == 0 && down.Context().Err() == nil {
+	// Bytes that were sent may have crossed an abort. Only who has read them all closes the stream.
+	defer time.AfterFunc(receiptWait, down.Abort).Stop()
+	if _, err := down.Receive(); in.Limit == 0 && errors.Is(err, io.EOF) {
 		e.fetcher.Delivered(ticket.Manifest.ChunkID(ticket.Index))
 	}
 }

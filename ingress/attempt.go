@@ -73,13 +73,14 @@ func (x *pull) attempt(
 	traced.Server = p.Server
 	traced.Source = head.Source
 	traced.FirstByte = time.Now()
-	if p.Bidder != "" && up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) == nil {
-		defer up.Close() // an abort could overtake the verdict
+	if p.Bidder != "" {
+		_ = up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) // without it, nobody keeps a copy
 	}
 	meta := blob.Meta{Source: head.Source, Claim: x.ingress.claim(in)}
 	meta.Claim.Quota = x.manifest.Rules.Quota
 	opener := x.ingress.codec.Opener(chunker.ForChunk, id, x.next)
 	pulled := x.ingress.pulled.WithLabelValues(head.Source.String())
+	passed := x.ingress.slow.missBytesOf(dest)
 	for {
 		s, err := x.receive(up, opener)
 		if err != nil {
@@ -89,9 +90,13 @@ func (x *pull) attempt(
 		x.into.Start(meta)
 		x.into.Append(s)
 		pulled.Add(float64(s.Size))
+		if head.Source != transport.FromRouter {
+			passed.Add(int64(s.Size))
+		}
 		progress(head.Source)
 		x.next = s.End()
 		if s.Last || x.piece.Limit > 0 && x.next >= end {
+			up.Close() // which tells an egress that the chunk has come, and can't overtake a verdict
 			return nil
 		}
 	}

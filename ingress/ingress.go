@@ -12,6 +12,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/iecdn/iecdn/chunker"
+	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/router"
@@ -85,7 +86,8 @@ func New(node env.Node, o Options) *Ingress {
 	}
 	g.slow = &slowRouters{
 		mesh: o.Mesh, pool: o.Pool, log: node.Log, tasks: g.tasks, arrived: &g.failover.arrived,
-		records: make(map[transport.NodeName]*speedRecord),
+		records:   make(map[transport.NodeName]*speedRecord),
+		missBytes: recent.New[transport.NodeName, *atomic.Int64](routing.MaxNodes),
 	}
 	o.Mesh.Start(nil)
 	g.tasks.Go(g.watchSpeed)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/mesh"
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -55,6 +56,9 @@ type slowRouters struct {
 	// arrived counts the bytes that have not yet been turned into tests.
 	arrived *atomic.Int64
 
+	// missBytes counts, for each router, the bytes that it has passed on from an egress.
+	missBytes *recent.Map[transport.NodeName, *atomic.Int64]
+
 	mu       sync.Mutex
 	tests    float64
 	refilled time.Time
@@ -75,6 +79,14 @@ func (s *slowRouters) names() []transport.NodeName {
 }
 
 func (s *slowRouters) has(router transport.NodeName) bool { return slices.Contains(s.names(), router) }
+
+func (s *slowRouters) missBytesOf(router transport.NodeName) (count *atomic.Int64) {
+	s.missBytes.Update(router, func(known *atomic.Int64) *atomic.Int64 {
+		count = cmp.Or(known, new(atomic.Int64))
+		return count
+	})
+	return count
+}
 
 // suspect tests a router, if that is due and there is another to compare it with.
 func (s *slowRouters) suspect(router transport.NodeName) {
@@ -99,7 +111,7 @@ func (s *slowRouters) suspect(router transport.NodeName) {
 	})
 }
 
-// recordOf needs the lock.
+// recordOf returns that of a router. The caller holds s.mu.
 func (s *slowRouters) recordOf(router transport.NodeName) *speedRecord {
 	if s.records[router] == nil {
 		maps.DeleteFunc(s.records, func(_ transport.NodeName, r *speedRecord) bool {
@@ -110,7 +122,7 @@ func (s *slowRouters) recordOf(router transport.NodeName) *speedRecord {
 	return s.records[router]
 }
 
-// payForTest needs the lock.
+// payForTest reports whether a test can be afforded. The caller holds s.mu.
 func (s *slowRouters) payForTest() bool {
 	earned := float64(s.arrived.Swap(0)) / (testShare * mesh.SpeedTestBytes)
 	earned += time.Since(s.refilled).Seconds() / testRefill.Seconds()
@@ -151,7 +163,8 @@ func (s *slowRouters) passes(ctx context.Context, router transport.NodeName) boo
 	return s.mesh.TestSpeed(ctx, router) == nil
 }
 
-// loses reports whether a router's test is overdue, and still is after a rival has passed its own.
+// loses reports whether a router's test is overdue, and still is after a rival has passed its own. One that
+// has meanwhile passed on misses faster than the test asks is only busy: the test has queued behind those.
 func (s *slowRouters) loses(ctx context.Context, router, rival transport.NodeName) bool {
 	ctx, ended := context.WithCancel(ctx)
 	var test sync.WaitGroup
@@ -161,7 +174,11 @@ func (s *slowRouters) loses(ctx context.Context, router, rival transport.NodeNam
 		_ = s.mesh.TestSpeed(ctx, router) // a router that is lost is not slow
 		ended()
 	})
-	return env.Sleep(ctx, s.allowance(router, testAllowance)) && s.passes(ctx, rival) && env.Sleep(ctx, testAllowance/4)
+	passed, allowance, began := s.missBytesOf(router), s.allowance(router, testAllowance), time.Now()
+	before := passed.Load()
+	overdue := env.Sleep(ctx, allowance) && s.passes(ctx, rival) && env.Sleep(ctx, testAllowance/4)
+	due := mesh.SpeedTestBytes * float64(time.Since(began)) / float64(allowance)
+	return overdue && float64(passed.Load()-before) < due
 }
 
 // sideline returns when the router is fast again, or gone.

@@ -68,10 +68,13 @@ func (r *Router) lead(a *asked, p *pending) {
 		w.stop()
 		p.Done(err)
 		if behind != nil {
-			r.fillPiggyback(a, w.up, p.Blob, behind, err)
+			err = r.fillPiggyback(a, w.up, p.Blob, behind, err)
 		}
-		if !w.offered || err != nil {
+		switch chunkCame := a.Kind == transport.KindChunk || behind != nil; {
+		case err != nil || !chunkCame:
 			w.up.Abort()
+		case !w.offered:
+			w.up.Close() // which tells an egress that it can let the chunk go
 		}
 	}
 	if a.Kind == transport.KindManifest && behind == nil { // of no use in parts, so not worth a goroutine

@@ -39,7 +39,7 @@ func (r *Router) expectChunk(a *asked, id manifest.ID) *pending {
 }
 
 // fillPiggyback reads the chunk that follows a manifest, unless that has failed with err.
-func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) {
+func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, p *pending, err error) error {
 	defer halt.After(p.Context, up.Abort)()
 	defer r.chunks.leaders.Hold(fair.Tenant(a.Tenant))()
 	var head transport.Head
@@ -48,7 +48,7 @@ func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, 
 	}
 	if err != nil {
 		p.Done(err)
-		return
+		return err
 	}
 	id := ahead.State().FirstChunk
 	r.count(a, id)
@@ -62,6 +62,7 @@ func (r *Router) fillPiggyback(a *asked, up transport.Stream, ahead *blob.Blob, 
 		}
 	}
 	p.Done(err)
+	return err
 }
 
 // passPiggyback sends the chunk on, and reports false if none came.
