@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"path"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -69,7 +70,9 @@ func TestUncacheableRequestsGoInParallel(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
 	everyFront(t, func(t *testing.T, origin *scene.Origin, client *scene.Client) {
-		notYetOn(t, "each node waits for a first response of its own", threeNodes)
+		if path.Base(t.Name()) == threeNodes.name {
+			t.Skip("each node waits for a first response of its own, as docs/http.md says")
+		}
 		const clients = 200
 		var arrived atomic.Int32
 		first, all := make(gate), make(gate)

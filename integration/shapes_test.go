@@ -1,9 +1,6 @@
 package integration
 
 import (
-	"os"
-	"slices"
-	"strings"
 	"testing"
 
 	"github.com/iecdn/iecdn/internal/ops/config"
@@ -80,14 +77,4 @@ func everyFront(t *testing.T, story func(t *testing.T, origin *scene.Origin, cli
 		origin, net := on.simple(t)
 		story(t, origin, net.Client)
 	})
-}
-
-// notYetOn skips a story on the shapes where the product is known to fail it, unless IECDN_TEST_SHAPES is "all".
-func notYetOn(t *testing.T, fault string, shapes ...shape) {
-	t.Helper()
-	levels := strings.Split(t.Name(), "/")
-	isCurrent := func(s shape) bool { return slices.Contains(levels, s.name) }
-	if slices.ContainsFunc(shapes, isCurrent) && os.Getenv("IECDN_TEST_SHAPES") != "all" {
-		t.Skip("known fault: " + fault)
-	}
 }
