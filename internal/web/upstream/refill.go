@@ -140,7 +140,7 @@ func (v *fill) decide(index int64, parallel int) (step, *cursor, error) {
 		return stepTake, c, nil
 	case vouchable && room && v.worthARange(c, index, parallel):
 		return stepProbe, nil, nil
-	case !c.busy:
+	case !c.busy && (!vouchable || v.ranges != rangesWork || !v.wouldRepeat(c, index)):
 		return stepAdvance, c, nil
 	}
 	return stepWait, nil, nil
