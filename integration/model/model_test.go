@@ -59,19 +59,19 @@ func TestTheProductKeepsItsPromises(t *testing.T) {
 	scene.Together(storiesAtOnce, func(int) {
 		for n := played.Add(1); n <= stories || time.Since(began) < length; n = played.Add(1) {
 			seed := first + n - 1
-			t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { try(t, binary, seed, length == 0) })
+			t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { try(t, binary, seed) })
 		}
 	})
 }
 
 // try plays a seed's story, and shrinks it if it fails.
-func try(t *testing.T, binary string, seed uint64, brief bool) {
+func try(t *testing.T, binary string, seed uint64) {
 	s := draw(seed)
 	breaches, dir := play(t, binary, s)
-	// Other tests may keep the machine so busy that nodes take each other for lost. That excuses no wrong response.
+	// Other work may keep the machine so busy that nodes take each other for lost. That excuses no wrong response.
 	isWrong := func(b breach) bool { return b.promise == faithful || b.promise == current }
-	if brief && len(breaches) > 0 && !slices.ContainsFunc(breaches, isWrong) {
-		t.Logf("playing again after: %+v", breaches[0])
+	if len(breaches) > 0 && !slices.ContainsFunc(breaches, isWrong) {
+		t.Logf("playing again after: %+v", breaches)
 		scene.Must(t, os.RemoveAll(dir))
 		breaches, dir = play(t, binary, s)
 	}

@@ -222,11 +222,12 @@ func (s watch) play(w *world) {
 		w.origin.add(v.Page.segment(i))
 	}
 	w.visit(v)
+	viewed := 0
 	guessed := func() bool {
-		return slices.ContainsFunc(w.origin.requests()[before:], func(r asked) bool { return r.guessed })
+		return w.asksFor(s.Visit.Page.segment(viewed), before)+w.asksFor(s.Visit.Page.segment(viewed+1), before) > 0
 	}
-	for i := 0; i < segments-2 && !guessed(); i++ {
-		v.Page = s.Visit.Page.segment(i)
+	for ; viewed < segments-2 && !guessed(); viewed++ {
+		v.Page = s.Visit.Page.segment(viewed)
 		w.visit(v)
 	}
 	// The playlist's links have no signature.

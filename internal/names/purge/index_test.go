@@ -82,3 +82,27 @@ func BenchmarkCheck(b *testing.B) {
 		})
 	}
 }
+
+func TestWritesThatLeaveTheLogAgeOnlyTheirOwnURLs(t *testing.T) {
+	var index Index
+	log := Log{Epoch: 1}
+	add := func(entries ...Entry) {
+		for _, entry := range entries {
+			at := log.Head()
+			log = log.With([]Entry{entry}, 2)
+			index.Apply(log.After(at))
+		}
+	}
+	expect := func(url string, want Effect) {
+		t.Helper()
+		if got, _ := index.Check(&manifest.Manifest{URL: "http://" + url}, manifest.Position{Epoch: 1}); got != want {
+			t.Errorf("%s: effect %d, want %d", url, got, want)
+		}
+	}
+	write := Entry{Changed, URL, "h/api"}
+	add(Entry{Changed, URL, "h/written"}, write, write, write)
+	expect("h/written", Stale)
+	expect("h/other", None)
+	add(Entry{Soft, Prefix, "h/x"}, write, write)
+	expect("h/other", Stale)
+}
