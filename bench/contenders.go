@@ -35,21 +35,11 @@ func (l *lab) node(role string, wide bool, lines ...string) *server {
 	if wide {
 		listen = strings.TrimPrefix(listen, "127.0.0.1")
 	}
-	lines = append(
-		lines,
-		fmt.Sprintf(
-			"name: %s%d\nlisten: '%s'\nadmin: %s\nnetwork_key_file: ../network.key",
-			role,
-			l.ports,
-			listen,
-			s.admin,
-		),
-	)
+	lines = append(lines, fmt.Sprintf("name: %s%d\nlisten: '%s'\nadmin: %s\nnetwork_key_file: ../network.key",
+		role, l.ports, listen, s.admin))
 	if strings.HasSuffix(role, "gress") || role == "node" {
-		lines = append(
-			lines,
-			"content_key_file: ../content.key\nsites: [{hosts: '*', origins: 'http://"+l.origin.addr+"'}]",
-		)
+		lines = append(lines,
+			"content_key_file: ../content.key\nsites: [{hosts: '*', origins: 'http://"+l.origin.addr+"'}]")
 	}
 	return l.start(s, l.binary, role, "--config", l.write(s, "node.yaml", strings.Join(lines, "\n")))
 }
@@ -66,9 +56,8 @@ http {
 }`
 
 func (l *lab) nginxWith(s *server, servers string) *server {
-	config := strings.NewReplacer("ORIGIN", l.origin.addr, "SERVERS", strings.ReplaceAll(servers, "LISTEN",
-		s.addr+" reuseport")).
-		Replace(nginxFrame)
+	servers = strings.ReplaceAll(servers, "LISTEN", s.addr+" reuseport")
+	config := strings.NewReplacer("ORIGIN", l.origin.addr, "SERVERS", servers).Replace(nginxFrame)
 	return l.start(s, "nginx", "-p", s.dir, "-e", "stderr", "-c", l.write(s, "nginx.conf", config))
 }
 
@@ -88,11 +77,9 @@ func (l *lab) nginxForMisses() *server {
 }
 
 func (l *lab) nginxSlice() *server {
-	return l.nginxWith(
-		l.prepare("nginx, slice 2m"),
+	return l.nginxWith(l.prepare("nginx, slice 2m"),
 		"server { listen LISTEN; location / { slice 2m; proxy_set_header Range $slice_range; proxy_cache_key "+
-			"$uri$slice_range; "+nginxCache+" } }",
-	)
+			"$uri$slice_range; "+nginxCache+" } }")
 }
 
 // nginxTiers is an nginx without a cache, before an nginx parent cache over TLS 1.3.
@@ -162,12 +149,10 @@ func (l *lab) nginxShards(shards int) *server {
 		proxy_cache shard%[1]d; open_file_cache off; } }
 `, i, address)
 	}
-	return l.nginxWith(
-		l.prepare("nginx, hash consistent"),
+	return l.nginxWith(l.prepare("nginx, hash consistent"),
 		parents+`upstream shards { hash $request_uri consistent; `+upstream+`keepalive 64; }
   server { listen LISTEN; location / { proxy_pass http://shards; proxy_set_header Connection "";
-		proxy_max_temp_file_size 0; } }`,
-	)
+		proxy_max_temp_file_size 0; } }`)
 }
 
 // nginxOrigin serves a file for each object whatever the query is, and so takes little of the two cores.

@@ -58,22 +58,10 @@ func idleAndSlowClients(l *lab) error {
 	})
 	if err == nil {
 		_, peak := s.usage()
-		compare(
-			"a fast client among 10,000 idle and 1,000 slow ones",
-			"MB/s",
-			speeds[0],
-			"alone",
-			speeds[1],
-			target{least: 0.8},
-		)
-		compare(
-			"peak memory meanwhile",
-			"MiB",
-			series{float64(peak / units.MiB)},
-			"the budgets",
-			series{float64(crowdBudget / units.MiB)},
-			target{most: 1.3},
-		)
+		compare("a fast client among 10,000 idle and 1,000 slow ones", "MB/s", speeds[0], "alone", speeds[1],
+			target{least: 0.8})
+		compare("peak memory meanwhile", "MiB", series{float64(peak / units.MiB)}, "the budgets",
+			series{float64(crowdBudget / units.MiB)}, target{most: 1.3})
 	}
 	return err
 }
@@ -92,9 +80,9 @@ func gather(s *server, objectOf func(client int) object) (leave func() error, er
 		return nil
 	}
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
-		return raw.Control(
-			func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 64<<10) },
-		)
+		return raw.Control(func(fd uintptr) {
+			_ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 64<<10)
+		})
 	}}
 	for i := range idleClients + slowClients {
 		conn, err := dialer.Dial("tcp", s.addr)

@@ -150,14 +150,8 @@ func missesAfterAStart(l *lab) error {
 		ours, theirs = append(ours, results[0].rate...), append(theirs, results[1].rate...)
 		l.stopAll()
 	}
-	compare(
-		fmt.Sprint("misses just after a start, ", w),
-		"a second",
-		ours,
-		"nginx before nginx",
-		theirs,
-		target{least: 0.9},
-	)
+	compare(fmt.Sprint("misses just after a start, ", w), "a second", ours, "nginx before nginx", theirs,
+		target{least: 0.9})
 	return nil
 }
 
@@ -165,9 +159,8 @@ func uncached(l *lab) error {
 	for size, least := range map[units.Size]float64{4 * units.KiB: 0.7, 2 * units.MiB: 1} {
 		w := workloadOf(size)
 		w.objects, w.newShare, w.prefix = w.objects[:1], 1, "private"
-		ours, peer := l.versus(
-			shape{ours: func() *server { return l.up("IECDN", "--routers", "1") }, peer: l.nginxTiers},
-			w.objects...)
+		s := shape{ours: func() *server { return l.up("IECDN", "--routers", "1") }, peer: l.nginxTiers}
+		ours, peer := l.versus(s, w.objects...)
 		if err := l.duel("uncached exchanges", w, least, ours, peer); err != nil {
 			return err
 		}

@@ -26,13 +26,8 @@ func coldObject(l *lab) error {
 	})
 	if err == nil {
 		compare("cold 256MiB from a slow origin", "MB/s", speeds[0], servers[1].name, speeds[1], target{least: 4})
-		report(
-			"its origin bytes",
-			fmt.Sprintf("%.0f MiB", 256*fetched.median()),
-			"the object",
-			fetched,
-			target{most: 1.1},
-		)
+		report("its origin bytes", fmt.Sprintf("%.0f MiB", 256*fetched.median()), "the object", fetched,
+			target{most: 1.1})
 	}
 	return err
 }
@@ -66,14 +61,8 @@ func (l *lab) warmRouters(n int, o object) (routers []*server, nrs string) {
 	nrs = "nrs: " + l.node("nrs", false).addr
 	egress := l.node("egress", false, nrs)
 	for range n {
-		router := l.node(
-			"router",
-			l.isolated,
-			nrs,
-			"transport: tls",
-			"strategy: {placement: lce}",
-			"neighbours: "+egress.addr,
-		)
+		router := l.node("router", l.isolated, nrs, "transport: tls", "strategy: {placement: lce}",
+			"neighbours: "+egress.addr)
 		loader := l.node("ingress", false, nrs, "cache: 0", "transport: tls", "neighbours: "+router.addr)
 		if l.err == nil {
 			_, l.err = fetch(loader, o, o.size)
@@ -98,17 +87,8 @@ func threeReplicas(l *lab) error {
 	face := l.transport
 	var ingresses []*server
 	for _, n := range []int{3, 1} {
-		ingresses = append(
-			ingresses,
-			l.node(
-				"ingress",
-				false,
-				nrs,
-				"cache: 0",
-				"transport: "+face,
-				"neighbours: ["+strings.Join(links[:n], ", ")+"]",
-			),
-		)
+		ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+face,
+			"neighbours: ["+strings.Join(links[:n], ", ")+"]"))
 	}
 	time.Sleep(time.Second) // for the links to be measured
 	sent := l.origin.sent.Load()

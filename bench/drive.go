@@ -28,8 +28,7 @@ func (l *lab) drive(s *server, w workload, run int) ([]byte, error) {
 	duration := fmt.Sprint(l.seconds)
 	if !w.http2 {
 		return exec.Command("wrk", "-t1", connections, "-d", duration, "--timeout=30", "-H", "Host: "+host, "-s",
-			l.write(s, "load.lua", w.script(run)), s.url()).
-			Output()
+			l.write(s, "load.lua", w.script(run)), s.url()).Output()
 	}
 	var urls strings.Builder
 	for _, o := range w.objects {
@@ -57,11 +56,8 @@ func (l *lab) profile(s *server, w workload) (wait func()) {
 			if err == nil {
 				defer resp.Body.Close()
 				profile, _ := io.ReadAll(resp.Body) // pprof refuses one that is cut short
-				err = os.WriteFile(
-					filepath.Join(l.profiles, fmt.Sprint(l.row, "-", w, "-", i, ".pprof")),
-					profile,
-					0o644,
-				)
+				err = os.WriteFile(filepath.Join(l.profiles, fmt.Sprint(l.row, "-", w, "-", i, ".pprof")), profile,
+					0o644)
 			}
 			if err != nil {
 				fmt.Fprintln(os.Stderr, "bench: no profile:", err)

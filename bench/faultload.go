@@ -117,10 +117,8 @@ func (t *trialLoad) note(err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if err != nil {
-		t.failures = append(
-			t.failures,
-			fmt.Errorf("%s, during %q: %w", time.Now().Format(time.TimeOnly), *t.faults.Load(), err),
-		)
+		t.failures = append(t.failures,
+			fmt.Errorf("%s, during %q: %w", time.Now().Format(time.TimeOnly), *t.faults.Load(), err))
 	}
 }
 

@@ -55,23 +55,15 @@ func (f *fleet) join(name string, neighbours []string, lines string) {
 		f.members[other].links = append(f.members[other].links, link)
 		addresses = append(addresses, link.Addr())
 	}
-	lines += fmt.Sprintf(
-		"\nname: %s\nlisten: %s\nadmin: %s\nnetwork_key_file: ../network.key\ndata_dir: data\n",
-		name,
-		m.addr,
-		m.admin,
-	)
+	lines += fmt.Sprintf("\nname: %s\nlisten: %s\nadmin: %s\nnetwork_key_file: ../network.key\ndata_dir: data\n",
+		name, m.addr, m.admin)
 	if role != "nrs" {
 		lines += fmt.Sprintf("nrs: %s\nneighbours: [%s]\n", f.members["nrs"].addr, strings.Join(addresses, ", "))
 	}
 	if strings.HasSuffix(role, "gress") {
 		lines += fmt.Sprintf(
 			"content_key_file: ../content.key\nsites: [{hosts: %s, origins: '%s'}, {hosts: %s, origins: '%s'}]",
-			host,
-			f.origin.healthy.URL,
-			sickHost,
-			f.origin.sick.URL,
-		)
+			host, f.origin.healthy.URL, sickHost, f.origin.sick.URL)
 	}
 	m.args = []string{role, "--config", f.write(m.server, "node.yaml", lines)}
 	f.members[name] = m
@@ -133,12 +125,8 @@ func killed(f *fleet, m *member) func() {
 
 func diskFull(f *fleet, m *member) func() {
 	limit := func(bytes uint64) {
-		err := unix.Prlimit(
-			m.cmd.Process.Pid,
-			unix.RLIMIT_FSIZE,
-			&unix.Rlimit{Cur: bytes, Max: unix.RLIM_INFINITY},
-			nil,
-		)
+		err := unix.Prlimit(m.cmd.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: bytes, Max: unix.RLIM_INFINITY},
+			nil)
 		f.err = errors.Join(f.err, err)
 	}
 	limit(4096)

@@ -52,8 +52,8 @@ func (l *lab) open() (err error) {
 	l.origin.video.dir = l.dir
 	if l.binary == "" {
 		l.binary = filepath.Join(os.TempDir(), filepath.Base(l.dir)) // /dev/shm may not run programs
-		if out, err := exec.Command("go", "build", "-o", l.binary, "github.com/iecdn/iecdn/cmd/iecdn").
-			CombinedOutput(); err != nil {
+		build := exec.Command("go", "build", "-o", l.binary, "github.com/iecdn/iecdn/cmd/iecdn")
+		if out, err := build.CombinedOutput(); err != nil {
 			return fmt.Errorf("%w: %s", err, out)
 		}
 	}

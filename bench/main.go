@@ -63,11 +63,8 @@ func main() {
 	flag.Uint64Var(&l.seed, "seed", 1, "of the faults and sizes that are drawn")
 	flag.DurationVar(&l.trial, "trial", 2*time.Minute, "length of the row faults")
 	flag.IntVar(&l.points, "points", 8, "sizes in each curve")
-	flag.Func(
-		"size",
-		"the only `size` of each curve",
-		func(text string) error { return l.size.UnmarshalText([]byte(text)) },
-	)
+	flag.Func("size", "the only `size` of each curve",
+		func(text string) error { return l.size.UnmarshalText([]byte(text)) })
 	flag.IntVar(&l.runs, "runs", 5, "interleaved runs of each contender")
 	flag.IntVar(&l.seconds, "seconds", 4, "length of each run under load")
 	flag.StringVar(&l.binary, "iecdn", "", "`file` to measure, instead of a fresh build")

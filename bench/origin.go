@@ -128,16 +128,8 @@ func fetch(s *server, o object, limit units.Size) (took timing, err error) {
 		n, err := resp.Body.Read(got[:min(left, len(got))])
 		_, _ = content.Read(want[:n])
 		if resp.StatusCode != 200 || !bytes.Equal(got[:n], want[:n]) || err != nil && n < left {
-			return took, errors.Join(
-				fmt.Errorf(
-					"%s gave status %d or wrong bytes for %s: %s",
-					s.name,
-					resp.StatusCode,
-					o.path(),
-					resp.Header.Get("Proxy-Status"),
-				),
-				err,
-			)
+			return took, errors.Join(fmt.Errorf("%s gave status %d or wrong bytes for %s: %s",
+				s.name, resp.StatusCode, o.path(), resp.Header.Get("Proxy-Status")), err)
 		}
 		left -= n
 		took.firstByte = cmp.Or(took.firstByte, time.Since(began))

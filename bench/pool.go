@@ -36,14 +36,8 @@ func poolAgainstShards(l *lab) error {
 		ours = append(ours, offload)
 		l.stopAll()
 	}
-	compare(
-		fmt.Sprint("origin offload of four caches of ", each),
-		"%",
-		ours,
-		"nginx, hash consistent",
-		theirs,
-		target{least: 1},
-	)
+	compare(fmt.Sprint("origin offload of four caches of ", each), "%",
+		ours, "nginx, hash consistent", theirs, target{least: 1})
 	return nil
 }
 

@@ -137,12 +137,8 @@ func wastedGuesses(l *lab) error {
 		sent, err := l.interleave(2, func(i, run int) (float64, error) {
 			return l.originBytes(func() (err error) {
 				for _, r := range c.readings {
-					_, failed := read(
-						client,
-						servers[i],
-						object{size: 128 * units.MiB, seed: 100*number + run, slow: true},
-						r,
-					)
+					_, failed := read(client, servers[i],
+						object{size: 128 * units.MiB, seed: 100*number + run, slow: true}, r)
 					err = errors.Join(err, failed)
 				}
 				return err

@@ -53,24 +53,11 @@ func (t target) verdict(ratio float64) string {
 }
 
 func report(work, ours, theirs string, ratios series, t target) {
-	fmt.Printf(
-		"| %s | %s | %s | %.2f (%.2f–%.2f) | %s |\n",
-		work,
-		ours,
-		theirs,
-		ratios.median(),
-		slices.Min(ratios),
-		slices.Max(ratios),
-		t.verdict(ratios.median()),
-	)
+	fmt.Printf("| %s | %s | %s | %.2f (%.2f–%.2f) | %s |\n",
+		work, ours, theirs, ratios.median(), slices.Min(ratios), slices.Max(ratios), t.verdict(ratios.median()))
 }
 
 func compare(work, unit string, ours series, peer string, theirs series, t target) {
-	report(
-		work,
-		fmt.Sprintf("%.4g %s", ours.median(), unit),
-		fmt.Sprintf("%s: %.4g %s", peer, theirs.median(), unit),
-		ours.over(theirs),
-		t,
-	)
+	report(work, fmt.Sprintf("%.4g %s", ours.median(), unit), fmt.Sprintf("%s: %.4g %s", peer, theirs.median(), unit),
+		ours.over(theirs), t)
 }

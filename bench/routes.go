@@ -22,11 +22,6 @@ func manyRoutes(l *lab) error {
 	start := func(name, config string) *server {
 		return l.upWith(name, "--routers", "0", "--config", l.write(l.prepare("config"), "up.yaml", config))
 	}
-	return l.duel(
-		"hits behind 200 routes",
-		workloadOf(4*units.KiB),
-		0.85,
-		start("IECDN", site+routes),
-		start("no routes", site),
-	)
+	return l.duel("hits behind 200 routes", workloadOf(4*units.KiB), 0.85, start("IECDN", site+routes),
+		start("no routes", site))
 }

@@ -85,13 +85,8 @@ func streams() []stream {
 	return []stream{
 		{"HLS on demand", "-t 30", "-f hls -hls_time 1 -hls_playlist_type vod", "s.m3u8", "-re"},
 		{"DASH on demand", "-t 30", "-f dash -seg_duration 1", "s.mpd", "-re"},
-		{
-			"live HLS",
-			"-t 600 -re",
-			"-f hls -hls_time 1 -hls_list_size 6 -hls_flags temp_file+delete_segments",
-			"s.m3u8",
-			"",
-		},
+		{"live HLS", "-t 600 -re", "-f hls -hls_time 1 -hls_list_size 6 -hls_flags temp_file+delete_segments",
+			"s.m3u8", ""},
 		{"live DASH", "-t 600 -re", "-f dash -seg_duration 1 -window_size 6", "s.mpd", "-re"},
 		{"HLS, read without pause", "-t 30", "-f hls -hls_time 1 -hls_playlist_type vod", "s.m3u8", ""},
 		{"DASH, read without pause", "-t 30", "-f dash -seg_duration 1", "s.mpd", ""},
@@ -142,8 +137,7 @@ func play(s *server, pace, target string) (float64, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	args := strings.Fields(
-		"-nostdin -loglevel error " + pace + " -i " + timer.URL + target + " -t 12 -c copy -f null -",
-	)
+		"-nostdin -loglevel error " + pace + " -i " + timer.URL + target + " -t 12 -c copy -f null -")
 	out, err := exec.CommandContext(ctx, "ffmpeg", args...).CombinedOutput()
 	timer.Close()
 	if err != nil || len(waits) == 0 {
@@ -249,10 +243,8 @@ func liveAtEightIngresses(l *lab) error {
 		l.node("router", false, "cache: 32MiB", "neighbours: "+core.addr),
 		l.node("router", false, "cache: 32MiB", "neighbours: "+core.addr),
 	}
-	parent := l.nginxWith(
-		l.prepare("nginx"),
-		"server { listen LISTEN; location / { proxy_cache_lock on; "+nginxCache+" } }",
-	)
+	parent := l.nginxWith(l.prepare("nginx"),
+		"server { listen LISTEN; location / { proxy_cache_lock on; "+nginxCache+" } }")
 	fronts := [][]*server{nil, slices.Repeat([]*server{parent}, ingresses)}
 	for i := range ingresses {
 		fronts[0] = append(fronts[0], l.node("ingress", false, "cache: 8MiB", "neighbours: "+sides[i%2].addr))
@@ -286,22 +278,14 @@ func (l *lab) followLive(fronts []*server, target string) (float64, error) {
 			client := newClient()
 			time.Sleep(time.Duration(i) * 110 * time.Millisecond)
 			for round := 0; round < 6 && failures[i] == nil; round++ {
-				failures[i] = view(
-					client,
-					front.addr,
-					target,
-					func(all []playlist.Segment) []playlist.Segment { return all[len(all)-1:] },
-				)
+				failures[i] = view(client, front.addr, target,
+					func(all []playlist.Segment) []playlist.Segment { return all[len(all)-1:] })
 				time.Sleep(time.Second)
 			}
 		})
 	}
 	wg.Wait()
 	time.Sleep(5 * time.Second) // for the last guesses
-	return float64(
-			l.origin.video.segments.Load()-before,
-		) / float64(
-			l.origin.video.distinct.Load()-distinct,
-		), errors.Join(
-			failures...)
+	fetched := l.origin.video.segments.Load() - before
+	return float64(fetched) / float64(l.origin.video.distinct.Load()-distinct), errors.Join(failures...)
 }
