@@ -104,9 +104,7 @@ func (k *keygen) issueIdentity(issuer identity.AuthorityDir) error {
 		return fmt.Errorf("--valid %q is not a time such as 90d", k.valid)
 	}
 	return k.tell(issuer.Issue(identity.Identity{
-		Name: transport.NodeName(
-			k.issue,
-		),
+		Name:    transport.NodeName(k.issue),
 		Role:    identity.Role(role),
 		Storage: k.storage,
 		Expires: time.Now().Add(valid),

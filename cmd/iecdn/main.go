@@ -22,27 +22,15 @@ func main() {
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.AddCommand(
-		nodeCommand(),
-		upCommand(),
+		nodeCommand(), upCommand(),
 		roleCommand(iecdn.Ingress, "Run an ingress: HTTP in, chunks from the network"),
 		roleCommand(iecdn.Egress, "Run an egress: interests in, requests to origins"),
 		roleCommand(iecdn.Router, "Run a router: forward interests and keep chunks"),
 		roleCommand(iecdn.NRS, "Run the name resolution service and purge log"),
 		roleCommand(iecdn.Edge, "Run an edge cache for browsers, in front of ingresses"),
-		keygenCommand(),
-		checkCommand(),
-		importCommand(),
-		statusCommand(),
-		purgeCommand(),
-		recoverCommand(),
-		traceCommand(),
-		warmCommand(),
-		simCommand(),
-		planCommand(),
-		readyCommand(),
-		demoCommand(),
-		demoTrafficCommand(),
-		versionCommand(),
+		keygenCommand(), checkCommand(), importCommand(),
+		statusCommand(), purgeCommand(), recoverCommand(), traceCommand(), warmCommand(), readyCommand(),
+		simCommand(), planCommand(), demoCommand(), demoTrafficCommand(), versionCommand(),
 	)
 	if err := root.ExecuteContext(context.Background()); err != nil {
 		fmt.Fprintln(os.Stderr, "iecdn:", strings.Join(strings.Fields(err.Error()), " "))

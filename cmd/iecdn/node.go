@@ -18,12 +18,8 @@ func nodeFlags(c *config.Config) *pflag.FlagSet {
 	f.Var(&c.Listen, "listen", "address for HTTP")
 	f.Var(&c.Admin, "admin", "address of the status page, metrics, purge and trace")
 	f.Var(&c.Cache, "cache", "memory for bodies")
-	f.StringVar(
-		(*string)(&c.DataDir),
-		"data-dir",
-		string(c.DataDir),
-		"keep the cache and purges in this `dir` across restarts",
-	)
+	f.StringVar((*string)(&c.DataDir), "data-dir", string(c.DataDir),
+		"keep the cache and purges in this `dir` across restarts")
 	f.Var(&c.Disk, "disk", "disk space for the cache under --data-dir")
 	return f
 }
@@ -40,12 +36,8 @@ func nodeCommand() *cobra.Command {
 		Example: "  iecdn node --origin https://origin.example.com --cache 2GiB\n" +
 			"  iecdn node --config /etc/iecdn/node.yaml",
 	}
-	runsLocally(
-		cmd,
-		config.Node,
-		nodeFlags,
-		func(o *originFlag) service.Starter { return (&combined{originFlag: o}).start },
-	)
+	runsLocally(cmd, config.Node, nodeFlags,
+		func(o *originFlag) service.Starter { return (&combined{originFlag: o}).start })
 	return cmd
 }
 

@@ -18,10 +18,8 @@ import (
 
 // runsLocally gives a command the flags --origin and --config, and those that set keys of its role's config.
 func runsLocally(
-	cmd *cobra.Command,
-	role config.Role,
-	flags func(*config.Config) *pflag.FlagSet,
-	starter func(*originFlag) service.Starter,
+	cmd *cobra.Command, role config.Role,
+	flags func(*config.Config) *pflag.FlagSet, starter func(*originFlag) service.Starter,
 ) {
 	source := config.Source{Role: role, Env: os.LookupEnv}
 	source.Flags = func(c *config.Config) {

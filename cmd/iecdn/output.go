@@ -84,10 +84,8 @@ func (o *output) batch() sim.Batch {
 
 func (o *output) write(r *report.Report) error {
 	o.bar.clear()
-	r.Notes = append(
-		r.Notes,
-		fmt.Sprintf("means over %d seed(s) from %d, ± their 95%% confidence intervals", o.seeds, o.firstSeed),
-	)
+	r.Notes = append(r.Notes,
+		fmt.Sprintf("means over %d seed(s) from %d, ± their 95%% confidence intervals", o.seeds, o.firstSeed))
 	json, err1 := r.JSON()
 	html, err2 := r.HTML()
 	shown, err := r.Text(), errors.Join(err1, err2)

@@ -28,10 +28,7 @@ func solverFlag(f *pflag.FlagSet) func() mcf.Solver {
 
 func paperCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "paper " + strings.Join(
-			papers.Names(),
-			"|",
-		),
+		Use:       "paper " + strings.Join(papers.Names(), "|"),
 		Short:     "Run a paper's experiments, and put our figures beside its claims",
 		ValidArgs: papers.Names(),
 		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
@@ -109,13 +106,8 @@ func flowCommand() *cobra.Command {
 			case routed.Unsolved > 0:
 				fmt.Printf("%-6s %s\n", name, mcf.ErrNotFound)
 			default:
-				fmt.Printf(
-					"%-6s %.2f ms for each demand, %.1f Gbit/s, at most %.2f%% above the optimum\n",
-					name,
-					routed.Delay,
-					routed.Bandwidth,
-					routed.Gap,
-				)
+				fmt.Printf("%-6s %.2f ms for each demand, %.1f Gbit/s, at most %.2f%% above the optimum\n",
+					name, routed.Delay, routed.Bandwidth, routed.Gap)
 			}
 		}
 		return nil

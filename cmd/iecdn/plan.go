@@ -102,8 +102,6 @@ func propose(q plan.Question, notes []string, out *output, save func(plan.Plan) 
 		return err
 	}
 	notes = append(append(notes, p.Describe()...), "the prediction uses other seeds than the planning did")
-	return errors.Join(
-		out.write(&report.Report{Title: "IECDN plan", Notes: notes, Tables: []report.Table{table}}),
-		save(p),
-	)
+	return errors.Join(out.write(&report.Report{Title: "IECDN plan", Notes: notes, Tables: []report.Table{table}}),
+		save(p))
 }

@@ -34,9 +34,7 @@ func newAdminClient(cmd *cobra.Command) *adminClient {
 }
 
 func (a *adminClient) call(
-	ctx context.Context,
-	method, path string,
-	body []byte,
+	ctx context.Context, method, path string, body []byte,
 ) (status int, reply []byte, err error) {
 	base := strings.TrimSuffix(a.address, "/")
 	if !strings.Contains(base, "://") {
@@ -60,11 +58,8 @@ func (a *adminClient) call(
 	}
 	resp, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(req)
 	if err != nil {
-		return 0, nil, fmt.Errorf(
-			"can't reach the admin port at %s; is the node running, and is --admin right? %w",
-			base,
-			err,
-		)
+		return 0, nil, fmt.Errorf("can't reach the admin port at %s; is the node running, and is --admin right? %w",
+			base, err)
 	}
 	defer resp.Body.Close()
 	reply, err = io.ReadAll(io.LimitReader(resp.Body, 16<<20))

@@ -34,12 +34,8 @@ const (
 func newScenario(f *pflag.FlagSet) *scenario {
 	s := &scenario{setup: sim.Default(), zipf: sim.DefaultWorkload()}
 	f.SortFlags = false
-	f.StringVar(
-		&s.topology,
-		"topology",
-		"abilene",
-		"GraphML, Rocketfuel or YAML `file`, or abilene, path:N, tree:FANOUTxLEVELS or graph:N",
-	)
+	f.StringVar(&s.topology, "topology", "abilene",
+		"GraphML, Rocketfuel or YAML `file`, or abilene, path:N, tree:FANOUTxLEVELS or graph:N")
 	f.Var(&s.setup.Capacity, "capacity", "of links for which the topology gives none")
 	f.DurationVar(&s.setup.OriginDelay, "origin-delay", s.setup.OriginDelay, "round trip from an egress to the origin")
 	f.Var(&s.setup.EdgeCache, "edge-cache", "cache at each ingress and its edges")
@@ -47,23 +43,12 @@ func newScenario(f *pflag.FlagSet) *scenario {
 	f.StringArrayVar(&s.logs.Paths, "log", nil, "replay this `file`, and any that follow, instead of generating "+
 		"requests: combined, Squid, W3C, JSON lines or CSV; plain, gzip, zstd or bzip2; - is standard input")
 	f.StringVar(&s.logs.Format, "log-format", "", "the nginx log_format `string` that wrote the log")
-	f.StringToStringVar(
-		&s.logs.Fields,
-		"log-field",
-		nil,
-		"the log's own `names` for fields, as in url=req.path,bytes=n",
-	)
-	f.Var(
-		&s.logs.Time,
-		"log-time",
-		"how to read times that the log leaves open: seconds, days, day-first or month-first",
-	)
-	f.StringVar(
-		(*string)(&s.kind),
-		"workload",
-		"",
-		"generate only this `kind`: zipf, with lasting favourites, or bursts",
-	)
+	f.StringToStringVar(&s.logs.Fields, "log-field", nil,
+		"the log's own `names` for fields, as in url=req.path,bytes=n")
+	f.Var(&s.logs.Time, "log-time",
+		"how to read times that the log leaves open: seconds, days, day-first or month-first")
+	f.StringVar((*string)(&s.kind), "workload", "",
+		"generate only this `kind`: zipf, with lasting favourites, or bursts")
 	f.IntVar(&s.zipf.Objects, "objects", s.zipf.Objects, "size of the catalogue")
 	f.IntVar(&s.zipf.Count, "requests", s.zipf.Count, "requests in each run")
 	f.Float64Var(&s.zipf.Skew, "zipf", s.zipf.Skew, "skew of popularity")
@@ -71,12 +56,8 @@ func newScenario(f *pflag.FlagSet) *scenario {
 	f.Var(&s.zipf.Size, "size", "of each object or, with --pareto, of the smallest")
 	f.Float64Var(&s.zipf.Pareto, "pareto", 0, "`shape` of a Pareto distribution of sizes, such as 1.2")
 	f.Float64Var(&s.zipf.Surge, "surge", 0, "`factor` by which a crowd for ten new objects raises the rate for a while")
-	f.Float64Var(
-		&s.zipf.Churn,
-		"churn",
-		0,
-		"`share` of the requests that bring a new object into a popular one's rank, such as 0.01",
-	)
+	f.Float64Var(&s.zipf.Churn, "churn", 0,
+		"`share` of the requests that bring a new object into a popular one's rank, such as 0.01")
 	f.Float64Var(&s.setup.Warmup, "warmup", s.setup.Warmup, "`share` of the requests that only fills the caches")
 	return s
 }
@@ -109,14 +90,8 @@ func (s *scenario) load() (err error) {
 	}
 	g, z := s.setup.Graph, s.zipf
 	s.notes = append([]string{fmt.Sprintf("%s: %d sites, %d links", g.Name, len(g.Sites), len(g.Links))}, g.Notes...)
-	note := fmt.Sprintf(
-		"%d requests at %g a second for %d objects of %s, Zipf %g",
-		z.Count,
-		z.Rate,
-		z.Objects,
-		z.Size,
-		z.Skew,
-	)
+	note := fmt.Sprintf("%d requests at %g a second for %d objects of %s, Zipf %g",
+		z.Count, z.Rate, z.Objects, z.Size, z.Skew)
 	if z.Pareto > 0 {
 		note += fmt.Sprintf(", sizes from there by Pareto %g", z.Pareto)
 	}
@@ -150,10 +125,7 @@ func (s *scenario) bursts() (_ workload.Workload, note string) {
 	b := sim.DefaultBursts(s.zipf.Count, s.zipf.Rate)
 	return b, fmt.Sprintf(
 		"bursts: %d requests for objects of about %s that are born and fade, %g%% of them asked for once",
-		b.Count,
-		b.Size,
-		100*b.Once,
-	)
+		b.Count, b.Size, 100*b.Once)
 }
 
 // compare runs the contenders on the workload and, if none was chosen, on bursts too.

@@ -43,42 +43,16 @@ func simCommand() *cobra.Command {
 	cmd.Args = s.moreLogs
 	var contenders, ingresses, egresses, failures []string
 	f.Var(&s.setup.RouterCache, "router-cache", "cache at each router for which the topology gives none")
-	f.StringSliceVar(
-		&ingresses,
-		"ingresses",
-		nil,
-		"their `sites`, or how many to put where most links meet (default: the topology's, or 8)",
-	)
-	f.StringSliceVar(
-		&egresses,
-		"egresses",
-		nil,
-		"their `sites`, or how many to put farthest out (default: the topology's, or 1)",
-	)
+	f.StringSliceVar(&ingresses, "ingresses", nil,
+		"their `sites`, or how many to put where most links meet (default: the topology's, or 8)")
+	f.StringSliceVar(&egresses, "egresses", nil,
+		"their `sites`, or how many to put farthest out (default: the topology's, or 1)")
 	f.DurationVar(&s.setup.Domain, "domain", 0, "resolve first in domains of this round trip")
 	f.StringArrayVar(&failures, "fail", nil, "take a router down: `SITE@START+LENGTH`")
-	f.StringSliceVar(
-		&contenders,
-		"compare",
-		[]string{
-			"default",
-			"sharded",
-			"parent",
-			"s3fifo",
-			"belady",
-			"cdn",
-			"lce",
-			"lcd",
-			"probcache",
-			"betweenness",
-			"plabc",
-			"sado",
-			"lce+tinylfu",
-			"lce+ers",
-			"lce+onpath",
-		},
-		"the `contenders`",
-	)
+	f.StringSliceVar(&contenders, "compare", []string{
+		"default", "sharded", "parent", "s3fifo", "belady", "cdn",
+		"lce", "lcd", "probcache", "betweenness", "plabc", "sado", "lce+tinylfu", "lce+ers", "lce+onpath",
+	}, "the `contenders`")
 	out := newOutput(f, 3)
 	cmd.RunE = func(*cobra.Command, []string) (err error) {
 		if err := cmp.Or(out.check(), s.load()); err != nil {
@@ -101,33 +75,18 @@ func simCommand() *cobra.Command {
 func (s *scenario) place(ingresses, egresses, failures []string) (err error) {
 	g := s.setup.Graph
 	if len(ingresses) > 0 {
-		g.Ingresses, err = sites(
-			g,
-			"ingresses",
-			ingresses,
-			func(n int) []int { in, _ := g.ByPaperRule(n, 0); return in },
-		)
+		g.Ingresses, err = sites(g, "ingresses", ingresses,
+			func(n int) []int { in, _ := g.ByPaperRule(n, 0); return in })
 	}
 	if len(egresses) > 0 && err == nil {
-		g.Egresses, err = sites(
-			g,
-			"egresses",
-			egresses,
-			func(n int) []int { _, out := g.ByPaperRule(0, n); return out },
-		)
+		g.Egresses, err = sites(g, "egresses", egresses,
+			func(n int) []int { _, out := g.ByPaperRule(0, n); return out })
 	}
 	g = g.WithGateways()
 	s.setup.Graph = g
-	s.notes = append(
-		s.notes,
-		fmt.Sprintf("ingresses with %s: %s", s.setup.EdgeCache, g.List(g.Ingresses)),
-		fmt.Sprintf(
-			"egresses with %s: %s; routers with %s",
-			s.setup.EgressCache,
-			g.List(g.Egresses),
-			s.setup.RouterCache,
-		),
-	)
+	s.notes = append(s.notes, fmt.Sprintf("ingresses with %s: %s", s.setup.EdgeCache, g.List(g.Ingresses)),
+		fmt.Sprintf("egresses with %s: %s; routers with %s",
+			s.setup.EgressCache, g.List(g.Egresses), s.setup.RouterCache))
 	for _, text := range failures {
 		at := strings.LastIndexByte(text, '@')
 		start, length, _ := strings.Cut(text[at+1:], "+")

@@ -35,16 +35,8 @@ func checkCommand() *cobra.Command {
 				for _, warning := range c.Warnings {
 					fmt.Fprintln(os.Stderr, "warning:", warning)
 				}
-				fmt.Printf(
-					"%s: %s: %s on %s, cache %s, %d neighbour(s), %d site(s)\n",
-					source.Path,
-					verdict,
-					c.Role,
-					c.Listen,
-					c.Cache,
-					len(c.Neighbours),
-					len(c.Sites),
-				)
+				fmt.Printf("%s: %s: %s on %s, cache %s, %d neighbour(s), %d site(s)\n",
+					source.Path, verdict, c.Role, c.Listen, c.Cache, len(c.Neighbours), len(c.Sites))
 			}
 			return nil
 		},

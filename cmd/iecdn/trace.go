@@ -39,8 +39,7 @@ func traceCommand() *cobra.Command {
 		}
 		if cmd.Flags().Changed("method") || cmd.Flags().Changed("client") {
 			return errors.New(
-				"--method and --client need --config, since a running node is asked with GET, from itself",
-			)
+				"--method and --client need --config, since a running node is asked with GET, from itself")
 		}
 		traced, err := post[trace.Report](cmd.Context(), client, "/trace", req)
 		if err != nil {

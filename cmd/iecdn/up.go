@@ -29,19 +29,11 @@ func upFlags(c *config.Config) *pflag.FlagSet {
 	f.Var(&c.Cache, "cache", "the ingress's memory for bodies; 0 turns that cache off")
 	f.Var(&c.RouterCache, "router-cache", "each router's memory")
 	f.Var(&c.EgressCache, "egress-cache", "the egress's memory")
-	f.StringVar(
-		(*string)(&c.DataDir),
-		"data-dir",
-		string(c.DataDir),
-		"keep caches, keys and purges in this `dir` across restarts",
-	)
+	f.StringVar((*string)(&c.DataDir), "data-dir", string(c.DataDir),
+		"keep caches, keys and purges in this `dir` across restarts")
 	f.Var(&c.Disk, "disk", "disk space for each cache under --data-dir")
-	f.StringVar(
-		(*string)(&c.Topology),
-		"topology",
-		string(c.Topology),
-		"run a topology instead of the chain: a `file`, abilene, path:N, tree:FANOUTxLEVELS or graph:N",
-	)
+	f.StringVar((*string)(&c.Topology), "topology", string(c.Topology),
+		"run a topology instead of the chain: a `file`, abilene, path:N, tree:FANOUTxLEVELS or graph:N")
 	f.DurationVar(&c.Domain, "domain", c.Domain, "with --topology, split it into resolution domains of this round trip")
 	strategyFlags(f, &c.Strategy)
 	return f
@@ -129,23 +121,14 @@ func (u *up) Close() {
 
 func (u *up) announce(c *config.Config, adminAddr string) {
 
-	text := fmt.Sprintf(
-		"IECDN is up, with %s on %s faces.\n\n",
-		cmp.Or(string(c.Topology), fmt.Sprint(c.Routers, " router(s)")),
-		c.Transport,
-	)
+	text := fmt.Sprintf("IECDN is up, with %s on %s faces.\n\n",
+		cmp.Or(string(c.Topology), fmt.Sprint(c.Routers, " router(s)")), c.Transport)
 	for _, note := range u.Notes {
 		text += "  note     " + note + "\n"
 	}
 	for _, n := range u.Ingresses {
-		text += strings.TrimRight(
-			fmt.Sprintf(
-				"  ingress  http://%s  %s",
-				node.Reachable(n.Addr),
-				strings.TrimPrefix(strings.TrimPrefix(string(n.Name()), "ingress"), "."),
-			),
-			" ",
-		) + "\n"
+		name := strings.TrimPrefix(strings.TrimPrefix(string(n.Name()), "ingress"), ".")
+		text += strings.TrimRight(fmt.Sprintf("  ingress  http://%s  %s", node.Reachable(n.Addr), name), " ") + "\n"
 	}
 	if u.SecureAddr != "" {
 		text += fmt.Sprintf("  ingress  https://%s\n", node.Reachable(u.SecureAddr))

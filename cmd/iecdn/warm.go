@@ -51,13 +51,8 @@ func warmCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&f.ingress, "ingress", "http://127.0.0.1:8080", "`URL` of the ingress or edge to load through")
 	flags.StringVar(&f.base, "base", "", "the `URL` at which a playlist file is served, for its relative segments")
-	flags.StringArrayVarP(
-		&f.headers,
-		"header",
-		"H",
-		nil,
-		"`header` to send, to warm the variant that clients will ask for",
-	)
+	flags.StringArrayVarP(&f.headers, "header", "H", nil,
+		"`header` to send, to warm the variant that clients will ask for")
 	flags.IntVar(&f.parallel, "parallel", 8, "URLs to fetch at once")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print the URLs as they were read, and fetch nothing")
 	return cmd
