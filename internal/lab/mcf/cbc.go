@@ -65,8 +65,7 @@ func (s Solver) withCBC(p *Problem, bound time.Duration) (Solution, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 3*cbcSeconds*time.Second)
 	defer cancel()
 	out, err := exec.CommandContext(ctx, s.CBC, dir+"/model.lp", "sec", strconv.Itoa(cbcSeconds), "solve", "solu",
-		dir+"/solution").
-		CombinedOutput()
+		dir+"/solution").CombinedOutput()
 	text, other := os.ReadFile(dir + "/solution")
 	err = cmp.Or(err, other)
 	if err != nil {
@@ -99,11 +98,8 @@ func (p *Problem) readPaths(values string) (paths []Path, ok bool) {
 	}
 	out := p.outgoing()
 	for k, f := range p.Flows {
-		path, _, ok := p.cheapest(
-			f,
-			out,
-			func(a int) (time.Duration, bool) { return p.Arcs[a].Delay, taken[[2]int{k, a}] },
-		)
+		path, _, ok := p.cheapest(f, out,
+			func(a int) (time.Duration, bool) { return p.Arcs[a].Delay, taken[[2]int{k, a}] })
 		paths = append(paths, path)
 		if !ok {
 			return nil, false

@@ -30,9 +30,8 @@ func (p *Problem) route(order []int, prices []float64, reserve bool) (paths []Pa
 	for _, k := range order {
 		f := p.Flows[k]
 		path, cost, ok := p.cheapest(f, out, func(a int) (time.Duration, bool) {
-			return p.Arcs[a].Delay + time.Duration(
-				prices[a]*float64(f.Rate)/float64(max(1, p.Arcs[a].Capacity)),
-			), used[a]+f.Rate <= p.Arcs[a].Capacity
+			toll := time.Duration(prices[a] * float64(f.Rate) / float64(max(1, p.Arcs[a].Capacity)))
+			return p.Arcs[a].Delay + toll, used[a]+f.Rate <= p.Arcs[a].Capacity
 		})
 		if !ok {
 			return nil, 0, false
@@ -121,10 +120,8 @@ func (p *Problem) search() (Solution, error) {
 		}
 		best.Bound = max(best.Bound, time.Duration(bound))
 		for a := range prices {
-			prices[a] = min(
-				1e14,
-				max(0, prices[a]+excess[a]*(float64(best.Delay)-bound)/norm*math.Pow(0.98, float64(round))),
-			)
+			prices[a] = min(1e14,
+				max(0, prices[a]+excess[a]*(float64(best.Delay)-bound)/norm*math.Pow(0.98, float64(round))))
 		}
 		random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
 	}

@@ -21,23 +21,16 @@ func ers(s *study) {
 		g.Sites[site].Storage = new(units.Size)
 	}
 	setup := func(rate, share, skew float64) sim.Setup {
-		base := idealised(
-			g,
-			workload.Zipf{Objects: objects, Count: s.scaled(20_000), Skew: skew, Rate: rate, Size: size},
-		)
+		base := idealised(g,
+			workload.Zipf{Objects: objects, Count: s.scaled(20_000), Skew: skew, Rate: rate, Size: size})
 		base.RouterCache = units.Size(share*objects/caches) * size
 		base.Domain = 15 * time.Millisecond
 		base.OriginDelay = 68 * time.Millisecond
 		return base
 	}
 	all := []string{"ers", "l2", "random", "mf-nearest", "ndn-pure", "o2cemf"}
-	byRate := s.sweep(
-		g.Name,
-		"requests a second",
-		[]float64{100, 400, 700, 1000},
-		all,
-		func(x float64) sim.Setup { return setup(x, 0.5, 0.9) },
-	)
+	byRate := s.sweep(g.Name, "requests a second", []float64{100, 400, 700, 1000}, all,
+		func(x float64) sim.Setup { return setup(x, 0.5, 0.9) })
 	for _, w := range []*sweep{
 		byRate,
 		s.sweep(g.Name, "all caches over the catalogue (ratio)", []float64{0.1, 0.4, 0.7, 1},
@@ -63,14 +56,8 @@ func ers(s *study) {
 		for _, rate := range []float64{1000, 400} { // at the paper's rate, some links are saturated
 			of := func(who string) stats.Estimate { return byRate.at(rate, who).Estimate(c.figure) }
 			other := slices.MinFunc(all[1:], func(a, b string) int { return cmp.Compare(of(a).Mean, of(b).Mean) })
-			s.claim(
-				fmt.Sprintf("%s at %g requests/s", c.what, rate),
-				"lowest with ERS",
-				"ERS %s; best other: %s %s",
-				of("ers"),
-				other,
-				of(other),
-			)
+			s.claim(fmt.Sprintf("%s at %g requests/s", c.what, rate), "lowest with ERS", "ERS %s; best other: %s %s",
+				of("ers"), other, of(other))
 		}
 	}
 	s.claim("names resolved in the domain", "about 60%", "%s%%", byRate.at(1000, "ers").Estimate(inDomain))

@@ -87,19 +87,12 @@ func (f Flows) start(seed uint64) *flowRun {
 		if l.A == r.ingress || l.B == r.ingress {
 			capacity = MaxDemands * units.Gbit
 		}
-		r.arcs = append(
-			r.arcs,
-			mcf.Arc{From: l.A, To: l.B, Delay: l.Delay, Capacity: capacity},
-			mcf.Arc{From: l.B, To: l.A, Delay: l.Delay, Capacity: capacity},
-		)
+		r.arcs = append(r.arcs, mcf.Arc{From: l.A, To: l.B, Delay: l.Delay, Capacity: capacity},
+			mcf.Arc{From: l.B, To: l.A, Delay: l.Delay, Capacity: capacity})
 	}
 	newCache := func(objects int64) *objectCache {
-		return eviction.NewCache(
-			objects,
-			eviction.LeastRecent(),
-			func() time.Duration { return 0 },
-			func(manifest.ID, struct{}) {},
-		)
+		return eviction.NewCache(objects, eviction.LeastRecent(), func() time.Duration { return 0 },
+			func(manifest.ID, struct{}) {})
 	}
 	for range edgeServers {
 		r.edges = append(r.edges, newCache(f.EdgeCache))
@@ -112,13 +105,10 @@ func (f Flows) start(seed uint64) *flowRun {
 		r.routers = append(r.routers, newCache(size))
 	}
 	for range MaxDemands {
-		r.users = append(
-			r.users,
-			mcf.Source{
-				Node:  r.random.IntN(len(f.Graph.Sites)),
-				Delay: time.Millisecond + time.Duration(r.random.Int64N(4e6)),
-			},
-		)
+		r.users = append(r.users, mcf.Source{
+			Node:  r.random.IntN(len(f.Graph.Sites)),
+			Delay: time.Millisecond + time.Duration(r.random.Int64N(4e6)),
+		})
 	}
 	return r
 }
@@ -136,14 +126,11 @@ func (r *flowRun) pose(objects []uint64) (p *mcf.Problem, misses []miss) {
 	for i, u := range r.random.Perm(MaxDemands)[:len(objects)] {
 		var id manifest.ID
 		binary.LittleEndian.PutUint64(id[:], objects[i])
-		p.Flows = append(
-			p.Flows,
-			mcf.Flow{
-				Sources: []mcf.Source{{Node: r.ingress, Delay: r.users[u].Delay}},
-				Sink:    r.users[u].Node,
-				Rate:    r.Rate,
-			},
-		)
+		p.Flows = append(p.Flows, mcf.Flow{
+			Sources: []mcf.Source{{Node: r.ingress, Delay: r.users[u].Delay}},
+			Sink:    r.users[u].Node,
+			Rate:    r.Rate,
+		})
 		r.turn++
 		if _, hit := r.edges[r.turn%edgeServers].Get(id); hit {
 			continue

@@ -54,27 +54,16 @@ func iecdn(s *study) {
 			return f
 		}
 	}
-	bySize := s.flowSweep(
-		"Abilene",
-		"edge cache (objects); routers have a tenth",
-		[]float64{10, 50, 100, 200, 500},
+	bySize := s.flowSweep("Abilene", "edge cache (objects); routers have a tenth", []float64{10, 50, 100, 200, 500},
 		varying(func(f *Flows, x float64) {
 			f.EdgeCache = int64(x)
 			f.RouterCache = int64(x / 10)
-		}),
-	)
-	bySkew := s.flowSweep(
-		"Abilene",
-		"Zipf skew (exponent)",
-		[]float64{0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2},
-		varying(func(f *Flows, x float64) { f.Skew = x }),
-	)
-	byRouter := s.flowSweep(
-		"Abilene, edge caches of 100",
-		"router cache (objects)",
+		}))
+	bySkew := s.flowSweep("Abilene", "Zipf skew (exponent)", []float64{0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2},
+		varying(func(f *Flows, x float64) { f.Skew = x }))
+	byRouter := s.flowSweep("Abilene, edge caches of 100", "router cache (objects)",
 		[]float64{10, 100, 300, 1000, 1500, 2000, 3000, 5000},
-		varying(func(f *Flows, x float64) { f.RouterCache = int64(x) }),
-	)
+		varying(func(f *Flows, x float64) { f.RouterCache = int64(x) }))
 	for _, w := range []*sweep{bySize, bySkew, byRouter} {
 		s.plot(w, "mean delay (ms)", sim.Delay).LogX = w == byRouter
 		s.plot(w, "bandwidth (Gbit/s)", sim.Bandwidth).LogX = w == byRouter
@@ -87,22 +76,12 @@ func iecdn(s *study) {
 		change := func(x float64, who string) stats.Estimate {
 			return byRouter.at(x, who).Change(byRouter.at(x, "plain CDN"), c.figure)
 		}
-		s.claim(
-			c.what+" against a plain CDN",
-			fmt.Sprint(c.published, "%"),
-			"%s%%; a parent tier: %s%%",
-			change(10, "IECDN"),
-			change(10, "parent tier"),
-		)
+		s.claim(c.what+" against a plain CDN", fmt.Sprint(c.published, "%"), "%s%%; a parent tier: %s%%",
+			change(10, "IECDN"), change(10, "parent tier"))
 		at := slices.IndexFunc(byRouter.xs, func(x float64) bool { return change(x, "IECDN").Mean <= c.published })
 		if at >= 0 {
-			s.claim(
-				"router cache at which that holds",
-				"10 objects",
-				"%g objects: %s%%",
-				byRouter.xs[at],
-				change(byRouter.xs[at], "IECDN"),
-			)
+			s.claim("router cache at which that holds", "10 objects", "%g objects: %s%%", byRouter.xs[at],
+				change(byRouter.xs[at], "IECDN"))
 		}
 	}
 	for _, g := range append([]*topology.Graph{abilene}, s.graphs("Geant2", 32)...) {
@@ -117,39 +96,25 @@ func (s *study) surge(g *topology.Graph) {
 		demands = []float64{10, 20}
 	}
 	for _, rate := range rates {
-		w := s.flowSweep(
-			fmt.Sprintf("%s, flows of %s/s", g.Name, rate),
-			"demands in a batch",
-			demands,
+		w := s.flowSweep(fmt.Sprintf("%s, flows of %s/s", g.Name, rate), "demands in a batch", demands,
 			func(x float64) Flows {
 				f := DefaultFlows(g)
 				f.Demands = int(x)
 				f.Rate = rate
 				f.Batches = 25
 				return f
-			},
-		)
+			})
 		failed := func(r *sim.Result) float64 { return r.Failed }
 		if w.at(20, "plain CDN").Estimate(failed).Mean+w.at(20, "IECDN").Estimate(failed).Mean > 0 {
 			s.plot(w, "batches without a routing (%)", failed)
-			s.claim(
-				"batches of 20 without a routing, "+w.title,
-				"none",
-				"IECDN %s%%; plain CDN %s%%",
-				w.at(20, "IECDN").Estimate(failed),
-				w.at(20, "plain CDN").Estimate(failed),
-			)
+			s.claim("batches of 20 without a routing, "+w.title, "none", "IECDN %s%%; plain CDN %s%%",
+				w.at(20, "IECDN").Estimate(failed), w.at(20, "plain CDN").Estimate(failed))
 			continue
 		}
 		s.plot(w, "bandwidth (Gbit/s)", sim.Bandwidth)
 		growth := func(who string) stats.Estimate { return w.at(20, who).Change(w.at(10, who), sim.Bandwidth) }
-		s.claim(
-			"bandwidth from 10 to 20 demands, "+w.title,
-			"grows less with IECDN",
-			"IECDN +%s%%; plain CDN +%s%%",
-			growth("IECDN"),
-			growth("plain CDN"),
-		)
+		s.claim("bandwidth from 10 to 20 demands, "+w.title, "grows less with IECDN", "IECDN +%s%%; plain CDN +%s%%",
+			growth("IECDN"), growth("plain CDN"))
 	}
 }
 
@@ -174,13 +139,8 @@ func (s *study) manifestSizes() {
 		for column, shape := range append(shapes, 1.2) {
 			samples := make([]float64, s.Seeds)
 			for i := range objects * s.Seeds {
-				length := workload.Zipf{
-					Size:   133_000,
-					Pareto: shape,
-				}.SizeOf(
-					uint64(i/s.Seeds),
-					s.FirstSeed+uint64(i%s.Seeds),
-				)
+				sizes := workload.Zipf{Size: 133_000, Pareto: shape}
+				length := sizes.SizeOf(uint64(i/s.Seeds), s.FirstSeed+uint64(i%s.Seeds))
 				chunks := (length + chunk - 1) / chunk
 				bytes := float64(20 * chunks)
 				if column == len(shapes) {

@@ -140,12 +140,8 @@ func (w *sweep) change(contender, from string, figure sim.Figure) stats.Estimate
 	samples := make([]float64, len(w.runs[0]))
 	for _, x := range w.xs {
 		for seed := range samples {
-			samples[seed] += w.at(x, contender)[seed:seed+1].Change(
-				w.at(x, from)[seed:seed+1],
-				figure,
-			).Mean / float64(
-				len(w.xs),
-			)
+			change := w.at(x, contender)[seed:seed+1].Change(w.at(x, from)[seed:seed+1], figure)
+			samples[seed] += change.Mean / float64(len(w.xs))
 		}
 	}
 	return stats.Of(samples)

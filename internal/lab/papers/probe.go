@@ -22,37 +22,25 @@ func probe(s *study) {
 		}
 		objects := []int{1200, 1600}[i]
 		consumers := len(g.Ingresses)
-		w := s.sweep(
-			g.Name,
-			"each cache over the catalogue (%)",
-			[]float64{1, 10, 20, 40},
-			contenders,
+		w := s.sweep(g.Name, "each cache over the catalogue (%)", []float64{1, 10, 20, 40}, contenders,
 			func(percent float64) sim.Setup {
-				base := idealised(
-					g,
-					workload.Zipf{
-						Objects: objects,
-						Count:   max(120, s.scaled(480)) * consumers,
-						Rate:    float64(consumers),
-						Size:    133,
-					},
-				)
+				base := idealised(g, workload.Zipf{
+					Objects: objects,
+					Count:   max(120, s.scaled(480)) * consumers,
+					Rate:    float64(consumers),
+					Size:    133,
+				})
 				base.Warmup = 0
 				base.RouterCache = units.Size(percent/100*float64(objects)) * 133
 				base.Strategy.Eviction = "fifo"
 				return base
-			},
-		)
+			})
 		s.plot(w, "timeouts (for each request)", wrong)
 		s.plot(w, "forwarded interests (for each request)", func(r *sim.Result) float64 { return r.Forwarded })
 		s.plot(w, "response time (ms)", sim.Delay)
 		s.claim("timeouts with the PIT probe, "+g.Name, "-6.1%", "%s%%", w.change("ccn+probe-pit", "ccn", wrong))
 		s.claim("timeouts with the FIB probe, "+g.Name, "-7.2%", "%s%%", w.change("ccn+probe-fib", "ccn", wrong))
-		s.claim(
-			"listed providers that answer, caches of 10%, "+g.Name,
-			"about 20%",
-			"%s%%",
-			w.at(10, "ccn+probe-fib").Estimate(expected),
-		)
+		s.claim("listed providers that answer, caches of 10%, "+g.Name,
+			"about 20%", "%s%%", w.at(10, "ccn+probe-fib").Estimate(expected))
 	}
 }

@@ -28,53 +28,27 @@ func sado(s *study) {
 		g.Sites[0].Storage = new(units.Size)
 		return g
 	}
-	distance, load := func(r *sim.Result) float64 {
-		return r.Distance
-	}, func(r *sim.Result) float64 {
-		return 1 - r.Offload/100
-	}
+	distance := func(r *sim.Result) float64 { return r.Distance }
+	load := func(r *sim.Result) float64 { return 1 - r.Offload/100 }
 	contenders := []string{"sado", "lce+onpath", "wave+onpath"}
-	byFiles := s.sweep(
-		"binary tree of 8 levels",
-		"files",
-		[]float64{1000, 1500, 2000},
-		contenders,
-		func(x float64) sim.Setup { return setup(tree(8), int(x)) },
-	)
+	byFiles := s.sweep("binary tree of 8 levels", "files", []float64{1000, 1500, 2000}, contenders,
+		func(x float64) sim.Setup { return setup(tree(8), int(x)) })
 	sweeps := []*sweep{
 		byFiles,
-		s.sweep(
-			"binary trees, 10,000 files",
-			"levels",
-			[]float64{6, 8, 10},
-			contenders,
-			func(x float64) sim.Setup { return setup(tree(int(x)), 10_000) },
-		),
+		s.sweep("binary trees, 10,000 files", "levels", []float64{6, 8, 10}, contenders,
+			func(x float64) sim.Setup { return setup(tree(int(x)), 10_000) }),
 	}
 	g := withRoles(s.graphs("a network from CAIDA", 196)[0], 100, 5)
-	sweeps = append(
-		sweeps,
-		s.sweep(
-			g.Name,
-			"files",
-			[]float64{1000, 3500},
-			contenders,
-			func(x float64) sim.Setup { return setup(g, int(x)) },
-		),
-	)
+	sweeps = append(sweeps, s.sweep(g.Name, "files", []float64{1000, 3500}, contenders,
+		func(x float64) sim.Setup { return setup(g, int(x)) }))
 	for _, w := range sweeps {
 		s.plot(w, "distance (ratio to the server's)", distance)
 		s.plot(w, "server load (share of packets)", load)
 	}
 	ours := byFiles.at(1000, "sado")
 	ccn := byFiles.at(1000, "lce+onpath")
-	s.claim(
-		"distance ratio, SADO and CCN",
-		"0.57 and 0.68",
-		"%s and %s",
-		ours.Estimate(distance),
-		ccn.Estimate(distance),
-	)
+	s.claim("distance ratio, SADO and CCN", "0.57 and 0.68", "%s and %s", ours.Estimate(distance),
+		ccn.Estimate(distance))
 	s.claim("server load, SADO and CCN", "0.18 and 0.51", "%s and %s", ours.Estimate(load), ccn.Estimate(load))
 	for _, weights := range [][]int64{{1, 3}, {1, 2, 3, 4}, {4, 3, 2, 1}, {1, 1, 1, 1, 1, 5}} {
 		var want, got []string
@@ -82,12 +56,8 @@ func sado(s *study) {
 			want = append(want, fmt.Sprint(100*weights[i]/sum(weights)))
 			got = append(got, fmt.Sprintf("%.1f", share))
 		}
-		s.claim(
-			fmt.Sprint("objects kept on a path with the weights ", weights),
-			strings.Join(want, ", ")+"%",
-			"%s%%",
-			strings.Join(got, ", "),
-		)
+		s.claim(fmt.Sprint("objects kept on a path with the weights ", weights), strings.Join(want, ", ")+"%", "%s%%",
+			strings.Join(got, ", "))
 	}
 }
 
@@ -115,10 +85,8 @@ func (onPath) EgoBetweenness() float64 { return 1 }
 func keeperShares(weights []int64, objects int) []float64 {
 	var routers []*strategy.Node
 	for i, weight := range weights {
-		routers = append(
-			routers,
-			strategy.NewNode(strategy.Choice{Placement: "sado"}, onPath{position: i, weight: weight}, nil),
-		)
+		routers = append(routers,
+			strategy.NewNode(strategy.Choice{Placement: "sado"}, onPath{position: i, weight: weight}, nil))
 	}
 	shares := make([]float64, len(weights))
 	for object := range objects {

@@ -23,12 +23,8 @@ func (p Plan) Write(dir, suffix string, origin site.Origin) error {
 	files := map[string]string{"topology.txt": g.YAML()}
 	add := func(role string, site, adminPort int, own string) {
 		name := role + "." + names[site]
-		text := fmt.Sprintf(
-			"role: %s\nname: %s\nadmin: 127.0.0.1:%d\nnetwork_key_file: network.key\n",
-			role,
-			name,
-			adminPort,
-		)
+		text := fmt.Sprintf("role: %s\nname: %s\nadmin: 127.0.0.1:%d\nnetwork_key_file: network.key\n",
+			role, name, adminPort)
 		if role != "nrs" {
 			text += fmt.Sprintf("nrs: %q\nstrategy: {%s}\n", address(centre, 7500), c)
 		}
@@ -38,52 +34,28 @@ func (p Plan) Write(dir, suffix string, origin site.Origin) error {
 		if size <= p.memory {
 			return fmt.Sprintf("cache: %dKiB\n", size/units.KiB)
 		}
-		return fmt.Sprintf(
-			"cache: %dKiB\ndata_dir: /var/lib/iecdn/%s\ndisk: %dKiB\n",
-			p.memory/units.KiB,
-			role,
-			size/units.KiB,
-		)
+		return fmt.Sprintf("cache: %dKiB\ndata_dir: /var/lib/iecdn/%s\ndisk: %dKiB\n",
+			p.memory/units.KiB, role, size/units.KiB)
 	}
 	add("nrs", centre, 9083, "data_dir: /var/lib/iecdn/nrs\n")
 	for site := range g.Sites {
 		var neighbours []string
 		for _, l := range g.Links {
 			if max(l.A, l.B) == site {
-				neighbours = append(
-					neighbours,
-					fmt.Sprintf(
-						"\n  {address: %q, capacity: %s}",
-						address(min(l.A, l.B), 7400),
-						cmp.Or(l.Capacity, p.Proposed.Capacity),
-					),
-				)
+				neighbours = append(neighbours, fmt.Sprintf("\n  {address: %q, capacity: %s}",
+					address(min(l.A, l.B), 7400), cmp.Or(l.Capacity, p.Proposed.Capacity)))
 			}
 		}
-		add(
-			"router",
-			site,
-			9080,
-			store("router", *g.Sites[site].Storage)+"neighbours: ["+strings.Join(neighbours, ",")+"]\n",
-		)
+		add("router", site, 9080,
+			store("router", *g.Sites[site].Storage)+"neighbours: ["+strings.Join(neighbours, ",")+"]\n")
 	}
 	const gateway = "content_key_file: content.key\nneighbours: 127.0.0.1:7400\n"
 	for _, site := range g.Ingresses {
 		add("ingress", site, 9081, gateway+store("ingress", p.Proposed.EdgeCache))
 	}
 	for _, site := range g.Egresses {
-		add(
-			"egress",
-			site,
-			9082,
-			gateway+store(
-				"egress",
-				p.Proposed.EgressCache,
-			)+fmt.Sprintf(
-				"listen: \":7401\"\nsites: [{hosts: \"*\", origins: %q}]\n",
-				origin,
-			),
-		)
+		add("egress", site, 9082, gateway+store("egress", p.Proposed.EgressCache)+fmt.Sprintf(
+			"listen: \":7401\"\nsites: [{hosts: \"*\", origins: %q}]\n", origin))
 	}
 	err := cmp.Or(
 		os.MkdirAll(dir, 0o700),

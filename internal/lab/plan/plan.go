@@ -127,10 +127,8 @@ func (q *Question) moves() [][]func(*candidate) {
 	routes := q.Graph.Routes()
 	nearest := func(to int) []int {
 		sites, _ := q.Graph.ByPaperRule(len(q.Graph.Sites), 0)
-		slices.SortStableFunc(
-			sites,
-			func(a, b int) int { return cmp.Compare(routes.Toward(to)[a].Delay, routes.Toward(to)[b].Delay) },
-		)
+		slices.SortStableFunc(sites,
+			func(a, b int) int { return cmp.Compare(routes.Toward(to)[a].Delay, routes.Toward(to)[b].Delay) })
 		return sites[:min(len(sites), q.Egresses)]
 	}
 	where := func(chosen func(c *candidate, site int) bool) func(*candidate) {
@@ -206,11 +204,8 @@ func (p Plan) Predict(batch sim.Batch) (report.Table, error) {
 	plain.Strategy, parent.Strategy = strategy.Choice{}, strategy.Choice{}
 	plain.Design, parent.Design = sim.Plain, sim.Parent
 	results, err := batch.Run(p.Proposed, p.Baseline, plain, parent)
-	return sim.Compare(
-		p.Proposed.Graph.Name,
-		[]string{"the plan", "the paper's rule", "plain CDN", "parent tier"},
-		results,
-	), err
+	return sim.Compare(p.Proposed.Graph.Name, []string{"the plan", "the paper's rule", "plain CDN", "parent tier"},
+		results), err
 }
 
 // Describe says what to build.

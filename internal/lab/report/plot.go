@@ -23,13 +23,8 @@ type canvas struct{ strings.Builder }
 
 func newCanvas(title string, height float64) *canvas {
 	c := new(canvas)
-	fmt.Fprintf(
-		c,
-		`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %g %g" font-family="sans-serif" font-size="13" `+
-			`role="img">`,
-		width,
-		height,
-	)
+	fmt.Fprintf(c, `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %g %g" font-family="sans-serif" `+
+		`font-size="13" role="img">`, width, height)
 	c.WriteString(`<rect width="100%" height="100%" fill="#fff"/>`)
 	c.text(width/2, 20, `text-anchor="middle" font-weight="bold"`, title)
 	return c
@@ -117,14 +112,8 @@ func (t *Table) bars(column int) template.HTML {
 		y := top + rowHeight*(float64(i)+0.5)
 		cell := row.Cells[column]
 		c.text(names-8, y+4, `text-anchor="end"`, fmt.Sprintf("%.28s", row.Name))
-		fmt.Fprintf(
-			c,
-			`<rect x="%d" y="%.1f" width="%.1f" height="14" fill="%s"/>`,
-			names,
-			y-7,
-			x.at(cell.Mean)-names,
-			colour(5),
-		)
+		fmt.Fprintf(c, `<rect x="%d" y="%.1f" width="%.1f" height="14" fill="%s"/>`, names, y-7, x.at(cell.Mean)-names,
+			colour(5))
 		c.line(x.at(cell.Mean-cell.Margin), y, x.at(cell.Mean+cell.Margin), y, "#000")
 	}
 	return c.done()
@@ -161,13 +150,8 @@ func (t *Table) lines() template.HTML {
 		}
 		key := top + 10 + 20*float64(column)
 		for _, path := range []string{points, fmt.Sprintf("%g,%g %g,%g", right+14, key, right+40, key)} {
-			fmt.Fprintf(
-				c,
-				`<polyline points="%s" fill="none" stroke="%s" stroke-width="2" stroke-dasharray="%s"/>`,
-				path,
-				stroke,
-				[]string{"none", "7 3", "2 2"}[column%3],
-			)
+			fmt.Fprintf(c, `<polyline points="%s" fill="none" stroke="%s" stroke-width="2" stroke-dasharray="%s"/>`,
+				path, stroke, []string{"none", "7 3", "2 2"}[column%3])
 		}
 		c.text(right+45, key+4, "", name)
 	}

@@ -142,16 +142,10 @@ func (r *Report) CSV() []byte {
 	for _, t := range r.Tables {
 		for _, row := range t.Rows {
 			for i, cell := range row.Cells {
-				lines = append(
-					lines,
-					[]string{
-						inert(t.Title),
-						inert(row.Name),
-						inert(t.Columns[i]),
-						fmt.Sprintf("%.6g", cell.Mean),
-						fmt.Sprintf("%.6g", cell.Margin),
-					},
-				)
+				lines = append(lines, []string{
+					inert(t.Title), inert(row.Name), inert(t.Columns[i]),
+					fmt.Sprintf("%.6g", cell.Mean), fmt.Sprintf("%.6g", cell.Margin),
+				})
 			}
 			if row.Warning != "" {
 				lines = append(lines, []string{inert(t.Title), inert(row.Name), inert(row.Warning), "1", "0"})

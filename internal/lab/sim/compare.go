@@ -100,8 +100,7 @@ func (s *Setup) choose(part string) error {
 	if !known {
 		return fmt.Errorf(
 			"%q is no strategy, nor default, cdn, parent, sharded, s3fifo, belady, ccn, mf-nearest, ndn-pure or o2cemf",
-			part,
-		)
+			part)
 	}
 	return nil
 }
@@ -133,10 +132,8 @@ func Compare(title string, names []string, results []Runs) report.Table {
 		}
 	}
 	for i, runs := range results {
-		worst := slices.MaxFunc(
-			runs,
-			func(a, b Result) int { return cmp.Compare(a.Busiest.Wait, b.Busiest.Wait) },
-		).Busiest
+		byWait := func(a, b Result) int { return cmp.Compare(a.Busiest.Wait, b.Busiest.Wait) }
+		worst := slices.MaxFunc(runs, byWait).Busiest
 		if worst.Saturated() {
 			const warning = "%s: %s is saturated, at %.0f%% of its capacity, so the delays are its queue. " +
 				"Lower the rate or raise the capacity."

@@ -76,10 +76,8 @@ func (r *run) begin(asked workload.Request, measured bool) {
 	r.inFlight++
 	if r.Origin != nil {
 		client := r.nodes[asked.Client%uint64(len(r.Graph.Sites))]
-		q.ingress = slices.MinFunc(
-			r.ingresses,
-			func(a, b *node) int { return cmp.Compare(client.toward(a).Delay, client.toward(b).Delay) },
-		)
+		q.ingress = slices.MinFunc(r.ingresses,
+			func(a, b *node) int { return cmp.Compare(client.toward(a).Delay, client.toward(b).Delay) })
 		q.access = r.leg(q, client, q.ingress, cmp.Or(q.Length, q.Size))
 	}
 	r.tally.begin(q)

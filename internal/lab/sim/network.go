@@ -175,12 +175,8 @@ func (w *network) add(r *run, role routing.Role, site string, cache units.Size, 
 	}
 	var view strategy.View = n
 	if role == routing.Router {
-		n.Shelf = eviction.NewShelf(
-			int64(cache),
-			choice.Keeps(),
-			n.Now,
-			func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) },
-		)
+		n.Shelf = eviction.NewShelf(int64(cache), choice.Keeps(), n.Now,
+			func(id manifest.ID, _ time.Duration) { w.withdraw(id, n) })
 	} else {
 		own := eviction.LRU
 		if r.pooled {

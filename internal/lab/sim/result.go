@@ -157,28 +157,20 @@ func (r *run) result() Result {
 		}
 	}
 	result := Result{
-		Mean: ratio(
-			t.delay,
-			t.requests-t.failed,
-		) / 1e6,
-		P50:       t.percentile(0.5),
-		P95:       t.percentile(0.95),
-		P99:       t.percentile(0.99),
-		Offload:   100 * ratio(stats.Sum(t.bytes[:AtOrigin]), stats.Sum(t.bytes[:])),
-		Bandwidth: stats.Sum(links) / 1e3,
-		LinkSpread: stats.Deviation(
-			links,
-		),
+		Mean:       ratio(t.delay, t.requests-t.failed) / 1e6,
+		P50:        t.percentile(0.5),
+		P95:        t.percentile(0.95),
+		P99:        t.percentile(0.99),
+		Offload:    100 * ratio(stats.Sum(t.bytes[:AtOrigin]), stats.Sum(t.bytes[:])),
+		Bandwidth:  stats.Sum(links) / 1e3,
+		LinkSpread: stats.Deviation(links),
 		NodeSpread: stats.Deviation(nodes),
 		Failed:     100 * ratio(t.failed, t.requests),
 		Distance:   ratio(t.distance, chunks),
 		InDomain:   100 * ratio(t.inDomain, chunks-t.chunks[AtEdge]),
-		Forwarded: ratio(
-			t.forwarded,
-			t.requests,
-		),
-		Wrong:    ratio(t.wrong, t.requests),
-		Expected: 100 * ratio(t.expected, t.listed+t.wrong),
+		Forwarded:  ratio(t.forwarded, t.requests),
+		Wrong:      ratio(t.wrong, t.requests),
+		Expected:   100 * ratio(t.expected, t.listed+t.wrong),
 	}
 	result.Busiest = r.busiest()
 	for tier, n := range t.chunks {

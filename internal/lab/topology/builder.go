@@ -71,14 +71,8 @@ func (b *builder) link(l Link, another bool) {
 
 func (b *builder) finish() (*Graph, error) {
 	if len(b.Links) == 0 || len(b.Sites) > MaxSites || len(b.Links) > maxLinks {
-		return nil, b.errorf(
-			1,
-			"found %d sites and %d links, but a topology has 2 to %d sites and at most %d links",
-			len(b.Sites),
-			len(b.Links),
-			MaxSites,
-			maxLinks,
-		)
+		return nil, b.errorf(1, "found %d sites and %d links, but a topology has 2 to %d sites and at most %d links",
+			len(b.Sites), len(b.Links), MaxSites, maxLinks)
 	}
 	b.notef(b.parallel, "parallel link(s) merged: least delay, summed capacity")
 	b.fillDelays()
@@ -121,9 +115,8 @@ func kilometres(a, b place) float64 {
 	const radius, degree = 6371, math.Pi / 180
 	north := math.Sin((a.latitude - b.latitude) * degree / 2)
 	east := math.Sin((a.longitude - b.longitude) * degree / 2)
-	return 2 * radius * math.Asin(
-		math.Sqrt(min(1, north*north+math.Cos(a.latitude*degree)*math.Cos(b.latitude*degree)*east*east)),
-	)
+	haversine := north*north + math.Cos(a.latitude*degree)*math.Cos(b.latitude*degree)*east*east
+	return 2 * radius * math.Asin(math.Sqrt(min(1, haversine)))
 }
 
 func (b *builder) keepLargestPart() error {

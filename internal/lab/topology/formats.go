@@ -208,10 +208,8 @@ func readYAML(path string) (*Graph, error) {
 	for i, l := range doc.Links {
 		delay := *cmp.Or(l.Delay, new(time.Duration(unknownDelay)))
 		if l.From == "" || l.To == "" || l.From == l.To || delay > time.Minute {
-			return nil, fmt.Errorf(
-				`%s: a link needs two sites, "from" and "to", and a delay of at most 1m`,
-				file.Where(fmt.Sprint("links.", i)),
-			)
+			return nil, fmt.Errorf(`%s: a link needs two sites, "from" and "to", and a delay of at most 1m`,
+				file.Where(fmt.Sprint("links.", i)))
 		}
 		b.link(Link{b.site(l.From), b.site(l.To), delay, l.Capacity}, true)
 	}
@@ -256,12 +254,7 @@ func (g *Graph) YAML() string {
 			storage = append(storage, fmt.Sprintf("\n  {site: %q, size: %d}", s.Name, int64(*s.Storage)))
 		}
 	}
-	fmt.Fprintf(
-		&text,
-		"ingresses: [%s]\negresses: [%s]\nstorage: [%s]\n",
-		strings.Join(ingresses, ", "),
-		strings.Join(egresses, ", "),
-		strings.Join(storage, ","),
-	)
+	fmt.Fprintf(&text, "ingresses: [%s]\negresses: [%s]\nstorage: [%s]\n",
+		strings.Join(ingresses, ", "), strings.Join(egresses, ", "), strings.Join(storage, ","))
 	return text.String()
 }

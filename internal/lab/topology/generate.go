@@ -78,9 +78,8 @@ func (b *builder) graph(n int) {
 			best, highest := 0, -1.0
 			for other := range site {
 				_, linked := b.links[[2]int{other, site}]
-				if appeal := (1 + degrees[other]) * random.Float64() / (100 + kilometres(b.places[site],
-					b.places[other])); appeal > highest &&
-					!linked {
+				appeal := (1 + degrees[other]) * random.Float64() / (100 + kilometres(b.places[site], b.places[other]))
+				if appeal > highest && !linked {
 					best, highest = other, appeal
 				}
 			}

@@ -116,10 +116,8 @@ func (g *Graph) Slugs() []string {
 	slugs := make([]string, len(g.Sites))
 	taken := make(map[string]bool)
 	for i, s := range g.Sites {
-		words := strings.FieldsFunc(
-			strings.ToLower(s.Name),
-			func(r rune) bool { return (r < 'a' || r > 'z') && (r < '0' || r > '9') },
-		)
+		words := strings.FieldsFunc(strings.ToLower(s.Name),
+			func(r rune) bool { return (r < 'a' || r > 'z') && (r < '0' || r > '9') })
 		slugs[i] = fmt.Sprintf("%.40s", strings.Join(words, "-"))
 		if slugs[i] == "" || taken[slugs[i]] {
 			slugs[i] += fmt.Sprint("_", i)

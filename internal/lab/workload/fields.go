@@ -37,8 +37,7 @@ func knownNames() [fieldCount]string {
 		fieldClient: "client ip clientip client_ip c-ip request.client_ip request.remote_ip remote_addr remote_ip",
 		fieldMethod: "method cs-method request_method request.method clientrequestmethod",
 		fieldHost: "host cacheidentifier x-host-header cs-host cs(host) http_host request.host " +
-			"clientrequesthost server_name " +
-			"s-sitename",
+			"clientrequesthost server_name s-sitename",
 		fieldURL: "url request_uri request.uri clientrequesturi cs-uri cs-uri-stem uri path object " +
 			"clientrequestpath",
 		fieldQuery:   "query cs-uri-query args query_string",

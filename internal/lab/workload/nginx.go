@@ -101,12 +101,6 @@ func guessed(f format) format {
 // understood tells how a line was read. It leaves out the query, which may be signed.
 func understood(r *row, e entry) string {
 	url, _, _ := strings.Cut(e.url, "?")
-	return fmt.Sprintf(
-		"the layout is guessed, and this line was read as client %.60q, time %.40q, URL %.200q, %d bytes; "+
-			"if that is wrong, give --log-format",
-		e.client,
-		r.text[fieldTime],
-		url,
-		e.size,
-	)
+	return fmt.Sprintf("the layout is guessed, and this line was read as client %.60q, time %.40q, URL %.200q, "+
+		"%d bytes; if that is wrong, give --log-format", e.client, r.text[fieldTime], url, e.size)
 }

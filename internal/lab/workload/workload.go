@@ -116,14 +116,12 @@ func (z Zipf) Requests(seed uint64) iter.Seq[Request] {
 				successors[rank] = uint64(z.Objects + surgeObjects + i)
 			}
 			object := cmp.Or(successors[rank], uint64(rank))
-			if !yield(
-				Request{
-					At:     time.Duration(seconds * 1e9),
-					Client: random.Uint64(),
-					Object: object,
-					Size:   z.SizeOf(object, seed),
-				},
-			) {
+			if !yield(Request{
+				At:     time.Duration(seconds * 1e9),
+				Client: random.Uint64(),
+				Object: object,
+				Size:   z.SizeOf(object, seed),
+			}) {
 				return
 			}
 		}
