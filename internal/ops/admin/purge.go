@@ -92,11 +92,7 @@ func (req *PurgeRequest) entries(sites site.Table) (entries []purge.Entry, err e
 		}
 	}
 	if items := len(req.URLs) + len(req.Prefixes) + len(req.Tags); items == 0 || items > MaxPurge {
-		return nil, fmt.Errorf(
-			"urls, prefixes and tags must hold 1 to %d items together, not %d",
-			MaxPurge,
-			items,
-		)
+		return nil, fmt.Errorf("urls, prefixes and tags must hold 1 to %d items together, not %d", MaxPurge, items)
 	}
 	return entries, nil
 }

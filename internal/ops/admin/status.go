@@ -18,9 +18,8 @@ var page embed.FS
 
 func servePage(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		w.Header().
-			Set("Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'; "+
-				"form-action 'none'")
+		w.Header().Set("Content-Security-Policy",
+			"default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'")
 		http.ServeFileFS(w, r, page, "page/"+name)
 	}
 }

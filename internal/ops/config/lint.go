@@ -48,11 +48,8 @@ func (c *Config) idleKeys() []idleKey {
 		{"acme", len(c.ACMEHosts) == 0, `no certificate is ordered without "acme_hosts"`},
 		{"acme_hosts", edgeSharesKeys, "certificates are shared under the network key, so the NRS and the routers " +
 			`could read and forge them; give the edges a "content_key_file"`},
-		{
-			"allow_anonymous",
-			c.AllowAnonymous && c.IdentityFile == "",
-			`without an "identity_file", all nodes are let in`,
-		},
+		{"allow_anonymous", c.AllowAnonymous && c.IdentityFile == "",
+			`without an "identity_file", all nodes are let in`},
 		{"resolve_at_once", c.ResolveAtOnce && len(c.Domains) == 0 && c.Domain == 0, "there are no domains to ask"},
 		{"expect_peers", len(c.Peers) == 0, `there are no "peers"`},
 		{"peer_listen", c.NetworkKeyFile == "", `nothing listens there without a "network_key_file"`},

@@ -49,10 +49,8 @@ func Load(from Source) (*Config, error) {
 	case err != nil:
 		return nil, err
 	case role == "":
-		return nil, fmt.Errorf(
-			`%s:1: say what the file is for, with a line such as "role: router" or with --role`,
-			from.Path,
-		)
+		return nil, fmt.Errorf(`%s:1: say what the file is for, with a line such as "role: router" or with --role`,
+			from.Path)
 	case from.Role != "" && role != from.Role:
 		return nil, fmt.Errorf(`%s: this file is for "iecdn %s", not "iecdn %s"`, file.Where("role"), role, from.Role)
 	}
@@ -103,8 +101,7 @@ func (c *Config) check() (string, error) {
 		{c.Name != "" && !identity.ValidName(transport.NodeName(c.Name)),
 			"name", "name must be at most 63 letters, digits, dots, dashes or underscores"},
 		{c.NetworkKeyFile == "" && !c.Role.isWhole() && (c.Role != Edge || len(c.NRS) > 0), "",
-			`"network_key_file" is ` +
-				`missing; iecdn keygen makes one`},
+			`"network_key_file" is missing; iecdn keygen makes one`},
 		{c.ContentKeyFile == "" && gateway, "", `"content_key_file" is missing; iecdn keygen makes one`},
 		{len(c.Neighbours) == 0 && c.Role == Ingress, "neighbours", `an ingress needs "neighbours": routers or ` +
 			`egresses to dial`},
@@ -134,12 +131,8 @@ func (c *Config) check() (string, error) {
 	for key, size := range map[string]units.Size{"cache": c.Cache, "router_cache": c.RouterCache,
 		"egress_cache": c.EgressCache} {
 		if size > 0 && size < 64*units.KiB {
-			return key, fmt.Errorf(
-				"%s of %d bytes can hold nothing: give a unit, as in %dMiB, or 0 for no cache",
-				key,
-				size,
-				size,
-			)
+			return key, fmt.Errorf("%s of %d bytes can hold nothing: give a unit, as in %dMiB, or 0 for no cache",
+				key, size, size)
 		}
 	}
 	for _, address := range c.NRS {
@@ -200,11 +193,8 @@ func (c *Config) readSecrets() (key string, err error) {
 		return "admin_token_file", err
 	}
 	if c.AdminTokenFile != "" && len(s.AdminToken) < minTokenLen {
-		return "admin_token_file", fmt.Errorf(
-			"the token in %s has fewer than %d characters",
-			c.AdminTokenFile,
-			minTokenLen,
-		)
+		return "admin_token_file", fmt.Errorf("the token in %s has fewer than %d characters",
+			c.AdminTokenFile, minTokenLen)
 	}
 	if key, err := c.Redis.readSecrets(s); err != nil {
 		return key, err

@@ -84,14 +84,12 @@ func (c *Config) checkNode() (string, error) {
 		return "name", fmt.Errorf("a node's name has at most %d letters", maxNodeName)
 	case !hasKeys && len(c.Peers)+len(c.Neighbours)+len(c.NRS) > 0:
 		return "peers", errors.New(
-			`a node that is not alone needs "network_key_file" and "content_key_file"; iecdn keygen makes them`,
-		)
+			`a node that is not alone needs "network_key_file" and "content_key_file"; iecdn keygen makes them`)
 	case len(c.NRS) > 0 && len(c.Redis.Addresses) > 0:
 		return "redis", errors.New(`a node takes "nrs" or "redis", not both`)
 	case len(c.Peers) > 1 && c.ExpectPeers > 0:
 		return "expect_peers", errors.New(
-			`"expect_peers" is for one name that stands for all peers; of a list, all are expected`,
-		)
+			`"expect_peers" is for one name that stands for all peers; of a list, all are expected`)
 	}
 	return "", nil
 }

@@ -45,12 +45,8 @@ func Handler() http.Handler {
 	}
 	serve("/{$}", "text/html; charset=utf-8", page, func() io.ReadSeeker { return bytes.NewReader([]byte(page)) })
 	serve("/logo.svg", "image/svg+xml", logo, func() io.ReadSeeker { return bytes.NewReader([]byte(logo)) })
-	serve(
-		"/large.bin",
-		"application/octet-stream",
-		"large",
-		func() io.ReadSeeker { return Generated("large", LargeSize) },
-	)
+	serve("/large.bin", "application/octet-stream", "large",
+		func() io.ReadSeeker { return Generated("large", LargeSize) })
 	for clip := range clips {
 		path := clipPath(clip)
 		size := int64(16<<10) << (clip % 9)

@@ -49,11 +49,8 @@ func (i *Issuer) order(ctx context.Context, host site.Pattern) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	request, err := x509.CreateCertificateRequest(
-		rand.Reader,
-		&x509.CertificateRequest{DNSNames: []string{string(host)}},
-		key,
-	)
+	request, err := x509.CreateCertificateRequest(rand.Reader,
+		&x509.CertificateRequest{DNSNames: []string{string(host)}}, key)
 	if err != nil {
 		return nil, err
 	}

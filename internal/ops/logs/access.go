@@ -33,19 +33,13 @@ func (l *Log) Access(node string, edge bool) func(*message.Request, *front.Outco
 			return
 		}
 		var client [48]byte
-		e := l.Info().
-			Str("node", node).
-			Hex("request", req.ID[:]).
+		e := l.Info().Str("node", node).Hex("request", req.ID[:]).
 			Bytes("client", cmp.Or(o.Client, req.Peer).AppendTo(client[:0])).
-			Str("method", req.Method).
-			Str("host", req.Host).
-			Str("path", path)
+			Str("method", req.Method).Str("host", req.Host).Str("path", path)
 		if hasQuery {
 			e.Str("query", query)
 		}
-		e.Int("status", o.Status).
-			Int64("bytes", o.Bytes).
-			Int64("us", time.Since(o.Began).Microseconds()).
+		e.Int("status", o.Status).Int64("bytes", o.Bytes).Int64("us", time.Since(o.Began).Microseconds()).
 			Str("cache", string(o.Forward))
 		if detail := o.Detail(edge); detail != "" {
 			e.Str("detail", detail)

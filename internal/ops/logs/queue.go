@@ -57,11 +57,8 @@ func (q *queue) run() {
 		q.mu.Lock()
 		batch, q.lines = q.lines, batch[:0]
 		if q.dropped > 0 {
-			batch = fmt.Appendf(
-				batch,
-				`{"level":"warn","dropped":%d,"message":"the log is read too slowly"}`+"\n",
-				q.dropped,
-			)
+			batch = fmt.Appendf(batch, `{"level":"warn","dropped":%d,"message":"the log is read too slowly"}`+"\n",
+				q.dropped)
 		}
 		q.dropped = 0
 		q.mu.Unlock()

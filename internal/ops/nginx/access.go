@@ -21,16 +21,14 @@ func foreignAccessRules() []string {
 
 func (t *translator) refuse(d *directive, why string, s state) {
 	t.remarks[Remark{d.place, d.name, why, true}] = true
-	t.add(
-		route{
-			Path:   s.Path,
-			Exact:  s.Exact,
-			Regex:  s.Regex,
-			When:   s.When,
-			Unless: s.Unless,
-			Answer: answer{Status: 403},
-		},
-	)
+	t.add(route{
+		Path:   s.Path,
+		Exact:  s.Exact,
+		Regex:  s.Regex,
+		When:   s.When,
+		Unless: s.Unless,
+		Answer: answer{Status: 403},
+	})
 }
 
 // guard adds the routes that refuse, and reports whether any request is left.
@@ -107,10 +105,8 @@ func parseNetwork(text string) (network units.Network, err error) {
 func (t *translator) limitRate(s *state) {
 	for i, d := range s.settings.all("limit_req") {
 		zones := t.http.own("limit_req_zone")
-		at := slices.IndexFunc(
-			zones,
-			func(z *directive) bool { return strings.HasPrefix(z.option("zone"), d.option("zone")+":") },
-		)
+		at := slices.IndexFunc(zones,
+			func(z *directive) bool { return strings.HasPrefix(z.option("zone"), d.option("zone")+":") })
 		if i > 0 || at < 0 || !strings.HasSuffix(zones[at].arg(0), "remote_addr") {
 			t.remark(d, `a route has one "rate_limit", which counts by the client's address`)
 			continue

@@ -174,10 +174,8 @@ func (t *translator) outsideStops(s state, siblings []*directive) state {
 		if stops(d) {
 			c.Gives = "1"
 		}
-		if slices.ContainsFunc(
-			siblings,
-			func(o *directive) bool { return stops(o) && strings.HasPrefix(prefixOf(d), prefixOf(o)) },
-		) {
+		stopsIt := func(o *directive) bool { return stops(o) && strings.HasPrefix(prefixOf(d), prefixOf(o)) }
+		if slices.ContainsFunc(siblings, stopsIt) {
 			v.Cases = append(v.Cases, c)
 		}
 	}

@@ -107,11 +107,8 @@ func (p *parser) read(path string, into *directive, depth int) error {
 
 func (p *parser) block(s *scanner, into *directive, depth int, closer terminator) error {
 	if depth > maxDepth {
-		return fmt.Errorf(
-			"%s: blocks and includes are nested more than %d deep; does a file include itself?",
-			s.place,
-			maxDepth,
-		)
+		return fmt.Errorf("%s: blocks and includes are nested more than %d deep; does a file include itself?",
+			s.place, maxDepth)
 	}
 	for {
 		words, place, end, err := s.statement()

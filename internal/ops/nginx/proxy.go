@@ -170,20 +170,14 @@ func (t *translator) innerProxy(address string) *directive {
 	port, isLocal := strings.CutPrefix(strings.Replace(address, "localhost:", "127.0.0.1:", 1), "127.0.0.1:")
 	for _, s := range t.servers {
 		listens := slices.ContainsFunc(s.listeners, func(l listener) bool { return l.port() == port })
-		locations := slices.DeleteFunc(
-			s.own("location"),
-			func(d *directive) bool { return strings.HasPrefix(d.arg(0), "@") },
-		)
+		locations := slices.DeleteFunc(s.own("location"),
+			func(d *directive) bool { return strings.HasPrefix(d.arg(0), "@") })
 		if !isLocal || !listens || len(locations) != 1 ||
 			s.holds(append(foreignAccessRules(), "deny", "return", "rewrite")...) {
 			continue
 		}
-		if pass := first(
-			locations[0].own("proxy_pass"),
-		); strings.HasSuffix(
-			strings.TrimSuffix(pass.arg(0), "$request_uri"),
-			"://$host",
-		) {
+		pass := first(locations[0].own("proxy_pass"))
+		if strings.HasSuffix(strings.TrimSuffix(pass.arg(0), "$request_uri"), "://$host") {
 			return pass
 		}
 	}
@@ -253,10 +247,7 @@ func (t *translator) talk(pass *directive, s *state) {
 			t.path(block.one("proxy_ssl_certificate_key").arg(0)),
 		}
 		if block.one("proxy_ssl_verify").arg(0) != "on" {
-			t.remark(
-				pass,
-				`the origin's certificate is always checked; "ca_file" names a private authority`,
-			)
+			t.remark(pass, `the origin's certificate is always checked; "ca_file" names a private authority`)
 		}
 	}
 	if block.one("proxy_pass_request_headers").arg(0) == "off" {

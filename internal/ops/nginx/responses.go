@@ -92,22 +92,16 @@ func (t *translator) errorPages(s *state, into *route) {
 		if slices.ContainsFunc(statuses, func(status int) bool { return status/100 == 3 }) &&
 			strings.HasPrefix(target, "@") {
 			if intercepts {
-				into.FollowRedirects = slices.DeleteFunc(
-					slices.Clone(t.namedHosts()),
-					func(host string) bool { return host == "*" },
-				)
-				t.remark(
-					d,
-					`redirects are followed to the hosts in "follow_redirects"; add those that are not the site's own`,
-				)
+				into.FollowRedirects = slices.DeleteFunc(slices.Clone(t.namedHosts()),
+					func(host string) bool { return host == "*" })
+				t.remark(d,
+					`redirects are followed to the hosts in "follow_redirects"; add those that are not the site's own`)
 			}
 			continue
 		}
 		page, err := t.errorPage(d, named, *s)
-		page.Statuses = slices.DeleteFunc(
-			statuses,
-			func(status int) bool { return status < 400 || status > 599 || status == 497 },
-		)
+		page.Statuses = slices.DeleteFunc(statuses,
+			func(status int) bool { return status < 400 || status > 599 || status == 497 })
 		if !intercepts {
 			page.FromOrigin = "false"
 		}

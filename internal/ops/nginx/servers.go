@@ -148,10 +148,8 @@ func (im *importer) listen(n *node) {
 		case !p.secure && plain.servers == nil:
 			plain = p
 		default:
-			im.remark(
-				p.stated,
-				p.address+" is left out: a node has one address for HTTP and one for HTTPS; --port picks others",
-			)
+			im.remark(p.stated,
+				p.address+" is left out: a node has one address for HTTP and one for HTTPS; --port picks others")
 		}
 	}
 	n.Listen, n.ListenTLS = cmp.Or(plain.address, "127.0.0.1:0"), secure.address
@@ -206,10 +204,8 @@ func (im *importer) trust(n *node, s *server, proxied bool) {
 	if proxied && len(s.all("set_real_ip_from")) == 0 {
 		im.remark(s.directive, `list the balancers that send PROXY headers in "proxy_protocol"`)
 	}
-	if !slices.Contains(
-		[]string{"", "x-forwarded-for", "x-real-ip", "proxy_protocol"},
-		strings.ToLower(source.arg(0)),
-	) {
+	understood := []string{"", "x-forwarded-for", "x-real-ip", "proxy_protocol"}
+	if !slices.Contains(understood, strings.ToLower(source.arg(0))) {
 		im.remark(source, `"trusted_edges" name the client in X-Forwarded-For, Forwarded or X-Real-IP`)
 	}
 }

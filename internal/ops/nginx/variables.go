@@ -243,10 +243,8 @@ func (t *translator) table(d *directive, name string, known variables) (_ templa
 	if err != nil {
 		return "", err
 	}
-	entries := slices.DeleteFunc(
-		slices.Clone(d.children),
-		func(e *directive) bool { return e.name == "default" || len(e.args) == 0 },
-	)
+	entries := slices.DeleteFunc(slices.Clone(d.children),
+		func(e *directive) bool { return e.name == "default" || len(e.args) == 0 })
 	if d.name == "geo" {
 		v.Cases, err = geoCases(d, entries)
 	} else {

@@ -79,10 +79,7 @@ func (n *Node) openGroup() (nrs.Names, nrs.Log, error) {
 		g.SetExpected(c.ExpectPeers)
 		return nil
 	})
-	n.env.Gauge(
-		"purge_log_role",
-		"2 at the leader of the purge log, 1 at another voter, and else 0.",
-		nil,
+	n.env.Gauge("purge_log_role", "2 at the leader of the purge log, 1 at another voter, and else 0.", nil,
 		func() float64 {
 			switch {
 			case g.Leads():
@@ -91,8 +88,7 @@ func (n *Node) openGroup() (nrs.Names, nrs.Log, error) {
 				return 1
 			}
 			return 0
-		},
-	)
+		})
 	return g.Names(), g, nil
 }
 

@@ -35,10 +35,8 @@ func (n *Node) claimDirs(c *config.Config) error {
 		dir := filepath.Join(string(disk.Dir), string(c.Role)+"-cache")
 		if disk.Size > 0 {
 			writes := int64(math.Ceil(float64(c.DiskWrites) * float64(disk.Size) / total))
-			n.volumes = append(
-				n.volumes,
-				store.Volume{Dir: dir, Size: int64(disk.Size), WritesPerDay: writes, Unusable: err},
-			)
+			n.volumes = append(n.volumes,
+				store.Volume{Dir: dir, Size: int64(disk.Size), WritesPerDay: writes, Unusable: err})
 		}
 	}
 	return nil

@@ -74,18 +74,15 @@ func (n *Node) runEgress(c *config.Config, cat *catalog.Catalog) error {
 	if c.Role == config.Node {
 		part.Name = routing.EgressOf(part.Name)
 	}
-	e, err := egress.New(
-		part,
-		egress.Options{
-			Mesh:         n.Mesh,
-			Codec:        n.codec,
-			Catalog:      cat,
-			Sites:        c.Sites,
-			ChunkSize:    int64(c.ChunkSize),
-			AdaptsChunks: c.AdaptsChunks,
-			Strategies:   n.strategies(c, nil),
-		},
-	)
+	e, err := egress.New(part, egress.Options{
+		Mesh:         n.Mesh,
+		Codec:        n.codec,
+		Catalog:      cat,
+		Sites:        c.Sites,
+		ChunkSize:    int64(c.ChunkSize),
+		AdaptsChunks: c.AdaptsChunks,
+		Strategies:   n.strategies(c, nil),
+	})
 	if err != nil {
 		return err
 	}
@@ -205,12 +202,8 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 		return err
 	}
 	server := http1.Serve(listener, n.Gateway, serverOptions(c))
-	n.env.Gauge(
-		"http_connections",
-		"Open client connections, without TLS.",
-		nil,
-		func() float64 { return float64(server.Connections()) },
-	)
+	n.env.Gauge("http_connections", "Open client connections, without TLS.", nil,
+		func() float64 { return float64(server.Connections()) })
 	n.Addr = server.Addr()
 	n.closes = append(n.closes, server.Close)
 	n.httpDrains = append(n.httpDrains, server.Drain)

@@ -218,11 +218,8 @@ func (n *Node) Ready() error {
 
 // LogStart says that the node has started.
 func (n *Node) LogStart(adminAddr string) {
-	n.env.Log.Info().
-		Str("role", string(n.profile.Load().role)).
-		Str("listen", n.Addr).
-		Str("admin", adminAddr).
-		Msg("started")
+	role := string(n.profile.Load().role)
+	n.env.Log.Info().Str("role", role).Str("listen", n.Addr).Str("admin", adminAddr).Msg("started")
 }
 
 // Name returns the node's name.
@@ -235,8 +232,7 @@ func (n *Node) Sites() site.Table { return *n.sites.Load() }
 func (n *Node) Purge(ctx context.Context, entries []purge.Entry) (purgefeed.Result, error) {
 	if n.NRS == nil {
 		return purgefeed.Result{}, errors.New(
-			`this node has no "nrs" to keep the purge log; ask a gateway that has one`,
-		)
+			`this node has no "nrs" to keep the purge log; ask a gateway that has one`)
 	}
 	result, err := purgefeed.Purge(ctx, n.NRS, entries, n.fronts)
 	return result.Under(n.profile.Load().waiting), err

@@ -123,11 +123,8 @@ func (n *Node) problems() (problems []string) {
 		problems = appendFirst(problems, "can't reach its neighbour at %.200s", n.Mesh.Dialler.Unreached())
 	}
 	if n.ingress != nil {
-		problems = appendFirst(
-			problems,
-			"finds the router %s slow, and asks others in its place",
-			n.ingress.SlowRouters(),
-		)
+		problems = appendFirst(problems, "finds the router %s slow, and asks others in its place",
+			n.ingress.SlowRouters())
 	}
 	if n.Group != nil && n.Group.Trouble() != nil {
 		problems = append(problems, fmt.Sprintf("can take no purge: %.400v", n.Group.Trouble()))

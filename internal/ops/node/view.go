@@ -32,11 +32,8 @@ func (n *Node) strategies(c *config.Config, held eviction.Store) *strategy.Node 
 	if held == nil {
 		held = store.NewMemory(0, eviction.ByWorth)
 	}
-	n.Strategies = strategy.NewNode(
-		c.Strategy,
-		&view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()},
-		rand.New(rand.NewPCG(rand.Uint64(), 0)),
-	)
+	n.Strategies = strategy.NewNode(c.Strategy, &view{Store: held, name: n.env.Name, mesh: n.Mesh, began: time.Now()},
+		rand.New(rand.NewPCG(rand.Uint64(), 0)))
 	return n.Strategies
 }
 

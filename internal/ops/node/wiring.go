@@ -35,11 +35,7 @@ type wiring struct {
 }
 
 func (w *wiring) add(
-	role config.Role,
-	name string,
-	cache units.Size,
-	neighbours []config.Neighbour,
-	adjust func(*config.Config),
+	role config.Role, name string, cache units.Size, neighbours []config.Neighbour, adjust func(*config.Config),
 ) *Node {
 	nrs := w.nrs
 	derive := func(up *config.Config) *config.Config {
@@ -127,12 +123,8 @@ func (w *wiring) topology() error {
 		return err
 	}
 	if len(g.Sites) > maxLiveSites {
-		return fmt.Errorf(
-			"%s has %d sites, but one process runs at most %d; iecdn sim takes more",
-			g.Name,
-			len(g.Sites),
-			maxLiveSites,
-		)
+		return fmt.Errorf("%s has %d sites, but one process runs at most %d; iecdn sim takes more",
+			g.Name, len(g.Sites), maxLiveSites)
 	}
 	g, w.Notes = g.WithGateways(), g.Notes
 	names := g.Slugs()
@@ -147,26 +139,18 @@ func (w *wiring) topology() error {
 			if max(l.A, l.B) != site {
 				continue
 			}
-			relay, err := shaper.Listen(
-				routers[min(l.A, l.B)].Addr,
-				shaper.Shape{Delay: l.Delay, Rate: int64(l.Capacity)},
-			)
+			relay, err := shaper.Listen(routers[min(l.A, l.B)].Addr,
+				shaper.Shape{Delay: l.Delay, Rate: int64(l.Capacity)})
 			if err != nil {
 				return err
 			}
 			w.shapers = append(w.shapers, relay)
-			neighbours = append(
-				neighbours,
-				config.Neighbour{Address: units.Address(relay.Addr()), Capacity: l.Capacity},
-			)
+			neighbours = append(neighbours,
+				config.Neighbour{Address: units.Address(relay.Addr()), Capacity: l.Capacity})
 		}
-		routers[site] = w.add(
-			config.Router,
-			"router."+names[site],
-			*cmp.Or(g.Sites[site].Storage, &w.config.RouterCache),
-			neighbours,
-			func(own *config.Config) { own.Domains = domains[site] },
-		)
+		routers[site] = w.add(config.Router, "router."+names[site],
+			*cmp.Or(g.Sites[site].Storage, &w.config.RouterCache), neighbours,
+			func(own *config.Config) { own.Domains = domains[site] })
 	}
 	for _, site := range g.Ingresses {
 		w.addIngress("ingress."+names[site], routers[site], domains[site])

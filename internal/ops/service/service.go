@@ -76,10 +76,8 @@ func (s *Service) logWarnings() {
 
 func (s *Service) serve(start Starter) (err error) {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(
-		collectors.NewGoCollector(),
-		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-	)
+	registry.MustRegister(collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.admin, err = admin.Listen(s.config.Admin, s.config.Secrets.AdminToken)
 	if err != nil {
 		return err

@@ -18,10 +18,8 @@ func (h *Heard) problems(nodes []Node) []string {
 			problems = append(problems, fmt.Sprintf("%s has stopped, or is cut off from %s.", who, h.Self))
 			continue
 		case report == nil:
-			problems = append(
-				problems,
-				who+" sends no report, so its figures are missing. It may run an older release.",
-			)
+			problems = append(problems,
+				who+" sends no report, so its figures are missing. It may run an older release.")
 			continue
 		case report.isGateway() && len(report.Keys) > 0:
 			gateways = append(gateways, report)
@@ -39,9 +37,7 @@ func differences(gateways []*Report) (problems []string) {
 		if at := slices.IndexFunc(gateways[:i], b.lacksKeyOf); at >= 0 {
 			problems = append(problems, fmt.Sprintf(
 				"The content keys of %s and %s differ, so one can't read what the other seals.",
-				gateways[at].Name,
-				b.Name,
-			))
+				gateways[at].Name, b.Name))
 		}
 		if at := slices.IndexFunc(gateways[:i], b.hasOtherSitesThan); at >= 0 {
 			problems = append(problems, fmt.Sprintf("The sites of %s and %s differ.", gateways[at].Name, b.Name))
@@ -76,10 +72,8 @@ func (p *Private) problems() (problems []string) {
 		}
 	}
 	for _, j := range p.Jumps {
-		problems = append(
-			problems,
-			fmt.Sprintf("now answers %d%% of the requests for %s with %dxx", j.Percent, j.Site, j.Class),
-		)
+		problems = append(problems,
+			fmt.Sprintf("now answers %d%% of the requests for %s with %dxx", j.Percent, j.Site, j.Class))
 	}
 	return problems
 }
@@ -97,11 +91,8 @@ func (h *Heard) splitLogs(nodes []Node) (problems []string) {
 		}
 	}
 	for i := 1; i < len(followers); i++ {
-		problems = append(problems, fmt.Sprintf(
-			"%s and %s follow different purge logs, so a purge reaches only one. "+
-				`Give all nodes the same "nrs", in the same order.`,
-			followers[0].Name, followers[i].Name,
-		))
+		problems = append(problems, fmt.Sprintf("%s and %s follow different purge logs, so a purge reaches only one. "+
+			`Give all nodes the same "nrs", in the same order.`, followers[0].Name, followers[i].Name))
 	}
 	return problems
 }

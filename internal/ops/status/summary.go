@@ -85,10 +85,8 @@ func (h *Heard) summaries() (total Summary, sites []Summary) {
 		s.Site = label
 		sites = append(sites, s)
 	}
-	slices.SortFunc(
-		sites,
-		func(a, b Summary) int { return cmp.Or(cmp.Compare(b.Sent, a.Sent), cmp.Compare(a.Site, b.Site)) },
-	)
+	slices.SortFunc(sites,
+		func(a, b Summary) int { return cmp.Or(cmp.Compare(b.Sent, a.Sent), cmp.Compare(a.Site, b.Site)) })
 	return summarise(&gateways, &edges), sites
 }
 

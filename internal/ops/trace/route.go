@@ -46,14 +46,8 @@ func Plan(sites site.Table, req *message.Request, asker site.Asker) []string {
 		return append(sentences, fmt.Sprintf("it is refused with %d: %s", message.AsFailure(refusal).Status, refusal))
 	}
 	if answer := m.Answer(); !answer.Redirect.IsZero() {
-		return append(
-			sentences,
-			fmt.Sprintf(
-				"the answer is %d, to %s",
-				cmp.Or(answer.Status, 302),
-				site.ExpandURL(m.Scope, answer.Redirect),
-			),
-		)
+		return append(sentences, fmt.Sprintf("the answer is %d, to %s",
+			cmp.Or(answer.Status, 302), site.ExpandURL(m.Scope, answer.Redirect)))
 	} else if !answer.IsZero() {
 		return append(sentences, fmt.Sprint("the answer is ", cmp.Or(answer.Status, 200)))
 	}

@@ -28,16 +28,8 @@ func (r *Report) Text() string {
 	}
 	line("url", r.URL)
 	line("request", fmt.Sprintf("%s at %s", r.RequestID, r.Node))
-	line(
-		"response",
-		fmt.Sprintf(
-			"%d, first byte after %.1f ms, %s after %.1f ms",
-			r.Status,
-			r.FirstByte,
-			units.Size(r.Bytes),
-			r.Total,
-		),
-	)
+	line("response", fmt.Sprintf("%d, first byte after %.1f ms, %s after %.1f ms",
+		r.Status, r.FirstByte, units.Size(r.Bytes), r.Total))
 	if r.Error != "" {
 		line("error", r.Error)
 	}
@@ -57,20 +49,10 @@ func (r *Report) Text() string {
 		if m.Length < 0 {
 			length = "length not known yet"
 		}
-		line(
-			"manifest",
-			fmt.Sprintf("ready after %.1f ms; version %s from %s; %.0f s old", m.Ready, m.Version, m.Maker, m.Age),
-		)
-		line(
-			"",
-			fmt.Sprintf(
-				"%s, %d chunk(s) of %s; varies on: %s",
-				length,
-				m.Chunks,
-				units.Size(m.ChunkSize),
-				cmp.Or(strings.Join(m.VariesOn, ", "), "nothing"),
-			),
-		)
+		line("manifest",
+			fmt.Sprintf("ready after %.1f ms; version %s from %s; %.0f s old", m.Ready, m.Version, m.Maker, m.Age))
+		line("", fmt.Sprintf("%s, %d chunk(s) of %s; varies on: %s",
+			length, m.Chunks, units.Size(m.ChunkSize), cmp.Or(strings.Join(m.VariesOn, ", "), "nothing")))
 	}
 	if r.Manifest != nil && r.Manifest.Home != "" {
 		line("home", string(r.Manifest.Home))
@@ -89,14 +71,8 @@ func (r *Report) Text() string {
 			line(strconv.Itoa(i), home, replicas, "not pulled", "", "")
 		}
 		for _, p := range c.Pulls {
-			line(
-				strconv.Itoa(i),
-				home,
-				replicas,
-				cmp.Or(p.Error, p.Source),
-				fmt.Sprintf("%.1f, %.1f, %.1f", p.Start, p.FirstByte, p.End),
-				join(p.Path, " > "),
-			)
+			line(strconv.Itoa(i), home, replicas, cmp.Or(p.Error, p.Source),
+				fmt.Sprintf("%.1f, %.1f, %.1f", p.Start, p.FirstByte, p.End), join(p.Path, " > "))
 		}
 	}
 	_ = w.Flush() // into memory

@@ -119,13 +119,11 @@ func (in Ingress) Run(ctx context.Context, url string, header manifest.Header) (
 		RequestID: req.ID.String(),
 		Status:    outcome.Status,
 		Header:    r.header,
-		FirstByte: r.ms(
-			r.firstByte,
-		),
-		Total:  r.ms(time.Now()),
-		Bytes:  r.bytes,
-		Why:    outcome.Reason.Explain(),
-		Chunks: []Chunk{},
+		FirstByte: r.ms(r.firstByte),
+		Total:     r.ms(time.Now()),
+		Bytes:     r.bytes,
+		Why:       outcome.Reason.Explain(),
+		Chunks:    []Chunk{},
 	}
 	if outcome.Err != nil && !errors.Is(outcome.Err, errEnough) {
 		report.Error = outcome.Err.Error()
@@ -158,11 +156,10 @@ func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, pat
 		Length:    o.Length,
 		ChunkSize: o.ChunkSize,
 		Chunks:    o.Chunks(),
-		Age: o.Age(time.Now()).
-			Seconds(),
-		Lifetime: o.Policy.Lifetime.Seconds(),
-		Ready:    r.ms(r.found),
-		Home:     in.Home(o.URL, 0),
+		Age:       o.Age(time.Now()).Seconds(),
+		Lifetime:  o.Policy.Lifetime.Seconds(),
+		Ready:     r.ms(r.found),
+		Home:      in.Home(o.URL, 0),
 	}
 	for _, f := range o.Selecting {
 		report.Manifest.VariesOn = append(report.Manifest.VariesOn, f.Name)
@@ -170,16 +167,13 @@ func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, pat
 	var ids []manifest.ID
 	for i := range min(maxListed, cmp.Or(o.Chunks(), (r.bytes-int64(len(o.Inline))+o.ChunkSize-1)/o.ChunkSize)) {
 		ids = append(ids, o.ChunkID(i))
-		report.Chunks = append(
-			report.Chunks,
-			Chunk{ids[i].String(), in.Home(o.URL, i), []transport.NodeName{}, []Pull{}},
-		)
+		report.Chunks = append(report.Chunks,
+			Chunk{ids[i].String(), in.Home(o.URL, i), []transport.NodeName{}, []Pull{}})
 	}
 	if in.Resolver != nil {
 		for i, found := range in.Resolver.Resolve(ctx, ids) {
-			report.Chunks[i].Replicas = append(
-				report.Chunks[i].Replicas,
-				slices.Sorted(slices.Values(found.Holders))...)
+			holders := slices.Sorted(slices.Values(found.Holders))
+			report.Chunks[i].Replicas = append(report.Chunks[i].Replicas, holders...)
 		}
 	}
 	r.mu.Lock()

@@ -58,11 +58,7 @@ func withoutRepeats(urls []URL) []URL {
 
 // Expand loads the playlists among some URLs, reports each, and returns the other URLs and the segments.
 func Expand(
-	ctx context.Context,
-	pool *origin.Pool,
-	urls []URL,
-	header manifest.Header,
-	report func(Result),
+	ctx context.Context, pool *origin.Pool, urls []URL, header manifest.Header, report func(Result),
 ) (plain []URL) {
 	seen := make(map[URL]bool)
 	for _, listed := range urls {

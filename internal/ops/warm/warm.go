@@ -70,12 +70,7 @@ type Result struct {
 
 // Run fetches the URLs, so many at once, and reports each from the caller's goroutine.
 func Run(
-	ctx context.Context,
-	pool *origin.Pool,
-	urls []URL,
-	header manifest.Header,
-	parallel int,
-	report func(Result),
+	ctx context.Context, pool *origin.Pool, urls []URL, header manifest.Header, parallel int, report func(Result),
 ) {
 	results := make(chan Result)
 	var wg sync.WaitGroup
