@@ -60,20 +60,14 @@ type Member struct {
 
 // Join takes the seats. With held, it registers that at each.
 func Join(
-	node env.Node,
-	global *nrswire.Conn,
-	layers []Layer,
-	held nrsclient.Holdings,
+	node env.Node, global *nrswire.Conn, layers []Layer, held nrsclient.Holdings,
 	dial func(units.Address) *nrswire.Conn,
 ) *Member {
 	m := &Member{
-		node:  node,
-		held:  held,
-		tasks: env.NewTasks(),
-		seats: make(
-			[]atomic.Pointer[seat],
-			len(layers)+1,
-		),
+		node:     node,
+		held:     held,
+		tasks:    env.NewTasks(),
+		seats:    make([]atomic.Pointer[seat], len(layers)+1),
 		watchers: make([]atomic.Pointer[func(manifest.ID)], len(layers)+1),
 	}
 	if held != nil {
@@ -86,10 +80,8 @@ func Join(
 		})
 	}
 	m.sit(context.Background(), len(layers), global)
-	for i, layer := range slices.SortedFunc(slices.Values(layers), func(a,
-		b Layer) int {
-		return cmp.Compare(a.Within, b.Within)
-	}) {
+	byBound := func(a, b Layer) int { return cmp.Compare(a.Within, b.Within) }
+	for i, layer := range slices.SortedFunc(slices.Values(layers), byBound) {
 		var conns []*nrswire.Conn
 		for _, address := range layer.Resolvers {
 			conns = append(conns, dial(address))
@@ -137,9 +129,7 @@ func (m *Member) keepNearest(ctx context.Context, index int, layer Layer, conns 
 				}
 			}
 			if ctx.Err() == nil && (current != nil || nearest != nil) {
-				m.node.Log.Info().
-					Stringer("within", layer.Within).
-					Str("resolver", string(address)).
+				m.node.Log.Info().Stringer("within", layer.Within).Str("resolver", string(address)).
 					Msg("the resolution domain has changed")
 				m.sit(ctx, index, nearest)
 			}

@@ -149,9 +149,8 @@ func (g *Group) greetAll(ctx context.Context) {
 				return
 			}
 			for _, f := range answer.Greeting.Followers {
-				_ = g.heard.Note(
-					nrs.Follower{Node: f.Node, Place: f.Place, Seen: time.Now().Add(-f.Age)},
-				) // it has a bound
+				seen := time.Now().Add(-f.Age)
+				_ = g.heard.Note(nrs.Follower{Node: f.Node, Place: f.Place, Seen: seen}) // it has a bound
 			}
 			mu.Lock()
 			defer mu.Unlock()

@@ -147,10 +147,8 @@ func (g *Group) Trouble() error {
 		return nil
 	}
 	if r.charter().ID == 0 && !g.Joining() {
-		return fmt.Errorf(
-			"the purge log has not started, because %w",
-			cmp.Or(g.allMet(), errors.New("its members are still joining")),
-		)
+		return fmt.Errorf("the purge log has not started, because %w",
+			cmp.Or(g.allMet(), errors.New("its members are still joining")))
 	}
 	var missing []transport.NodeName
 	voters := r.voters()
@@ -160,10 +158,8 @@ func (g *Group) Trouble() error {
 		}
 	}
 	if 2*len(missing) >= len(voters) && len(missing) > 0 {
-		return fmt.Errorf(
-			`the purge log has no majority without %q; if they are gone for good, run "iecdn recover"`,
-			missing,
-		)
+		return fmt.Errorf(`the purge log has no majority without %q; if they are gone for good, run "iecdn recover"`,
+			missing)
 	}
 	return errors.New("the purge log has no leader at the moment")
 }

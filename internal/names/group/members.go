@@ -166,9 +166,8 @@ func (t *tender) steer(g *Group, r *replica) error {
 	maps.Copy(greetings, *g.greetings.Load())
 	for _, peer := range greetings {
 		isMember := func(s raft.Server) bool { return memberID(s.ID) == peer.Member }
-		if willing := peer.Charter.ID == 0 ||
-			peer.Charter.ID == r.charter().ID; willing &&
-			!slices.ContainsFunc(r.servers(), isMember) {
+		willing := peer.Charter.ID == 0 || peer.Charter.ID == r.charter().ID
+		if willing && !slices.ContainsFunc(r.servers(), isMember) {
 			return g.add(r, peer.Member)
 		}
 	}

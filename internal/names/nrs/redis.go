@@ -47,9 +47,7 @@ func NewRedis(options RedisOptions, retained int) *Redis {
 
 // do sends n commands as one pipeline. A nil reply is no error.
 func (r *Redis) do(
-	ctx context.Context,
-	n int,
-	command func(b valkey.Builder, i int) valkey.Completed,
+	ctx context.Context, n int, command func(b valkey.Builder, i int) valkey.Completed,
 ) ([]valkey.ValkeyResult, error) {
 	client, err := r.connect()
 	if err != nil || n == 0 {

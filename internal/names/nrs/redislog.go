@@ -166,11 +166,8 @@ func (*Redis) Inherited() bool { return true }
 
 // Followers implements Log. It also forgets the old, and any past the bound.
 func (r *Redis) Followers(ctx context.Context) ([]Follower, error) {
-	results, err := r.do(
-		ctx,
-		1,
-		func(b valkey.Builder, _ int) valkey.Completed { return b.Hgetall().Key(followersKey).Build() },
-	)
+	results, err := r.do(ctx, 1,
+		func(b valkey.Builder, _ int) valkey.Completed { return b.Hgetall().Key(followersKey).Build() })
 	if err != nil {
 		return nil, err
 	}

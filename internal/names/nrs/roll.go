@@ -39,10 +39,8 @@ func (r *Roll) Note(f Follower) error {
 }
 
 func (r *Roll) forget() {
-	maps.DeleteFunc(
-		r.followers,
-		func(_ transport.NodeName, f Follower) bool { return time.Since(f.Seen) > forgetAfter },
-	)
+	maps.DeleteFunc(r.followers,
+		func(_ transport.NodeName, f Follower) bool { return time.Since(f.Seen) > forgetAfter })
 }
 
 // Followers implements Log.
