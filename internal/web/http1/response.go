@@ -51,9 +51,8 @@ func appendStatus(b []byte, status int) []byte {
 }
 
 func (w *response) sendInterim(status int, header manifest.Header) {
-	_ = w.send(
-		append(message.AppendFields(appendStatus(nil, status), header), "\r\n"...),
-	) // the final response fails too
+	head := append(message.AppendFields(appendStatus(nil, status), header), "\r\n"...)
+	_ = w.send(head) // the final response fails too
 }
 
 // Head implements front.Responder.
@@ -173,11 +172,8 @@ func (w *response) Switch(resp *message.Response, header manifest.Header) (int64
 	c := w.conn
 	c.stopWatch()
 	w.keepAlive, w.left = false, manifest.UnknownLength
-	header = append(
-		header,
-		manifest.Field{Name: "Connection", Value: "Upgrade"},
-		manifest.Field{Name: "Upgrade", Value: resp.Upgrade},
-	)
+	header = append(header, manifest.Field{Name: "Connection", Value: "Upgrade"},
+		manifest.Field{Name: "Upgrade", Value: resp.Upgrade})
 	if err := w.send(append(message.AppendFields(appendStatus(nil, 101), header), "\r\n"...)); err != nil {
 		return 0, err
 	}

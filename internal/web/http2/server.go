@@ -121,10 +121,8 @@ func (s *Server) Serve(ctx context.Context, handed http1.Handover) (linger time.
 
 func (c *conn) greet() {
 	c.out.add(func(w *wire.Framer) error {
-		return w.WriteSettings(
-			wire.Setting{ID: wire.SettingMaxConcurrentStreams, Val: maxStreams},
-			wire.Setting{ID: wire.SettingMaxHeaderListSize, Val: message.MaxDecodedHead},
-		)
+		return w.WriteSettings(wire.Setting{ID: wire.SettingMaxConcurrentStreams, Val: maxStreams},
+			wire.Setting{ID: wire.SettingMaxHeaderListSize, Val: message.MaxDecodedHead})
 	})
 	c.out.grant(0, uploadWindow-firstWindow)
 }

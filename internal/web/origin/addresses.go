@@ -229,15 +229,8 @@ func isPublic(address netip.Addr) bool {
 	address = address.Unmap().WithZone("")
 	inside := func(prefix string) bool { return netip.MustParsePrefix(prefix).Contains(address) }
 	special := []string{
-		"0.0.0.0/8",
-		"100.64.0.0/10",
-		"192.0.0.0/24",
-		"198.18.0.0/15",
-		"240.0.0.0/4",
-		"::/96",
-		"64:ff9b::/32",
-		"2002::/16",
-		"fec0::/10",
+		"0.0.0.0/8", "100.64.0.0/10", "192.0.0.0/24", "198.18.0.0/15", "240.0.0.0/4",
+		"::/96", "64:ff9b::/32", "2002::/16", "fec0::/10",
 	}
 	return address.IsGlobalUnicast() && !address.IsPrivate() && !slices.ContainsFunc(special, inside)
 }

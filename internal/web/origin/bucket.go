@@ -119,10 +119,7 @@ func (p *Pool) askBucket(ctx context.Context, s *server, req *message.Request) (
 // ownFault returns what is wrong with the egress's credentials or config, by the bucket's answer.
 func (p *Pool) ownFault(ctx context.Context, s *server, req *message.Request, b *body) error {
 	status := b.response.Status
-	if _, _, followed := p.nextHop(
-		b,
-		p.Site.HostFor(s.origin, req.Host),
-	); !followed &&
+	if _, _, followed := p.nextHop(b, p.Site.HostFor(s.origin, req.Host)); !followed &&
 		(status == 301 || status == 307) {
 		region := b.response.Header.Get("X-Amz-Bucket-Region")
 		return fmt.Errorf("status %d: the bucket is at another endpoint, in the region %.40q", status, region)

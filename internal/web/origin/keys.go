@@ -36,9 +36,8 @@ func (k *keys) load() error {
 		profile = cmp.Or(profile, "default") // a named profile goes before the environment
 	}
 	file := k.readFile()
-	loaded, err := config.LoadDefaultConfig(
-		context.Background(),
-		append(options, config.WithSharedConfigProfile(profile))...)
+	options = append(options, config.WithSharedConfigProfile(profile))
+	loaded, err := config.LoadDefaultConfig(context.Background(), options...)
 	if err == nil {
 		k.provider, k.file = loaded.Credentials, file
 	}

@@ -284,14 +284,8 @@ func (p *Pool) order(req *message.Request) []*server {
 	if p.Site.Spread || len(p.Site.Weights) > 0 {
 		// A weighted rendezvous hash. With like weights, the order is that of the digests.
 		cost := func(s *server) float64 {
-			sum := sha1.Sum(
-				[]byte(
-					s.origin.Host + s.origin.Socket + " " + req.Host + cmp.Or(
-						req.Playlist,
-						site.WithoutCMCD(req.Target),
-					),
-				),
-			)
+			name := cmp.Or(req.Playlist, site.WithoutCMCD(req.Target))
+			sum := sha1.Sum([]byte(s.origin.Host + s.origin.Socket + " " + req.Host + name))
 			fraction := (float64(binary.BigEndian.Uint32(sum[:])) + 0.5) / (1 << 32)
 			return -math.Log1p(-fraction) / float64(s.weight)
 		}
@@ -384,10 +378,7 @@ func (p *Pool) tend(ctx context.Context, s *server) {
 			failures = 0
 		}
 		if sick := failures >= 2; s.sick.Swap(sick) != sick && ctx.Err() == nil {
-			p.node.Log.Warn().
-				Stringer("origin", s.origin).
-				Bool("healthy", !sick).
-				Err(err).
+			p.node.Log.Warn().Stringer("origin", s.origin).Bool("healthy", !sick).Err(err).
 				Msg("an origin's health has changed")
 		}
 	}

@@ -115,12 +115,8 @@ func (p *Pool) follow(ctx context.Context, req *message.Request, b *body) (*body
 		})
 		discard(b)
 		if len(followed) > maxRedirects {
-			return nil, message.Fail(
-				502,
-				message.LoopDetected,
-				"the origin redirected more than %d times",
-				maxRedirects,
-			)
+			return nil, message.Fail(502, message.LoopDetected, "the origin redirected more than %d times",
+				maxRedirects)
 		}
 		host, next.Target = to.Host, target
 		var err error

@@ -47,10 +47,8 @@ func (c *conn) roundTrip(ctx context.Context, host string, req *message.Request,
 	}
 	_ = c.SetReadDeadline(time.Time{})
 	out := deadlineWriter{c, timeout}
-	if _, err := out.Write(
-		appendHead(make([]byte, 0, 512), host, c.server.requestTarget(req.Target), req),
-	); err != nil ||
-		req.Body == nil {
+	head := appendHead(make([]byte, 0, 512), host, c.server.requestTarget(req.Target), req)
+	if _, err := out.Write(head); err != nil || req.Body == nil {
 		startClock(err)
 	} else {
 		go func() { startClock(c.upload(out, req)) }() // ends with the connection or the client's body
@@ -154,12 +152,8 @@ func (b *body) readHead(req *message.Request) error {
 		block, err := message.ReadBlock(b.conn.reader)
 		switch {
 		case errors.Is(err, message.ErrBlockTooLarge):
-			return message.Fail(
-				502,
-				message.ResponseHeaderSize,
-				"the origin's response headers are larger than %d KiB",
-				message.MaxHeader>>10,
-			)
+			return message.Fail(502, message.ResponseHeaderSize, "the origin's response headers are larger than %d KiB",
+				message.MaxHeader>>10)
 		case isTimeout(err):
 			b.conn.noteFailure(err)
 			return message.Fail(504, message.ResponseTimeout, "the origin did not answer in time")

@@ -69,15 +69,7 @@ func (f *form) take(names ...string) (value string, found bool) {
 // checkUnread refuses a request that selects by a header which we don't know, since it wants something else purged.
 func (f *form) checkUnread() error {
 	selectors := []string{
-		"*tag",
-		"*tags*",
-		"*xkey*",
-		"*ban-*",
-		"*regex*",
-		"*pattern*",
-		"*wildcard*",
-		"x-pool",
-		"x-content-type",
+		"*tag", "*tags*", "*xkey*", "*ban-*", "*regex*", "*pattern*", "*wildcard*", "x-pool", "x-content-type",
 	}
 	for _, header := range f.Header {
 		unread := !slices.ContainsFunc(f.read, header.Is) && header.Value != ".*"

@@ -41,8 +41,7 @@ func (c *Condition) Validate() error {
 	switch {
 	case subjects > 1 || compares && subjects == 0:
 		return errors.New(
-			`a condition looks at one of "header", "cookie", "param" and "text"; for several, make a list`,
-		)
+			`a condition looks at one of "header", "cookie", "param" and "text"; for several, make a list`)
 	case len(c.Is) > 0 && !c.Matches.IsZero():
 		return errors.New(`a condition takes "is" or "matches", not both`)
 	case c.Scheme != "" && c.Scheme != "http" && c.Scheme != "https":
@@ -50,10 +49,8 @@ func (c *Condition) Validate() error {
 	case subjects+len(c.Methods)+len(c.Clients)+len(c.Scheme) == 0:
 		return errors.New("the condition states nothing")
 	case strings.EqualFold(c.Header, "Host") || message.OfConnection(manifest.Field{Name: c.Header}):
-		return fmt.Errorf(
-			`%s belongs to the connection, so no rule sees it; for the host, use "text: '{host}'"`,
-			c.Header,
-		)
+		return fmt.Errorf(`%s belongs to the connection, so no rule sees it; for the host, use "text: '{host}'"`,
+			c.Header)
 	case glob.IsPattern(c.Header + c.Cookie):
 		return errors.New(`a condition takes one name and no pattern; use "header: Cookie" with "matches"`)
 	}

@@ -62,8 +62,7 @@ func (s *Signed) Validate() error {
 	switch {
 	case isLink == isToken:
 		return errors.New(
-			`give "secure_link" with "digest" and "of", or "jwt" with "key_file" and a "param", "cookie" or "header"`,
-		)
+			`give "secure_link" with "digest" and "of", or "jwt" with "key_file" and a "param", "cookie" or "header"`)
 	case isLink && !strings.Contains(link.Of.String(), link.Expires.String()):
 		return errors.New(`"of" must hold "expires", or a client could change that`)
 	}

@@ -38,18 +38,8 @@ func namedVariables() []variable { return []variable{header, cookie, param, valu
 
 func plainVariables() []variable {
 	return []variable{
-		"method",
-		"scheme",
-		"host",
-		"authority",
-		"target",
-		"path",
-		"query",
-		"client",
-		"node",
-		"request_id",
-		"status",
-		"cache_status",
+		"method", "scheme", "host", "authority", "target", "path", "query", "client", "node", "request_id",
+		"status", "cache_status",
 	}
 }
 

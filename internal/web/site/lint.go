@@ -83,11 +83,8 @@ func (l *linter) rules(own *Site, whole *Policy) {
 	l.responseEdits(&own.ResponseHeaders)
 	l.freshness(own, whole)
 	l.zeros(own)
-	l.warnIf(
-		own.Prefetch == On && !whole.Prefetches(),
-		"prefetch",
-		"nothing is fetched ahead under authorize or bypass",
-	)
+	l.warnIf(own.Prefetch == On && !whole.Prefetches(), "prefetch",
+		"nothing is fetched ahead under authorize or bypass")
 	if len(whole.Origins) == 0 { // an ingress or edge needs none
 		return
 	}
@@ -97,11 +94,8 @@ func (l *linter) rules(own *Site, whole *Policy) {
 	secure := slices.ContainsFunc(whole.Origins, func(o Origin) bool { return o.Scheme == "https" })
 	l.warnIf(own.ClientCertificate != Certificate{} && !secure, "client_certificate", "no origin is asked over https")
 	l.warnIf(own.Health.Path != "" && whole.AsksClientsHost(), "health", "an origin of {host} is not checked")
-	l.warnIf(
-		own.PrivateOrigins == On && !slices.ContainsFunc(whole.Parts(), (*Policy).AsksClientsHost),
-		"private_origins",
-		"no origin is {host}",
-	)
+	l.warnIf(own.PrivateOrigins == On && !slices.ContainsFunc(whole.Parts(), (*Policy).AsksClientsHost),
+		"private_origins", "no origin is {host}")
 	l.warnIf(own.CA != "" && !secure && len(whole.FollowRedirects) == 0, "ca_file", "no origin is asked over https")
 }
 
@@ -166,12 +160,9 @@ func (l *linter) cacheKey(k *CacheKey) {
 	}
 	for i, name := range k.Headers {
 		f := manifest.Field{Name: name}
-		l.warnIf(
-			httpcache.SetOnTheWay(f) || message.OfConnection(f),
-			item("cache_key.headers", i),
+		l.warnIf(httpcache.SetOnTheWay(f) || message.OfConnection(f), item("cache_key.headers", i),
 			name+" is written anew by each gateway, so it can't select a variant; "+
-				"host and scheme are always in the key",
-		)
+				"host and scheme are always in the key")
 	}
 }
 
@@ -195,10 +186,8 @@ func (l *Lifetime) hiddenBy(earlier Lifetime) bool {
 
 // include reports whether one of the paths surely matches all that a rule does.
 func (paths Paths) include(rule string) bool {
-	return slices.ContainsFunc(
-		paths,
-		func(p string) bool { return p == rule || isPrefix(p) && strings.HasPrefix(rule, p) },
-	)
+	return slices.ContainsFunc(paths,
+		func(p string) bool { return p == rule || isPrefix(p) && strings.HasPrefix(rule, p) })
 }
 
 func (l *linter) edits(key string, e *Edits) {
@@ -215,11 +204,8 @@ func (l *linter) edits(key string, e *Edits) {
 	for i, name := range e.Remove {
 		at := item(key+".remove", i)
 		l.warnIf(!isNamePattern(name), at, strconv.Quote(name)+" is not the name of one header, or a pattern of names")
-		l.warnIf(
-			message.OfConnection(manifest.Field{Name: name}),
-			at,
-			name+" belongs to each connection, so no rule sees it",
-		)
+		l.warnIf(message.OfConnection(manifest.Field{Name: name}), at,
+			name+" belongs to each connection, so no rule sees it")
 		for _, guarded := range GuardedNames() {
 			filled := slices.ContainsFunc(e.Fill, func(f Filled) bool { return strings.EqualFold(f.Name, guarded) })
 			l.warnIf(glob.MatchFold(name, guarded) && !filled && !e.Removes(manifest.Field{Name: guarded}), at,

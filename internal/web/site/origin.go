@@ -38,9 +38,7 @@ func (o *Origin) UnmarshalText(text []byte) error {
 	name, port, err := net.SplitHostPort(o.Address())
 	if number, _ := strconv.Atoi(port); !ok || err != nil || name == "" || number < 1 || number > 65535 {
 		return fmt.Errorf(
-			"%q is not a URL such as https://origin.example.com, http://10.0.0.5:8080 or unix:/run/app.sock",
-			text,
-		)
+			"%q is not a URL such as https://origin.example.com, http://10.0.0.5:8080 or unix:/run/app.sock", text)
 	}
 	if strings.Contains(target, "?") || hasDotSegment(target) {
 		return fmt.Errorf("%q has a query or a dot segment; give only a host and a plain path", text)
@@ -106,8 +104,7 @@ func (p *Policy) validateOrigins() error {
 		return errors.New(`an origin of {host} needs names in "hosts"; with "*", anyone could use the site as a proxy`)
 	case wild && p.Proxy.Host != "" && !p.PrivateOrigins:
 		return errors.New(
-			`behind a "proxy", wildcard hosts can't be checked; set "private_origins" if the proxy does that`,
-		)
+			`behind a "proxy", wildcard hosts can't be checked; set "private_origins" if the proxy does that`)
 	case p.Proxy.Host != "" && p.Proxy != (Origin{Scheme: "http", Host: p.Proxy.Host}) || p.Proxy.IsClientsHost():
 		return errors.New(`"proxy" must be a URL such as http://proxy.internal:3128`)
 	case len(p.Weights) > 0 && len(p.Origins) > 0 && (len(p.Weights) != len(p.Origins) || slices.Max(p.Weights) == 0):

@@ -176,10 +176,8 @@ func (p *Plan) fill() string {
 		if f.identifies() {
 			scope = new(*scope) // so that it does not count as read
 		}
-		p.Filled = append(
-			p.Filled,
-			manifest.Field{Name: f.Name, Value: strings.TrimSpace(scope.Expand(f.Value, rule.InHeader))},
-		)
+		p.Filled = append(p.Filled,
+			manifest.Field{Name: f.Name, Value: strings.TrimSpace(scope.Expand(f.Value, rule.InHeader))})
 		if !f.identifies() {
 			keyed = strconv.AppendQuote(keyed, f.Name+":"+p.Filled[len(p.Filled)-1].Value)
 		}

@@ -48,8 +48,7 @@ func (r *Route) Validate() error {
 	}
 	if len(r.Hosts)+len(r.Routes)+len(r.Values) > 0 || r.Share != (Share{}) || r.MaxConnections > 0 {
 		return errors.New(
-			`"hosts", "routes", "values", "share" and "max_connections" are for the whole site, not for a route`,
-		)
+			`"hosts", "routes", "values", "share" and "max_connections" are for the whole site, not for a route`)
 	}
 	return cmp.Or(r.validateReplacement(), r.validateRules())
 }
@@ -69,8 +68,7 @@ func (r *Route) validateMatch() error {
 	case rewrites && (!strings.HasPrefix(target, "/") && !strings.HasPrefix(target, "{") ||
 		!message.ValidTarget(target)):
 		return errors.New(
-			`"rewrite" is a path that may have a query; to send the client elsewhere, use "answer" with "redirect"`,
-		)
+			`"rewrite" is a path that may have a query; to send the client elsewhere, use "answer" with "redirect"`)
 	case r.Restart && !rewrites || rewrites && !r.Answer.IsZero():
 		return errors.New(`"restart" needs a "rewrite", and that does not go with "answer"`)
 	}

@@ -36,11 +36,8 @@ func (s *search) find(target string) (*matcher, error) {
 		other.from = s.from
 		s.scope.Aim(path.Text, query)
 		if taken != other.first(path) {
-			return nil, message.Fail(
-				400,
-				message.RequestError,
-				"an origin could read this path as one that has other rules",
-			)
+			return nil, message.Fail(400, message.RequestError,
+				"an origin could read this path as one that has other rules")
 		}
 	}
 	s.scope.Aim(path.Text, query)

@@ -104,11 +104,8 @@ func (t Table) Chosen(req *message.Request) (*Policy, error) {
 	if req.Route == "" {
 		p, decisive, err := whole.routes.byPath(req.Target)
 		if decisive {
-			return nil, message.Fail(
-				502,
-				message.ConfigurationError,
-				"the site has rules that the ingress lacks"+advice,
-			)
+			return nil, message.Fail(502, message.ConfigurationError,
+				"the site has rules that the ingress lacks"+advice)
 		}
 		return p, err
 	}
