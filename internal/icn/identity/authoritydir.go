@@ -145,10 +145,8 @@ func (o AuthorityDir) Revoke(name transport.NodeName) error {
 			names = append(names, transport.NodeName(c.Subject.CommonName))
 			listed := c.Subject.CommonName == string(name) || d.revoked.serials[c.SerialNumber.String()]
 			if listed && time.Since(c.NotAfter) < 24*time.Hour { // some node's clock may be behind
-				revoked = append(
-					revoked,
-					x509.RevocationListEntry{SerialNumber: c.SerialNumber, RevocationTime: time.Now()},
-				)
+				revoked = append(revoked,
+					x509.RevocationListEntry{SerialNumber: c.SerialNumber, RevocationTime: time.Now()})
 			}
 		}
 		if !slices.Contains(names, name) {

@@ -62,12 +62,8 @@ func (i Identity) Allows(name transport.NodeName, role Role, storage int64) erro
 	case role != i.Role:
 		return fmt.Errorf("%q poses as %q, but its identity is for the role %s", i.Name, role, i.Role)
 	case storage > int64(i.Storage):
-		return fmt.Errorf(
-			"%q announces %s of storage, but its identity allows %s",
-			i.Name,
-			units.Size(storage),
-			i.Storage,
-		)
+		return fmt.Errorf("%q announces %s of storage, but its identity allows %s",
+			i.Name, units.Size(storage), i.Storage)
 	}
 	return nil
 }

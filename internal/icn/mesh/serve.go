@@ -139,11 +139,7 @@ func (s *server) awaitIdle(ctx context.Context) {
 // If the blob fails, reason turns its error into a NACK. Answer returns the
 // bytes sent.
 func (m *Mesh) Answer(
-	in *transport.Interest,
-	down transport.Stream,
-	b *blob.Blob,
-	head transport.Head,
-	reason func(error) error,
+	in *transport.Interest, down transport.Stream, b *blob.Blob, head transport.Head, reason func(error) error,
 ) int64 {
 	ctx := context.Background()
 	if !b.State().Ended {

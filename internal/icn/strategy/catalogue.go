@@ -63,8 +63,7 @@ func discoveries() map[DiscoveryName]func(parts) Discovery {
 		"probe-sequential": func(p parts) Discovery { return newProbes(p, (*probes).inTurn) },
 		"probe-random":     func(p parts) Discovery { return newProbes(p, (*probes).atRandom) },
 		"probe-none": func(p parts) Discovery {
-			return newProbes(p,
-				func(*probes) manifest.ID { return manifest.ID{} })
+			return newProbes(p, func(*probes) manifest.ID { return manifest.ID{} })
 		},
 	}
 }

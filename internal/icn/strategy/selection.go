@@ -31,10 +31,8 @@ type leastLoaded struct{}
 func (leastLoaded) Choose(replicas []Replica) int {
 	best := 0
 	for i, r := range replicas {
-		if cmp.Or(
-			cmp.Compare(r.Outstanding, replicas[best].Outstanding),
-			cmp.Compare(r.Hops, replicas[best].Hops),
-		) < 0 {
+		byLoad := cmp.Compare(r.Outstanding, replicas[best].Outstanding)
+		if cmp.Or(byLoad, cmp.Compare(r.Hops, replicas[best].Hops)) < 0 {
 			best = i
 		}
 	}
