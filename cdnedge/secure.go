@@ -32,10 +32,7 @@ type Secure struct {
 
 // ListenSecure starts serving.
 func ListenSecure(
-	address string,
-	gateway *front.Gateway,
-	options http1.Options,
-	certificates []tls.Certificate,
+	address string, gateway *front.Gateway, options http1.Options, certificates []tls.Certificate,
 ) (*Secure, error) {
 	tcp, udp, err := transport.ListenBoth(address)
 	if err != nil {

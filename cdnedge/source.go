@@ -107,10 +107,7 @@ func (s *Source) Manifest(ctx context.Context, q *message.Query) (message.Answer
 
 // Finished implements front.Source.
 func (s *Source) Finished(
-	ctx context.Context,
-	_ manifest.ID,
-	m *manifest.Manifest,
-	req *message.Request,
+	ctx context.Context, _ manifest.ID, m *manifest.Manifest, req *message.Request,
 ) (*manifest.Manifest, error) {
 	return s.fetcher.Finished(ctx, &message.Query{URL: m.URL, Request: req}, m.Version)
 }

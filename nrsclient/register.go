@@ -75,11 +75,8 @@ func (r *Registrar) run(ctx context.Context) {
 	var backlog []manifest.ID
 	for r.conn.Connected(ctx) == nil && ctx.Err() == nil {
 		if time.Since(renewed) >= renewEvery {
-			reply, err := r.conn.Call(
-				ctx,
-				callTimeout,
-				&nrswire.Message{Op: nrswire.OpRenew, Node: r.node, Session: r.session},
-			)
+			reply, err := r.conn.Call(ctx, callTimeout,
+				&nrswire.Message{Op: nrswire.OpRenew, Node: r.node, Session: r.session})
 			if err != nil {
 				env.Sleep(ctx, renewEvery/4)
 				continue

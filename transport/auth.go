@@ -161,16 +161,8 @@ func (k *Keyring) serverConfig(refused func(net.Addr, error)) *tls.Config {
 			}
 			peer := hello.Conn.RemoteAddr()
 			if refusal != nil {
-				refused(
-					peer,
-					fmt.Errorf(
-						"%w: it offers %.200q, this node has %s%s",
-						refusal,
-						hello.SupportedProtos,
-						alpnPrefix,
-						chosen.id,
-					),
-				)
+				refused(peer, fmt.Errorf("%w: it offers %.200q, this node has %s%s",
+					refusal, hello.SupportedProtos, alpnPrefix, chosen.id))
 			}
 			return &tls.Config{
 				MinVersion:                  tls.VersionTLS13,

@@ -31,15 +31,7 @@ const (
 // Error returns the reason as it appears in logs and metrics.
 func (n Nack) Error() string {
 	names := [...]string{
-		"unknown",
-		"not_found",
-		"no_route",
-		"hop_limit",
-		"busy",
-		"malformed",
-		"unsealable",
-		"changed",
-		"origin",
+		"unknown", "not_found", "no_route", "hop_limit", "busy", "malformed", "unsealable", "changed", "origin",
 		"broken",
 	}
 	if int(n) >= len(names) {

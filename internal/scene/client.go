@@ -43,10 +43,7 @@ func (c *Client) NextAddr() string {
 
 // Try sends a request, and returns when the head of its response has come.
 func (c *Client) Try(
-	ctx context.Context,
-	method, target string,
-	body io.Reader,
-	headers ...string,
+	ctx context.Context, method, target string, body io.Reader, headers ...string,
 ) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, method, c.Scheme+"://"+c.NextAddr()+target, body)
 	if err != nil {
@@ -140,14 +137,8 @@ func (r *Response) Rest() *Response {
 func (r *Response) Is(status int) *Response {
 	r.t.Helper()
 	if r.StatusCode != status {
-		r.t.Errorf(
-			"%.80s: status %d, want %d (%v; %s)",
-			r.target,
-			r.StatusCode,
-			status,
-			r.Err,
-			r.Header.Get("Proxy-Status"),
-		)
+		r.t.Errorf("%.80s: status %d, want %d (%v; %s)",
+			r.target, r.StatusCode, status, r.Err, r.Header.Get("Proxy-Status"))
 	}
 	return r
 }
@@ -156,16 +147,8 @@ func (r *Response) Is(status int) *Response {
 func (r *Response) HasBody(want []byte) *Response {
 	r.t.Helper()
 	if r.Err != nil || !bytes.Equal(r.Data, want) {
-		r.t.Errorf(
-			"%.80s: status %d, error %v, %d bytes %.40q; want %d bytes %.40q",
-			r.target,
-			r.StatusCode,
-			r.Err,
-			len(r.Data),
-			r.Data,
-			len(want),
-			want,
-		)
+		r.t.Errorf("%.80s: status %d, error %v, %d bytes %.40q; want %d bytes %.40q",
+			r.target, r.StatusCode, r.Err, len(r.Data), r.Data, len(want), want)
 	}
 	return r
 }
@@ -187,13 +170,8 @@ func (r *Response) IsFile(size int) *Response {
 func (r *Response) Broke(want []byte) *Response {
 	r.t.Helper()
 	if r.StatusCode < 500 && (r.Err == nil || !bytes.HasPrefix(want, r.Data)) {
-		r.t.Errorf(
-			"%s: want a visible failure after right bytes; got status %d, %d bytes, error %v",
-			r.target,
-			r.StatusCode,
-			len(r.Data),
-			r.Err,
-		)
+		r.t.Errorf("%s: want a visible failure after right bytes; got status %d, %d bytes, error %v",
+			r.target, r.StatusCode, len(r.Data), r.Err)
 	}
 	return r
 }

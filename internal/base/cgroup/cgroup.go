@@ -39,11 +39,9 @@ func limitFiles(root fs.FS) []string {
 			legacy = parts[2]
 		}
 	}
-	return slices.Concat(
-		upward("sys/fs/cgroup", unified, "memory.max"),
+	return slices.Concat(upward("sys/fs/cgroup", unified, "memory.max"),
 		upward("sys/fs/cgroup", unified, "memory.high"),
-		upward("sys/fs/cgroup/memory", legacy, "memory.limit_in_bytes"),
-	)
+		upward("sys/fs/cgroup/memory", legacy, "memory.limit_in_bytes"))
 }
 
 func upward(mount, group, name string) (files []string) {

@@ -50,13 +50,8 @@ func Read(path string, kind Kind) ([]Key, error) {
 		fields := strings.Fields(line)
 		key, err := hex.DecodeString(fields[len(fields)-1])
 		if len(fields) != 2 || fields[0] != kind.label() || err != nil || len(key) != len(Key{}) {
-			return nil, fmt.Errorf(
-				"%s:%d: not a %s key: expected %q and 64 hex digits, as iecdn keygen writes",
-				path,
-				number,
-				kind,
-				kind.label(),
-			)
+			return nil, fmt.Errorf("%s:%d: not a %s key: expected %q and 64 hex digits, as iecdn keygen writes",
+				path, number, kind, kind.label())
 		}
 		keys = append(keys, Key(key))
 	}
@@ -126,12 +121,8 @@ func Rotate(path string, step Step) error {
 	case step == Retire && last > 0:
 		keys = keys[:1]
 	default:
-		return fmt.Errorf(
-			"%s: can't %q with %d key(s); the steps are add, promote and retire, in that order",
-			path,
-			step,
-			len(keys),
-		)
+		return fmt.Errorf("%s: can't %q with %d key(s); the steps are add, promote and retire, in that order",
+			path, step, len(keys))
 	}
 	return write(path, kind, keys, os.Rename)
 }

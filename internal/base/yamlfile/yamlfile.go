@@ -69,12 +69,8 @@ func (d *File) parse() (ast.Node, error) {
 	for number, line := range strings.Split(text, "\n") {
 		indent := line[:len(line)-len(strings.TrimLeftFunc(line, unicode.IsSpace))]
 		if rest := line[len(indent):]; strings.Trim(indent, " ") != "" && rest != "" && rest[0] != '#' {
-			return nil, fmt.Errorf(
-				"%s:%d: indent with plain spaces, not with %q",
-				d.file,
-				number+1,
-				strings.Trim(indent, " "),
-			)
+			return nil, fmt.Errorf("%s:%d: indent with plain spaces, not with %q",
+				d.file, number+1, strings.Trim(indent, " "))
 		}
 	}
 	tokens, err := boundedTokens(text)

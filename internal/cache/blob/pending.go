@@ -30,9 +30,7 @@ type Pending[Note comparable] struct {
 // there is no fill that shares accepts, the caller leads a new one and must
 // also call Done. A nil shares accepts any.
 func (t *Table[Note]) Join(
-	id manifest.ID,
-	note Note,
-	shares func(*Pending[Note]) bool,
+	id manifest.ID, note Note, shares func(*Pending[Note]) bool,
 ) (p *Pending[Note], leader bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

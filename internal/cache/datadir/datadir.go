@@ -26,12 +26,8 @@ func Claim(dir string) (release func(), err error) {
 	var found int
 	_, err = fmt.Sscanf(string(text), "iecdn-data %d\n", &found)
 	if len(text) > 0 && (err != nil || found != version) {
-		return nil, fmt.Errorf(
-			"%s says %.40q, but this release reads format %d; the directory is left untouched",
-			path,
-			text,
-			version,
-		)
+		return nil, fmt.Errorf("%s says %.40q, but this release reads format %d; the directory is left untouched",
+			path, text, version)
 	}
 	if err := os.MkdirAll(dir, 0o700); errors.Is(err, syscall.ENOTDIR) {
 		return nil, err

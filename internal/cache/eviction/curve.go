@@ -35,11 +35,8 @@ type Curve struct {
 func NewCurve(size int64) *Curve {
 	c := new(Curve)
 	for i, factor := range Factors() {
-		c.stores[i] = newWorthy(
-			int64(factor*float64(size)),
-			func() time.Duration { return 0 },
-			func(manifest.ID, struct{}) {},
-		)
+		c.stores[i] = newWorthy(int64(factor*float64(size)), func() time.Duration { return 0 },
+			func(manifest.ID, struct{}) {})
 	}
 	return c
 }

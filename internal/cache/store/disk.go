@@ -109,9 +109,7 @@ func openDisk(node env.Node, volume Volume, metrics diskMetrics) *Disk {
 
 func (d *Disk) fail(err error) {
 	if !d.failing.Swap(true) {
-		d.node.Log.Error().
-			Str("dir", d.dir).
-			Err(err).
+		d.node.Log.Error().Str("dir", d.dir).Err(err).
 			Msg("the disk tier is failing; caching in memory, and on any other disks")
 	}
 }

@@ -179,9 +179,8 @@ func readRecord(source sizedReader, want manifest.ID, claim eviction.Claim, buff
 		}
 		data := r.take(stored)
 		r.block.Retain()
-		b.Append(
-			blob.Segment{Span: chunker.Span{Offset: offset, Size: size, Last: left == 0}, Data: data, Buffer: r.block},
-		)
+		span := chunker.Span{Offset: offset, Size: size, Last: left == 0}
+		b.Append(blob.Segment{Span: span, Data: data, Buffer: r.block})
 		offset += int64(size)
 	}
 	expected := r.sum
