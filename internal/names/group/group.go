@@ -118,9 +118,6 @@ func (g *Group) Close() {
 	g.replica.Load().close()
 }
 
-// ID tells one group from another. It is zero until the node has one.
-func (g *Group) ID() uint64 { return g.replica.Load().charter().ID }
-
 // Leads reports whether this node is the leader.
 func (g *Group) Leads() bool { return g.replica.Load().leads() }
 

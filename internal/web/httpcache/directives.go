@@ -21,15 +21,15 @@ type Seconds struct {
 
 // lower keeps the most careful of repeated values. An invalid one counts as 0.
 func (s *Seconds) lower(text string) {
-	value, _ := parseSeconds(text)
+	value := parseSeconds(text)
 	if !s.Set || value < s.Value {
 		*s = Seconds{value, true}
 	}
 }
 
-func parseSeconds(text string) (time.Duration, bool) {
-	n, ok := parseDigits(text)
-	return time.Duration(min(n, 1<<31)) * time.Second, ok
+func parseSeconds(text string) time.Duration {
+	n, _ := parseDigits(text)
+	return time.Duration(min(n, 1<<31)) * time.Second
 }
 
 // parseDigits reads a decimal number, which saturates instead of overflowing.

@@ -71,7 +71,7 @@ func PolicyOf(m *manifest.Manifest) Policy {
 		p.Date = received
 	}
 	first, _, _ := strings.Cut(h.Get("Age"), ",")
-	age, _ := parseSeconds(strings.TrimSpace(first))
+	age := parseSeconds(strings.TrimSpace(first))
 	p.InitialAge = min(forever, max(received.Sub(p.Date), age+max(0, m.ResponseTime.Sub(m.RequestTime))))
 
 	switch expires, hasExpires := h.Joined("Expires"); {

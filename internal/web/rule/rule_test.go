@@ -8,6 +8,13 @@ import (
 	"github.com/iecdn/iecdn/internal/web/message"
 )
 
+func mustParse(text string) (t Template) {
+	if err := t.UnmarshalVerbatim(text); err != nil {
+		panic(err)
+	}
+	return t
+}
+
 func FuzzTemplate(f *testing.F) {
 	f.Add(`/a/{1}?{query}\{{header.X}`, "/\r\n@other.test")
 	f.Add("{path}", `//other.test\`)
@@ -19,7 +26,7 @@ func FuzzTemplate(f *testing.F) {
 				t.Errorf("%q gives the header %q", text, got)
 			}
 		}
-		got := scope.Expand(MustParse("https://own.test{path}"), InURL)
+		got := scope.Expand(mustParse("https://own.test{path}"), InURL)
 		if parsed, err := url.Parse(
 			got,
 		); !scope.Overflown &&

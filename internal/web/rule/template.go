@@ -43,14 +43,6 @@ func plainVariables() []variable {
 	}
 }
 
-// MustParse is for templates that are part of the program.
-func MustParse(text string) (t Template) {
-	if err := t.UnmarshalVerbatim(text); err != nil {
-		panic(err)
-	}
-	return t
-}
-
 // UnmarshalVerbatim reads a template. A brace that starts no name is itself, and so is one after a backslash.
 func (t *Template) UnmarshalVerbatim(text string) error {
 	*t = Template{text: text}
@@ -92,11 +84,6 @@ func (t Template) MarshalText() ([]byte, error) { return []byte(t.text), nil }
 
 // IsZero reports whether the template is empty.
 func (t Template) IsZero() bool { return t.text == "" }
-
-// IsConstant reports whether it has no variable.
-func (t Template) IsConstant() bool {
-	return !slices.ContainsFunc(t.parts, func(p part) bool { return p.variable != literal })
-}
 
 // Values returns the names of the values that it uses.
 func (t Template) Values() []string { return t.namesOf(value) }

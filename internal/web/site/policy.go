@@ -62,9 +62,6 @@ type LimitScope struct {
 	route message.RouteID
 }
 
-// Whole returns the policy of the site itself.
-func (p *Policy) Whole() *Policy { return p.routes.rest.policy }
-
 // Parts returns the policies of the site and of its routes.
 func (p *Policy) Parts() []*Policy { return p.routes.policies }
 
