@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"net/http"
 	"slices"
 	"strings"
 	"sync"
@@ -182,13 +181,9 @@ func (f *fleet) whole(ctx context.Context) error {
 }
 
 func (f *fleet) linksUp(from string) (count int) {
-	resp, err := http.Get("http://" + f.members[from].admin + "/status.json")
-	if err != nil {
-		return 0
-	}
-	defer resp.Body.Close()
+	_, text, _ := call("GET", "http://"+f.members[from].admin+"/status.json", "", "", 0)
 	var view status.Network
-	_ = json.NewDecoder(resp.Body).Decode(&view) // it then has no links
+	_ = json.Unmarshal([]byte(text), &view) // it then has no links
 	for _, link := range view.Links {
 		if link.Up {
 			count++

@@ -98,15 +98,13 @@ func discard(client *http.Client, url string, size units.Size) error {
 
 // storage returns the MiB that a router holds.
 func storage(router *server) (float64, error) {
-	resp, err := http.Get("http://" + router.admin + "/metrics")
+	_, metrics, err := call("GET", "http://"+router.admin+"/metrics", "", "", 0)
 	if err != nil {
 		return 0, err
 	}
-	defer resp.Body.Close()
-	metrics, err := io.ReadAll(resp.Body)
-	_, line, _ := strings.Cut(string(metrics), "\niecdn_cache_used_bytes{")
+	_, line, _ := strings.Cut(metrics, "\niecdn_cache_used_bytes{")
 	_, figure, _ := strings.Cut(line, "} ")
 	var used float64
-	_, unread := fmt.Sscan(figure, &used)
-	return used / float64(units.MiB), errors.Join(err, unread)
+	_, err = fmt.Sscan(figure, &used)
+	return used / float64(units.MiB), err
 }

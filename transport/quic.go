@@ -207,10 +207,7 @@ func (s *quicStream) Receive() (Frame, error) {
 }
 
 func streamError(err error) error {
-	if err == nil {
-		return nil
-	}
-	if reset := new(*quic.StreamError); errors.As(err, reset) {
+	if _, reset := errors.AsType[*quic.StreamError](err); reset {
 		return fmt.Errorf("%w: %w", ErrAborted, err)
 	}
 	return err

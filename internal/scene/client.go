@@ -2,6 +2,7 @@ package scene
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"net"
@@ -49,11 +50,8 @@ func (c *Client) Try(
 	if err != nil {
 		return nil, err
 	}
-	setLines(req.Header, append([]string{}, headers...))
-	req.Host = Host
-	if req.Header.Get("Host") != "" {
-		req.Host = req.Header.Get("Host")
-	}
+	setLines(req.Header, headers)
+	req.Host = cmp.Or(req.Header.Get("Host"), Host)
 	return c.Transport.RoundTrip(req)
 }
 

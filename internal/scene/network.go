@@ -1,6 +1,7 @@
 package scene
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -94,9 +95,7 @@ func NewNetwork(t testing.TB, origin, paths string, adjust ...Adjust) *Network {
 				n.connect(name, words[i+2], words[i+1] == "~")
 			}
 		}
-		if n.first == "" {
-			n.first = words[0]
-		}
+		n.first = cmp.Or(n.first, words[0])
 	}
 	n.Settle()
 	n.Client = n.At(n.first)

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 )
 
@@ -73,12 +74,7 @@ func (m *keyMarker) withdraw() error {
 
 // MayHoldFormerKeys reports whether some disk may hold objects under the cache keys of earlier releases.
 func (ds Disks) MayHoldFormerKeys() bool {
-	for _, d := range ds {
-		if d.keys != nil && !d.keys.isClean() {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(ds, func(d *Disk) bool { return d.keys != nil && !d.keys.isClean() })
 }
 
 // NoteFormerKeys has the disks remember that they may be given such objects from now on.

@@ -3,6 +3,7 @@
 package traffic
 
 import (
+	"cmp"
 	"hash/crc32"
 	"sync"
 	"sync/atomic"
@@ -119,10 +120,7 @@ func (b *Meters) SetSites(labels []Label, find func(host string) Label) {
 	old := b.sites.Load().meters
 	next := &sites{find: find, meters: map[Label]*Meter{Other: old[Other]}}
 	for _, label := range labels {
-		next.meters[label] = old[label]
-		if old[label] == nil {
-			next.meters[label] = newMeter(label)
-		}
+		next.meters[label] = cmp.Or(old[label], newMeter(label))
 	}
 	b.sites.Store(next)
 }

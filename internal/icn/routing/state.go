@@ -267,10 +267,7 @@ func (m *Meter) Observe(rtt time.Duration, busy bool) bool {
 	}
 	latest := &m.samples[(m.count-1)%len(m.samples)]
 	*latest = min(*latest, rtt)
-	least := rtt
-	for _, s := range m.samples[:min(m.count, len(m.samples))] {
-		least = min(least, s)
-	}
+	least := slices.Min(m.samples[:min(m.count, len(m.samples))])
 	vanished := m.delay > 0 && least < leastDelay/2
 	if !vanished && (least-m.delay).Abs() <= max(m.delay/4, leastDelay) {
 		return false

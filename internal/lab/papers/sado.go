@@ -7,6 +7,7 @@ import (
 	"github.com/iecdn/iecdn/internal/base/units"
 	"github.com/iecdn/iecdn/internal/icn/strategy"
 	"github.com/iecdn/iecdn/internal/lab/sim"
+	"github.com/iecdn/iecdn/internal/lab/stats"
 	"github.com/iecdn/iecdn/internal/lab/topology"
 	"github.com/iecdn/iecdn/internal/lab/workload"
 	"github.com/iecdn/iecdn/transport"
@@ -53,19 +54,12 @@ func sado(s *study) {
 	for _, weights := range [][]int64{{1, 3}, {1, 2, 3, 4}, {4, 3, 2, 1}, {1, 1, 1, 1, 1, 5}} {
 		var want, got []string
 		for i, share := range keeperShares(weights, s.scaled(200_000)) {
-			want = append(want, fmt.Sprint(100*weights[i]/sum(weights)))
+			want = append(want, fmt.Sprint(100*weights[i]/stats.Sum(weights)))
 			got = append(got, fmt.Sprintf("%.1f", share))
 		}
 		s.claim(fmt.Sprint("objects kept on a path with the weights ", weights), strings.Join(want, ", ")+"%", "%s%%",
 			strings.Join(got, ", "))
 	}
-}
-
-func sum(values []int64) (total int64) {
-	for _, v := range values {
-		total += v
-	}
-	return total
 }
 
 // onPath is a router of some weight, with just what SADO's placement looks at.

@@ -7,7 +7,7 @@ import (
 )
 
 // Sum adds values.
-func Sum(values []float64) (sum float64) {
+func Sum[N int64 | float64](values []N) (sum N) {
 	for _, v := range values {
 		sum += v
 	}

@@ -1,6 +1,7 @@
 package nrs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -18,19 +19,12 @@ type peer struct {
 	proved atomic.Pointer[identity.Identity]
 }
 
-func (p *peer) identity() identity.Identity {
-	if who := p.proved.Load(); who != nil {
-		return *who
-	}
-	return identity.Identity{}
-}
-
 // admit returns why a peer must not make a call.
 func (s *Server) admit(from *peer, call, reply *nrswire.Message) error {
 	if call.Op == nrswire.OpRelease && call.Session == 0 {
 		return s.hearProbe(from, call, reply)
 	}
-	who := from.identity()
+	who := *cmp.Or(from.proved.Load(), new(identity.Identity))
 	if err := s.guard.Admits(who); err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package logs
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -65,10 +66,7 @@ func Open(out io.Writer, options Options) *Log {
 
 // Configure applies valid options.
 func (l *Log) Configure(o Options) {
-	level, _ := zerolog.ParseLevel(o.Level)
-	if o.Level == "" {
-		level = zerolog.InfoLevel
-	}
+	level, _ := zerolog.ParseLevel(cmp.Or(o.Level, "info"))
 	l.level.Store(int32(level))
 	l.text.Store(o.Format == "text" || o.Format != "json" && l.terminal)
 	l.noAccess.Store(o.Access == "off")

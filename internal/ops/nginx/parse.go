@@ -76,11 +76,11 @@ func (d *directive) all(names ...string) []*directive {
 // one returns the directive that counts in a block, or nil.
 func (d *directive) one(name string) *directive { return first(d.all(name)) }
 
-func first(directives []*directive) *directive {
-	if len(directives) == 0 {
+func first[T any](list []*T) *T {
+	if len(list) == 0 {
 		return nil
 	}
-	return directives[0]
+	return list[0]
 }
 
 // holds reports whether a block has one of some directives, at any depth.

@@ -110,10 +110,7 @@ func (p port) find(host string) *server {
 		}
 		name = "*." + parent
 	}
-	if len(p.servers) == 0 {
-		return nil
-	}
-	return p.servers[0]
+	return first(p.servers)
 }
 
 func (im *importer) ports() (ports []port) {

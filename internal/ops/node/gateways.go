@@ -151,14 +151,12 @@ func (n *Node) serveHTTPS(c *config.Config) error {
 	return n.startCertificates(c, secure)
 }
 
-func together(drains []func(context.Context)) func(context.Context) {
-	return func(ctx context.Context) {
-		var wg sync.WaitGroup
-		for _, drain := range drains {
-			wg.Go(func() { drain(ctx) })
-		}
-		wg.Wait()
+func together(ctx context.Context, drains []func(context.Context)) {
+	var wg sync.WaitGroup
+	for _, drain := range drains {
+		wg.Go(func() { drain(ctx) })
 	}
+	wg.Wait()
 }
 
 func serverOptions(c *config.Config) http1.Options {

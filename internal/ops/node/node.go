@@ -269,7 +269,7 @@ func (n *Node) Trace(ctx context.Context, url string, header manifest.Header) (*
 // Drain turns new work away, and waits for the rest or the end of ctx.
 func (n *Node) Drain(ctx context.Context) {
 	n.draining.Store(true)
-	together(n.httpDrains)(ctx)
+	together(ctx, n.httpDrains)
 	for _, drain := range slices.Backward(n.drains) {
 		drain(ctx)
 	}

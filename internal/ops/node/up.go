@@ -177,7 +177,7 @@ func (w *Network) Drain(ctx context.Context) {
 	for _, ingress := range w.Ingresses {
 		drains = append(drains, ingress.Drain)
 	}
-	together(drains)(ctx)
+	together(ctx, drains)
 }
 
 // Close stops every node, from the clients' side inward.

@@ -4,6 +4,7 @@ package httpcache
 
 import (
 	"iter"
+	"slices"
 	"strings"
 	"time"
 
@@ -133,9 +134,7 @@ func (d *Directives) apply(name, value string) {
 	switch name {
 	case "no-cache":
 		d.NoCache = d.NoCache || value == ""
-		for field := range Members(value) {
-			d.Withheld = append(d.Withheld, field)
-		}
+		d.Withheld = slices.AppendSeq(d.Withheld, Members(value))
 	case "no-store":
 		d.NoStore = true
 	case "private": // with field names too, as RFC 9111 §5.2.2.7 allows

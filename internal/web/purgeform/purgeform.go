@@ -90,9 +90,7 @@ func (f *form) add(kind purge.Kind, values ...string) {
 }
 
 func (f *form) addTags(list string) {
-	for tag := range strings.FieldsFuncSeq(list, purge.IsTagSeparator) {
-		f.add(purge.Tag, tag)
-	}
+	f.add(purge.Tag, strings.FieldsFunc(list, purge.IsTagSeparator)...)
 }
 
 func (f *form) readTags() error {

@@ -28,12 +28,8 @@ func (s *shaped) dependsOnLeftOut(stored manifest.Header) bool {
 	if len(leftOut) > 0 && (redirects || refuses) || s.leadsToItsOwnKey(stored) {
 		return true
 	}
-	for _, f := range stored {
-		if len(leftOut) > 0 && mayEcho(f) && echoes(unescaped(f.Value), leftOut) {
-			return true
-		}
-	}
-	return false
+	echoesLeftOut := func(f manifest.Field) bool { return mayEcho(f) && echoes(unescaped(f.Value), leftOut) }
+	return len(leftOut) > 0 && slices.ContainsFunc(stored, echoesLeftOut)
 }
 
 // dependsOnHost reports whether a response names the host, or may be due to it.

@@ -62,14 +62,11 @@ func (l *linter) route(route *Route, earlier Paths) {
 
 // overlap reports false only if no path can match both.
 func overlap(some, others Paths) bool {
-	for _, a := range some {
-		for _, b := range others {
-			if glob.IsPattern(a) || glob.IsPattern(b) || strings.HasPrefix(a, b) || strings.HasPrefix(b, a) {
-				return true
-			}
-		}
-	}
-	return false
+	return slices.ContainsFunc(some, func(a string) bool {
+		return slices.ContainsFunc(others, func(b string) bool {
+			return glob.IsPattern(a) || glob.IsPattern(b) || strings.HasPrefix(a, b) || strings.HasPrefix(b, a)
+		})
+	})
 }
 
 // rules checks what own states. Whole is that together with what it inherits.
@@ -175,10 +172,9 @@ func (l *linter) lifetimes(rules []Lifetime) {
 }
 
 func (l *Lifetime) hiddenBy(earlier Lifetime) bool {
-	for _, status := range l.statuses() {
-		if !slices.Contains(earlier.statuses(), status) {
-			return false
-		}
+	uncovered := func(status int) bool { return !slices.Contains(earlier.statuses(), status) }
+	if slices.ContainsFunc(l.statuses(), uncovered) {
+		return false
 	}
 	all := slices.Contains(earlier.Path, "/") || slices.Contains(earlier.Path, "*")
 	return all || !slices.ContainsFunc(l.Path, func(path string) bool { return !earlier.Path.include(path) })
