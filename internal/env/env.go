@@ -76,6 +76,16 @@ func (n Node) Gauge(name, help string, labels prometheus.Labels, read func() flo
 	n.metrics.NewGaugeFunc(prometheus.GaugeOpts{Namespace: "iecdn", Name: name, Help: help, ConstLabels: labels}, read)
 }
 
+// Flag registers a gauge that is 1 while something holds, and else 0.
+func (n Node) Flag(name, help string, holds func() bool) {
+	n.Gauge(name, help, nil, func() float64 {
+		if holds() {
+			return 1
+		}
+		return 0
+	})
+}
+
 // Histogram registers iecdn_<name> for durations from 0.1 ms to 26 s.
 func (n Node) Histogram(name, help string) prometheus.Histogram {
 	return n.metrics.NewHistogram(prometheus.HistogramOpts{

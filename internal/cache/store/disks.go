@@ -36,9 +36,7 @@ func OpenDisks(node env.Node, volumes ...Volume) Disks {
 	for _, volume := range volumes {
 		disks = append(disks, openDisk(node, volume, metrics))
 	}
-	node.Gauge("disk_failing", "1 while some disk takes no writes.", nil, func() float64 {
-		return float64(min(1, len(disks.Failing())))
-	})
+	node.Flag("disk_failing", "1 while some disk takes no writes.", func() bool { return len(disks.Failing()) > 0 })
 	return disks
 }
 

@@ -155,14 +155,11 @@ const DefaultIngresses = 8
 // WithGateways returns the graph with the paper's rule for the gateways that it lacks.
 func (g *Graph) WithGateways() *Graph {
 	out := *g
-	if len(g.Ingresses) == 0 || len(g.Egresses) == 0 {
-		ingresses, egresses := g.ByPaperRule(DefaultIngresses, 1)
-		if len(g.Ingresses) == 0 {
-			out.Ingresses = ingresses
-		}
-		if len(g.Egresses) == 0 {
-			out.Egresses = egresses
-		}
+	if len(g.Ingresses) == 0 {
+		out.Ingresses, _ = g.ByPaperRule(DefaultIngresses, 0)
+	}
+	if len(g.Egresses) == 0 {
+		_, out.Egresses = g.ByPaperRule(0, 1)
 	}
 	return &out
 }

@@ -39,12 +39,7 @@ func (s *Server) watchStore(node env.Node) {
 		s.purges.unsettle()
 	}
 	s.checkStore(s.tasks.Context(), node.Log)
-	node.Gauge("nrs_store_up", "1 while the NRS can write to its store.", nil, func() float64 {
-		if s.Ready() != nil {
-			return 0
-		}
-		return 1
-	})
+	node.Flag("nrs_store_up", "1 while the NRS can write to its store.", func() bool { return s.Ready() == nil })
 	s.tasks.Go(func(ctx context.Context) {
 		for env.Sleep(ctx, checkEvery) {
 			s.checkStore(ctx, node.Log)

@@ -74,12 +74,7 @@ func Dial(
 	}
 	c.SetAddresses(addresses)
 
-	node.Gauge("nrs_connected", "1 while the node has a face to an NRS that works.", nil, func() float64 {
-		if !c.Up() {
-			return 0
-		}
-		return 1
-	})
+	node.Flag("nrs_connected", "1 while the node has a face to an NRS that works.", c.Up)
 
 	return c
 }

@@ -71,21 +71,13 @@ func Load(from Source) (*Config, error) {
 	if c.Name == "" && c.Role != Up {
 		c.Name = c.defaultName()
 	}
-	key, err := c.check()
-	if err == nil {
-		key, err = c.checkNode()
-	}
-	if err == nil {
-		key, err = c.readSecrets()
-	}
-	if err == nil {
-		key, err = c.readIdentity()
-	}
-	if err != nil {
-		if where := cmp.Or(file.Where(key), from.Path); where != "" {
-			return nil, fmt.Errorf("%s: %w", where, err)
+	for _, step := range []func() (key string, err error){c.check, c.checkNode, c.readSecrets, c.readIdentity} {
+		if key, err := step(); err != nil {
+			if where := cmp.Or(file.Where(key), from.Path); where != "" {
+				return nil, fmt.Errorf("%s: %w", where, err)
+			}
+			return nil, err
 		}
-		return nil, err
 	}
 	c.Warnings = c.lint(file)
 	return c, nil

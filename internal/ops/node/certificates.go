@@ -157,12 +157,8 @@ func (n *Node) publishHealth() {
 		missing, _ := n.certificates.missing()
 		return float64(missing)
 	})
-	n.env.Gauge("certificate_expiring", "1 if a certificate or the identity is about to expire.", nil, func() float64 {
-		if n.certificates.lifeLeft() < expiringFrom || n.identityExpiring() {
-			return 1
-		}
-		return 0
-	})
+	n.env.Flag("certificate_expiring", "1 if a certificate or the identity is about to expire.",
+		func() bool { return n.certificates.lifeLeft() < expiringFrom || n.identityExpiring() })
 }
 
 func (n *Node) identityExpiring() bool {

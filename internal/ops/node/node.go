@@ -160,22 +160,14 @@ func (n *Node) start(c *config.Config) (err error) {
 	if n.followsNRS {
 		n.dialNRS(c)
 	}
-	switch c.Role {
-	case config.Node:
-		return n.startCombined(c)
-	case config.Router:
-		return n.startRouter(c)
-	case config.NRS:
-		return n.startNRS(c)
-	case config.Ingress:
-		return n.startIngress(c)
-	case config.Egress:
-		return n.startEgress(c)
-	case config.Edge:
-		return n.startEdge(c)
-	default:
+	start, known := map[config.Role]func(*config.Config) error{
+		config.Node: n.startCombined, config.Router: n.startRouter, config.NRS: n.startNRS,
+		config.Ingress: n.startIngress, config.Egress: n.startEgress, config.Edge: n.startEdge,
+	}[c.Role]
+	if !known {
 		return fmt.Errorf("%q is not the role of one node", c.Role)
 	}
+	return start(c)
 }
 
 func convert[K ~[32]byte](keys []keyfile.Key) (out []K) {

@@ -46,22 +46,20 @@ func (s *shaped) readSurrogate(h manifest.Header) manifest.Header {
 func untargeted(list string) string {
 	var directives []string
 	for member := range httpcache.Members(list) {
-		if !strings.Contains(member, ";") && !isForProcessing(member) {
+		if isForCaching(member) {
 			directives = append(directives, strings.Replace(member, "+", ", stale-if-error=", 1))
 		}
 	}
 	return strings.Join(directives, ", ")
 }
 
-func isForProcessing(directive string) bool {
-	return strings.HasPrefix(strings.ToLower(directive), "content=")
+func isForCaching(directive string) bool {
+	return !strings.Contains(directive, ";") && !strings.HasPrefix(strings.ToLower(directive), "content=")
 }
 
 // withoutLifetime leaves what is for others, such as an edge that does ESI.
 func withoutLifetime(h manifest.Header, list string) manifest.Header {
-	others := slices.DeleteFunc(slices.Collect(httpcache.Members(list)), func(member string) bool {
-		return !strings.Contains(member, ";") && !isForProcessing(member)
-	})
+	others := slices.DeleteFunc(slices.Collect(httpcache.Members(list)), isForCaching)
 	if len(others) == 0 {
 		return h.Without(surrogateControl)
 	}
