@@ -118,9 +118,6 @@ func (l *lab) missCurve(s shape) error {
 	return l.curve("misses", s, func(units.Size) float64 { return s.misses }, allNew)
 }
 
-func misses(l *lab) error     { return l.missCurve(l.rolesShape()) }
-func nodeMisses(l *lab) error { return l.missCurve(l.nodeShape()) }
-
 func routerHits(l *lab) error {
 	s := l.rolesShape()
 	s.ours = func() *server { return l.roles("cache: 0") }

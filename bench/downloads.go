@@ -84,10 +84,9 @@ func threeReplicas(l *lab) error {
 		defer link.Close()
 		links = append(links, link.Addr())
 	}
-	face := l.transport
 	var ingresses []*server
 	for _, n := range []int{3, 1} {
-		ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+face,
+		ingresses = append(ingresses, l.node("ingress", false, nrs, "cache: 0", "transport: "+l.transport,
 			"neighbours: ["+strings.Join(links[:n], ", ")+"]"))
 	}
 	time.Sleep(time.Second) // for the links to be measured

@@ -23,8 +23,8 @@ type row struct {
 func rows() []row {
 	return []row{
 		{"mix", theMix},
-		{"miss-roles", misses},
-		{"miss-node", nodeMisses},
+		{"miss-roles", func(l *lab) error { return l.missCurve(l.rolesShape()) }},
+		{"miss-node", func(l *lab) error { return l.missCurve(l.nodeShape()) }},
 		{"miss-start", missesAfterAStart},
 		{"router", routerHits},
 		{"text-link", textOverALink},

@@ -19,8 +19,8 @@ const (
 	TiB
 )
 
-// ParseSize reads a size such as 512MiB, "512 mb" or 0.
-func ParseSize(text string) (Size, error) {
+// Set reads a size such as 512MiB, "512 mb" or 0.
+func (s *Size) Set(text string) error {
 	text = strings.TrimSpace(text)
 	unit := strings.TrimLeft(text, "0123456789.")
 	number := text[:len(text)-len(unit)]
@@ -28,7 +28,7 @@ func ParseSize(text string) (Size, error) {
 	unit = strings.ToLower(strings.TrimSpace(unit))
 	if err == nil && len(unit) == 1 && strings.Contains("kmgt", unit) {
 		u := strings.ToUpper(unit)
-		return 0, fmt.Errorf("%q is ambiguous: write %s%siB or %s%sB", text, number, u, number, u)
+		return fmt.Errorf("%q is ambiguous: write %s%siB or %s%sB", text, number, u, number, u)
 	}
 	scale, known := map[string]float64{
 		"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
@@ -36,11 +36,12 @@ func ParseSize(text string) (Size, error) {
 	}[unit]
 	switch {
 	case err != nil || !known || scale == 1 && value != math.Trunc(value):
-		return 0, fmt.Errorf("%q is not a size such as 512MiB, 2GB or 0", text)
+		return fmt.Errorf("%q is not a size such as 512MiB, 2GB or 0", text)
 	case value*scale > 1<<60:
-		return 0, fmt.Errorf("%q is too large", text)
+		return fmt.Errorf("%q is too large", text)
 	}
-	return Size(value * scale), nil
+	*s = Size(value * scale)
+	return nil
 }
 
 // String prints the size in the largest binary unit that fits.
@@ -55,12 +56,6 @@ func (s Size) String() string {
 
 // UnmarshalText reads a size from a config file.
 func (s *Size) UnmarshalText(text []byte) error { return s.Set(string(text)) }
-
-// Set reads a size from a flag.
-func (s *Size) Set(text string) (err error) {
-	*s, err = ParseSize(text)
-	return err
-}
 
 // Type names the kind of flag in help texts.
 func (*Size) Type() string { return "size" }

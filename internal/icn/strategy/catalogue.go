@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/iecdn/iecdn/internal/base/recent"
 	"github.com/iecdn/iecdn/internal/cache/eviction"
 	"github.com/iecdn/iecdn/manifest"
 )
@@ -45,7 +46,7 @@ func placements() map[PlacementName]func(parts) Placement {
 		"lcd":         func(parts) Placement { return copyDown{} },
 		"probcache":   func(p parts) Placement { return probCache{view: p, random: p.random} },
 		"betweenness": func(p parts) Placement { return mostCentral{view: p} },
-		"wave":        func(parts) Placement { return newWave() },
+		"wave":        func(parts) Placement { return wave{served: recent.New[manifest.ID, uint8](tableSize)} },
 		"magic":       func(p parts) Placement { return &magic{newPopularity(p)} },
 		"cac":         func(p parts) Placement { return newCAC(p) },
 		"plabc":       func(p parts) Placement { return newPLABC(p) },

@@ -77,8 +77,6 @@ type wave struct {
 	served *recent.Map[manifest.ID, uint8]
 }
 
-func newWave() wave { return wave{served: recent.New[manifest.ID, uint8](tableSize)} }
-
 func (w wave) Served(p *Packet) {
 	w.served.Update(p.ID, func(times uint8) uint8 {
 		times = min(times+1, 48)

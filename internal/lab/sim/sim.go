@@ -90,9 +90,6 @@ const (
 // ErrOverloaded says that the queues grew without bound.
 var ErrOverloaded = errors.New("the links can't carry this load: lower the rate or raise the capacity")
 
-// pools reports whether the routers are one pool.
-func (s *Setup) pools() bool { return s.Design == ICN && s.Strategy.Pools() }
-
 // run is the state of one simulation.
 type run struct {
 	Setup
@@ -132,7 +129,7 @@ func (r *run) advance(until time.Duration) {
 
 // Run simulates a setup. It adds the requests that it has started to progress, which may be nil.
 func Run(s Setup, seed uint64, progress *atomic.Int64) (Result, error) {
-	r := &run{Setup: s, pooled: s.pools(), inParts: make(map[uint64]bool)}
+	r := &run{Setup: s, pooled: s.Design == ICN && s.Strategy.Pools(), inParts: make(map[uint64]bool)}
 	r.network = newNetwork(r, seed)
 	r.chunking.Usual = int64(s.ChunkSize)
 	if r.pooled && s.AdaptsChunks {

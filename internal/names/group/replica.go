@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -145,7 +146,7 @@ func (r *replica) config() *raft.Config {
 
 func (g *Group) run(r *replica) (err error) {
 	r.state = &state{retained: g.options.Retained, changed: &g.changed}
-	r.wire = newWire(g, r)
+	r.wire = &wire{group: g, replica: r, incoming: make(chan net.Conn), tasks: env.NewTasks()}
 	r.transport = raft.NewNetworkTransport(r.wire, 2, 2*callTimeout, io.Discard)
 	r.raft, err = raft.NewRaft(r.config(), r.state, r.stores, r.stores, r.snapshots, r.transport)
 	if err != nil {

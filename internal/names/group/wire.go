@@ -20,10 +20,6 @@ type wire struct {
 	tasks    *env.Tasks
 }
 
-func newWire(g *Group, r *replica) *wire {
-	return &wire{group: g, replica: r, incoming: make(chan net.Conn), tasks: env.NewTasks()}
-}
-
 func (w *wire) Dial(to raft.ServerAddress, _ time.Duration) (net.Conn, error) {
 	req := request{Kind: askRaft, Charter: w.replica.charter(), To: memberID(to)}
 	stream, err := w.group.open(req.To.name(), req)

@@ -251,7 +251,7 @@ func (p *Pool) askAny(ctx context.Context, req *message.Request, turn Turn) (*bo
 // blame has a server asked last for a while, unless only a guess has failed there.
 func (s *server) blame(req *message.Request) {
 	if req.Purpose == message.ForClient {
-		s.shun()
+		s.shunUntil.Store(time.Now().Add(shunFor).UnixNano())
 	}
 }
 

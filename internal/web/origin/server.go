@@ -66,8 +66,6 @@ type conn struct {
 	certified string
 }
 
-func (s *server) shun() { s.shunUntil.Store(time.Now().Add(shunFor).UnixNano()) }
-
 // likeliest puts the name first that has worked before.
 func (s *server) likeliest(names []string) []string {
 	if len(names) == 2 {
