@@ -69,8 +69,12 @@ func (e *Egress) sendAnswer(
 		})
 	}
 	e.share(down, shared)
-	if in.WithChunk && needsFirstChunk(&q.Query, answer) {
-		e.sendChunk(&transport.Interest{RequestID: in.RequestID}, down, message.NewTicket(o.Manifest, 0, q.Request))
+	if !in.WithChunk || !needsFirstChunk(&q.Query, answer) {
+		return
+	}
+	// One that has left here is likely to be at the home, which asks for it if it is not.
+	if first, ok := e.fetcher.AtHand(o.ChunkID(0)); ok {
+		e.sendChunk(&transport.Interest{ID: o.ChunkID(0), RequestID: in.RequestID}, down, first, q.Request)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/iecdn/iecdn/internal/web/httpcache"
 	"github.com/iecdn/iecdn/internal/web/message"
 	"github.com/iecdn/iecdn/internal/web/sealed"
+	"github.com/iecdn/iecdn/internal/web/upstream"
 	"github.com/iecdn/iecdn/manifest"
 	"github.com/iecdn/iecdn/transport"
 )
@@ -27,7 +28,8 @@ func (e *Egress) chunk(in *transport.Interest, down transport.Stream, q *sealed.
 	if in.Suspect {
 		e.dropIfBad(in.ID)
 	}
-	e.sendChunk(in, down, &message.Ticket{Manifest: q.Stale, Index: q.Index, Digests: q.Digests, Request: q.Request})
+	ticket := &message.Ticket{Manifest: q.Stale, Index: q.Index, Digests: q.Digests, Request: q.Request}
+	e.sendChunk(in, down, e.fetcher.Chunk(ticket), q.Request)
 }
 
 // chunkOfCopy answers a home that has sent a manifest, and lacks its first chunk.
@@ -44,7 +46,7 @@ func (e *Egress) chunkOfCopy(in *transport.Interest, down transport.Stream, q *s
 		e.mesh.Refuse(down, transport.NackNotFound)
 		return
 	}
-	e.sendChunk(in, down, message.NewTicket(q.Offered, 0, q.Request))
+	e.sendChunk(in, down, e.fetcher.Chunk(message.NewTicket(q.Offered, 0, q.Request)), q.Request)
 }
 
 // needsFirstChunk reports whether the network is likely to lack the first chunk of an answer.
@@ -60,8 +62,7 @@ func needsFirstChunk(q *message.Query, answer message.Answer) bool {
 	return !o.IsInline() && !reused && q.Request.Method == "GET"
 }
 
-func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket *message.Ticket) {
-	c := e.fetcher.Chunk(ticket)
+func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, c upstream.Chunk, req *message.Request) {
 	defer c.Close()
 	p := strategy.PacketOf(in)
 	e.strategies.Serve(p)
@@ -70,9 +71,9 @@ func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket
 			return transport.NackChanged
 		}
 		if down.Context().Err() == nil {
-			e.noisy.WithLevel(ticket.Request.Purpose.Level()).
+			e.noisy.WithLevel(req.Purpose.Level()).
 				Stringer("request", &in.RequestID).
-				Str("host", ticket.Request.Host).
+				Str("host", req.Host).
 				Err(err).
 				Msg("can't fill a chunk")
 		}
@@ -81,7 +82,7 @@ func (e *Egress) sendChunk(in *transport.Interest, down transport.Stream, ticket
 	// Bytes that were sent may have crossed an abort. Only who has read them all closes the stream.
 	defer time.AfterFunc(receiptWait, down.Abort).Stop()
 	if _, err := down.Receive(); in.Limit == 0 && errors.Is(err, io.EOF) {
-		e.fetcher.Delivered(ticket.Manifest.ChunkID(ticket.Index))
+		e.fetcher.Delivered(in.ID)
 	}
 }
 

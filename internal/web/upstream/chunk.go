@@ -45,6 +45,15 @@ func (f *Fetcher) Stored(id manifest.ID) (*blob.Blob, transport.Source) {
 // the reader that it was cut for may have left.
 func (f *Fetcher) Delivered(id manifest.ID) { f.handover.Delete(id) }
 
+// AtHand returns a chunk that is stored or being cut, and so costs the origin nothing more.
+func (f *Fetcher) AtHand(id manifest.ID) (Chunk, bool) {
+	if p := f.pending.Follow(id); p != nil {
+		return Chunk{p.Blob, transport.FromOrigin, p.Leave}, true
+	}
+	b, source := f.Stored(id)
+	return Chunk{b, source, b.Release}, b != nil
+}
+
 // Chunk returns the chunk that a ticket names.
 func (f *Fetcher) Chunk(t *message.Ticket) Chunk {
 	id := t.Manifest.ChunkID(t.Index)
