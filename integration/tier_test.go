@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path"
 	"path/filepath"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -214,4 +217,40 @@ func TestSplitDownloadIsReadFromTheOriginOnce(t *testing.T) {
 		read += member.Metric("origin_bytes_total")
 	}
 	atMost(t, "times that the file was read from the origin", read/size, 1.05)
+}
+
+func TestOverlongLocationHoldsUpNoOtherWrite(t *testing.T) {
+	t.Parallel()
+	origin, net := oneNode.simple(t)
+	origin.Handle("/long", scene.Text(201, "", "Location: /"+strings.Repeat("x", 40*KiB))).Handle("*", scene.Text(200, "done"))
+	net.Do("PUT", "/long").Is(201)
+	net.Do("PUT", "/short").Is(200)
+	scene.Eventually(t, "both targets are logged", func() bool { return net.Front().Metric("purge_log_position") == 2 })
+}
+
+func TestPostInvalidatesVariantsWhoseFirstIsPurged(t *testing.T) {
+	t.Parallel()
+	lengthy(t)
+	var edition atomic.Int64
+	origin := scene.NewOrigin(t).Handle("*", func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == "POST" {
+			edition.Add(1)
+			redirect(path.Dir(r.URL.Path))(w, r)
+			return
+		}
+		scene.Text(200, fmt.Sprint(edition.Load()), "Cache-Control: max-age=600", "Vary: Accept")(w, r)
+	})
+	_, clients := threeNodes.places(t, origin.URL, rules(t, origin.URL, "prefetch: false, bypass_cookies: editor"))
+	for i := range 4 {
+		page := fmt.Sprint("/", i)
+		clients[0].Get(page, "Accept: first").Is(200)
+		for range 2 {
+			clients[0].Do("POST", page+"/form", "Cookie: editor=1", "Authorization: Bearer a").Is(302)
+			for _, client := range clients {
+				scene.Eventually(t, "the new edition", func() bool {
+					return string(client.Get(page, "Accept: second").Data) == fmt.Sprint(edition.Load())
+				})
+			}
+		}
+	}
 }

@@ -18,7 +18,7 @@ const (
 // Changed tells the other gateways that an unsafe method has changed a URL, given without its scheme. It is logged
 // whether or not anything is known to hold it, since no node knows all that the others hold.
 func (f *Feed) Changed(url string) {
-	if f == nil {
+	if f == nil || len(url) > purge.MaxValue { // the log would refuse its whole batch, and nothing so long is cached
 		return
 	}
 	f.mu.Lock()

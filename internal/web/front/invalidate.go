@@ -2,6 +2,8 @@ package front
 
 import (
 	"context"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -11,15 +13,6 @@ import (
 
 // writeWait bounds how long the response to a write waits for the other gateways to learn of it.
 const writeWait = time.Second
-
-// presence is whether the pool holds an object.
-type presence int
-
-const (
-	absent presence = iota
-	unknown
-	present
-)
 
 // invalidate ends the use of what a write has changed. If the pool holds that, the writer's response waits until
 // all gateways know, so that his next request finds the change at any. Else they learn of it soon, since one
@@ -37,7 +30,7 @@ func (x *call) invalidate(ctx context.Context, target string) {
 		g.Catalog.Invalidate(url)
 	}
 	if g.announces() && (pooled != absent || x.req.Method != "POST" && !x.Site.Bypass) {
-		g.announce(ctx, pooled == present, urls...)
+		g.announce(ctx, pooled >= purged, urls...)
 	}
 }
 
@@ -62,22 +55,26 @@ func (g *Gateway) announce(ctx context.Context, waits bool, urls ...string) {
 // announces reports whether this gateway tells others of changes. The ingress behind an edge sees them too.
 func (g *Gateway) announces() bool { return !g.Edge && g.Catalog.Feed != nil }
 
-// presenceOf looks for a target of the writer's host, under each scheme.
-func (x *call) presenceOf(ctx context.Context, target string) (most presence) {
-	for _, scheme := range []string{"http", "https"} {
+// presenceOf looks for a target of the writer's host, under each scheme and each key at once.
+func (x *call) presenceOf(ctx context.Context, target string) presence {
+	var results [2][3]presence
+	var lookups sync.WaitGroup
+	for i, scheme := range []string{"http", "https"} {
 		read := x.gateway.newCall(detached(x.received), nobody{})
 		read.req.Scheme, read.req.Target, read.req.Purpose = scheme, target, message.Poll
 		read.Client, read.trusted = x.Client, x.trusted
 		if read.chooseRoute() != nil || !read.plan.IsOnlyKey() {
-			most = max(most, unknown)
+			results[i][0] = unknown
 		}
-		switch {
-		case read.Site == nil || read.Site.Bypass:
-		case read.plan.FormerKey != "" && read.gateway.formerKeys() != routing.CurrentKeys:
-			most = max(most, read.findInPool(ctx, read.plan.FormerKey), read.findInPool(ctx, read.key))
-		default:
-			most = max(most, read.findInPool(ctx, read.key))
+		if read.Site == nil || read.Site.Bypass {
+			continue
+		}
+		read.forwarded() // before the lookups share it
+		lookups.Go(func() { results[i][1] = read.findInPool(ctx, read.key) })
+		if read.plan.FormerKey != "" && x.gateway.formerKeys() != routing.CurrentKeys {
+			lookups.Go(func() { results[i][2] = read.findInPool(ctx, read.plan.FormerKey) })
 		}
 	}
-	return most
+	lookups.Wait()
+	return max(slices.Max(results[0][:]), slices.Max(results[1][:]))
 }

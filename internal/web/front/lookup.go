@@ -2,7 +2,6 @@ package front
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/iecdn/iecdn/internal/icn/routing"
@@ -72,7 +71,7 @@ func (x *call) usesFormerKey(ctx context.Context) bool {
 		return false
 	}
 	pooled := x.findInPool(ctx, x.plan.FormerKey)
-	if pooled == absent {
+	if pooled == absent || pooled == purged {
 		g.unusedKeys.Set(id, struct{}{})
 	}
 	return pooled == present
@@ -85,25 +84,39 @@ func (g *Gateway) formerKeys() routing.NetworkKeys {
 	return g.FormerKeys()
 }
 
-// findInPool looks for any variant under a key, fresh or not, here and in the pool. It asks no origin.
+// presence is what the pool holds under a key. Each value gives more reason to tell others of a write.
+type presence int
+
+const (
+	absent presence = iota
+	unknown
+	// purged is a first variant that can't be used. Others may have been fetched since.
+	purged
+	present
+)
+
+// findInPool looks for the first variant under a key, fresh or not, here and in the pool. It asks no origin.
 func (x *call) findInPool(ctx context.Context, key string) presence {
 	g, id := x.gateway, manifest.URLID(key)
 	counts := func(o *catalog.Object) bool {
 		return o != nil && g.Catalog.Judge(o, nil, new(httpcache.Directives), time.Now()) != httpcache.Unusable
 	}
-	if counts(g.Catalog.Get(id)) {
+	if head, _ := g.Catalog.LookupHead(key, x.req.Header); counts(g.Catalog.Get(id)) || counts(head) {
 		return present
 	}
 	req := detached(x.forwarded())
-	req.Header, req.Purpose = req.Header.With("Cache-Control", "only-if-cached, max-stale"), message.Poll
+	req.Header = req.Header.Without("Authorization", "Cookie").With("Cache-Control", "only-if-cached, max-stale")
+	req.Purpose = message.Poll
 	answer, err := g.Source.Manifest(ctx, &message.Query{
 		ID: id, URL: key, Request: req, Collapse: message.Alone, Purge: g.Catalog.Feed.Position(),
 	})
-	if counts(answer.Object) {
+	switch {
+	case counts(answer.Object):
 		g.keep(id, answer)
 		return present
-	}
-	if failure, answered := errors.AsType[*message.Failure](err); err == nil || answered && failure.Status != 502 {
+	case err == nil:
+		return purged
+	case message.AsFailure(err).Status == 504:
 		return absent
 	}
 	return unknown

@@ -35,14 +35,15 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 	if err != nil {
 		return message.Answer{}, err
 	}
-	if q.Request.Purpose != message.ForClient && (!pool.Site.Prefetches() || pool.Site.Bypasses(q.Request.Header)) {
+	a := &asking{Fetcher: f, Query: q, pool: pool, directives: httpcache.RequestDirectives(q.Request.Header)}
+	takesGuess := pool.Site.Prefetches() || a.directives.OnlyIfCached
+	if q.Request.Purpose != message.ForClient && (!takesGuess || pool.Site.Bypasses(q.Request.Header)) {
 		return message.Answer{}, message.Fail(403, message.RequestDenied, "the site takes no guesses")
 	}
 	if pool.Site.Bypasses(q.Request.Header) {
 		resp, err := f.pass(ctx, pool, q.Request)
 		return message.Answer{Response: resp, Reason: httpcache.BySite, Own: true}, err
 	}
-	a := &asking{Fetcher: f, Query: q, pool: pool, directives: httpcache.RequestDirectives(q.Request.Header)}
 	a.current = f.Catalog.Feed.Reach(ctx, q.Purge, time.Now())
 	if hit, ok := a.lookup(); ok {
 		return hit, nil
@@ -69,10 +70,14 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 // otherVariant returns a router's copy if that shows that the request's variant lives under another ID. The asker
 // then looks there, where a copy may be fresh, or can be revalidated or stand in.
 func (a *asking) otherVariant() *catalog.Object {
-	if a.Offered == nil || a.stale != nil || a.ID != manifest.URLID(a.URL) || httpcache.Matches(a.Request.Header, a.Offered) {
+	if a.Offered == nil || a.stale != nil || a.ID != manifest.URLID(a.URL) {
 		return nil
 	}
-	return catalog.NewObject(a.Offered)
+	other := catalog.NewObject(a.Offered)
+	if httpcache.Matches(a.Request.Header, a.Offered) || a.judge(other) == httpcache.Unusable {
+		return nil
+	}
+	return other
 }
 
 // fetchTogether asks the origin, or waits for another request that does.
