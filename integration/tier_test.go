@@ -76,7 +76,11 @@ func TestEveryNodeServesTheStaleCopies(t *testing.T) {
 			c.harm(origin)
 			began := time.Now()
 			scene.Together(3*c.pages, func(i int) {
-				clients[i%3].Get(fmt.Sprint("/", i/3), "Accept: a").HasBody(scene.Bytes("page", 1000))
+				if i%4 == 3 {
+					clients[i%3].Do("HEAD", fmt.Sprint("/", i/3), "Accept: a").Is(200)
+				} else {
+					clients[i%3].Get(fmt.Sprint("/", i/3), "Accept: a").HasBody(scene.Bytes("page", 1000))
+				}
 			})
 			if time.Since(began) >= time.Minute {
 				t.Error("the clients have waited for the site's response_timeout")
@@ -88,18 +92,17 @@ func TestEveryNodeServesTheStaleCopies(t *testing.T) {
 func TestStaleVariantStandsInAtEveryNode(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	origin := scene.NewOrigin(t).Handle("/page", echo("Accept", "Cache-Control: max-age=0, stale-if-error=600", "Vary: Accept", `ETag: "a"`))
+	origin := scene.NewOrigin(t).Handle("*", echo("Accept", "Cache-Control: max-age=0, stale-if-error=600", "Vary: Accept", `ETag: "a"`))
 	_, clients := threeNodes.places(t, origin.URL)
-	variants := []string{"a", "b", "c"}
-	for _, variant := range variants {
-		clients[0].Get("/page", "Accept: "+variant).HasText(variant)
+	const pages, variants = 12, 3
+	for i := range pages * variants {
+		clients[0].Get(fmt.Sprint("/", i/variants), fmt.Sprint("Accept: ", i%variants)).Is(200)
 	}
 	origin.Stop()
-	for _, client := range clients {
-		for _, variant := range variants {
-			client.Get("/page", "Accept: "+variant).HasText(variant)
-		}
-	}
+	scene.Together(pages*variants*len(clients), func(n int) {
+		i := n / len(clients)
+		clients[n%len(clients)].Get(fmt.Sprint("/", i/variants), fmt.Sprint("Accept: ", i%variants)).HasText(fmt.Sprint(i % variants))
+	})
 }
 
 func TestWriteInvalidatesEverywhereAfterRestarts(t *testing.T) {

@@ -194,7 +194,9 @@ type outage struct {
 }
 
 func (o outage) play(w *world) {
-	scene.Together(len(o.Visits), func(i int) { w.visit(o.Visits[i]) })
+	for _, v := range o.Visits {
+		w.visit(v)
+	}
 	time.Sleep(1100 * time.Millisecond) // their lifetime
 	w.locked(func() { w.troubled, w.had = true, true })
 	mend := w.origin.suffer(w.t, o.How)
@@ -202,6 +204,9 @@ func (o outage) play(w *world) {
 	scene.Together(len(o.Visits)*fronts, func(i int) {
 		v := o.Visits[i/fronts]
 		v.Front = i % fronts
+		if i%5 == 4 {
+			v.Method = "HEAD"
+		}
 		if !w.cached(v) && o.How == hangs { // he would wait for the site's timeout
 			return
 		}

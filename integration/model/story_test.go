@@ -265,7 +265,12 @@ func (a *author) outage() outage {
 		if !a.site.has(staleIfError, p.Folder) {
 			p.Says += ", stale-if-error=600"
 		}
-		o.Visits = append(o.Visits, a.plain(p))
+		v := a.plain(p)
+		o.Visits = append(o.Visits, v)
+		if a.oneIn(3) && !a.site.has(bucket, p.Folder) {
+			p.Kind, p.Says, v.Accept = negotiated, p.Says+"|Vary: Accept", "b"
+			o.Visits = append(o.Visits, v)
+		}
 	}
 	return o
 }

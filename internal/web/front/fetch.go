@@ -35,11 +35,15 @@ func (x *call) fetch(ctx context.Context, own found, verdict httpcache.Verdict) 
 		}
 		x.OriginStatus = answer.OriginStatus
 		if x.standsIn(ctx, stale.Object, answer.Response, err) {
-			if answer.Response != nil {
-				_ = answer.Response.Body.Close()
-			}
+			answer.Discard()
 			x.Reason = httpcache.ByOriginFailed
 			return stale, httpcache.Stale, nil
+		}
+		// The failure of another variant's revalidation says where this one's copy would be.
+		if o := answer.Fallback; o != nil && q.ID == x.base && !httpcache.Matches(x.req.Header, o.Manifest) && asks == 1 {
+			answer.Discard()
+			q = new(nextQuery(*q, rejection{otherVariant, x.variantBeside(found{Object: o, id: q.ID})}, asks))
+			continue
 		}
 		if err != nil || answer.Response != nil {
 			x.Reason = answer.Reason

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/time/rate"
 
@@ -87,6 +88,7 @@ type Settings struct {
 type settings struct {
 	Settings
 	table site.Table
+	since time.Time
 }
 
 // Options are the parts of a gateway.
@@ -157,7 +159,7 @@ func (g *Gateway) Configure(s Settings) {
 	if g.Edge {
 		sites = sites.ForEdge()
 	}
-	g.settings.Store(&settings{s, site.NewTable(sites)})
+	g.settings.Store(&settings{s, site.NewTable(sites), time.Now()})
 }
 
 // IsProxy reports whether a peer starts each connection with a PROXY header.

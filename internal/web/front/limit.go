@@ -38,8 +38,8 @@ func (x *call) limitRate() error {
 		return limiter
 	})
 	if limiter.Limit() != perSecond || limiter.Burst() != burst { // a reload has changed them
-		limiter.SetLimit(perSecond)
-		limiter.SetBurst(burst)
+		limiter.SetLimitAt(x.settings.since, perSecond)
+		limiter.SetBurstAt(x.settings.since, burst)
 	}
 	if x.req.Purpose != message.ForClient {
 		return spare(limiter)

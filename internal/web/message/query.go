@@ -110,6 +110,13 @@ type Answer struct {
 	Fallback *catalog.Object
 }
 
+// Discard closes an unshared response that nobody will read.
+func (a Answer) Discard() {
+	if a.Response != nil {
+		_ = a.Response.Body.Close()
+	}
+}
+
 // ForFollowers returns the part of an answer that those who have waited for it may have.
 func (a Answer) ForFollowers() Answer {
 	return Answer{

@@ -49,7 +49,7 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 		return hit, nil
 	}
 	switch other := a.otherVariant(); {
-	case q.Request.Method == "HEAD" && !catalog.IsHeadURL(q.URL):
+	case a.directives.OnlyIfCached && a.isHeadOfGet():
 		return f.head(ctx, pool, q)
 	case a.directives.OnlyIfCached:
 		return message.Answer{}, message.Fail(
@@ -63,6 +63,16 @@ func (f *Fetcher) Manifest(ctx context.Context, q *message.Query) (message.Answe
 	}
 	if a.mayStandIn(true) {
 		return a.fetchUnlessDown(ctx)
+	}
+	return a.fetchByMethod(ctx)
+}
+
+// isHeadOfGet reports whether a HEAD is still looking among the responses to GET.
+func (a *asking) isHeadOfGet() bool { return a.Request.Method == "HEAD" && !catalog.IsHeadURL(a.URL) }
+
+func (a *asking) fetchByMethod(ctx context.Context) (message.Answer, error) {
+	if a.isHeadOfGet() {
+		return a.withFallback(a.head(ctx, a.pool, a.Query))
 	}
 	return a.fetchTogether(ctx)
 }

@@ -75,11 +75,11 @@ func (a *asking) fetchUnlessDown(ctx context.Context) (message.Answer, error) {
 	fetching, cancel := context.WithCancel(a.tasks.Context())
 	a.tasks.Go(func(context.Context) {
 		defer cancel()
-		answer, err := own.fetchTogether(fetching)
+		answer, err := own.fetchByMethod(fetching)
 		select {
 		case results <- result{answer, err}:
 		case <-left:
-			closeUnshared(answer)
+			answer.Discard()
 		}
 	})
 	ticker := time.NewTicker(outageCheck)
@@ -113,12 +113,6 @@ func (a *asking) detached() *asking {
 	return &own
 }
 
-func closeUnshared(answer message.Answer) {
-	if answer.Response != nil {
-		_ = answer.Response.Body.Close()
-	}
-}
-
 func (a *asking) isAnonymous() bool {
 	return !a.Request.Header.Has("Authorization") && !a.Request.Header.Has("Cookie")
 }
@@ -137,10 +131,13 @@ func (a *asking) probeOrigin() {
 		return
 	}
 	probe := a.detached()
+	if a.isHeadOfGet() { // what it revalidates is the response to a GET
+		probe.Request.Method = "GET"
+	}
 	a.tasks.Go(func(ctx context.Context) {
 		defer ended()
 		answer, _ := probe.askOrigin(ctx) // the pool has noted how it went
-		closeUnshared(answer)
+		answer.Discard()
 	})
 }
 
