@@ -2,6 +2,7 @@ package scene
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/iecdn/iecdn/internal/base/units"
@@ -65,10 +66,8 @@ func (m *Node) keepsPurgeLog() bool {
 // reaches reports whether the node is ready, and has a link of its own to each of the others.
 func (m *Node) reaches(names []string) bool {
 	routes := m.Mesh.Table().Routes
-	for _, name := range names {
-		if route, known := routes[transport.NodeName(name)]; !known || route.Hops > 1 {
-			return false
-		}
-	}
-	return m.Ready() == nil
+	return m.Ready() == nil && !slices.ContainsFunc(names, func(name string) bool {
+		route, known := routes[transport.NodeName(name)]
+		return !known || route.Hops > 1
+	})
 }

@@ -1,6 +1,7 @@
 package identity
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
@@ -64,10 +65,7 @@ type beliefs struct {
 }
 
 func (g *Guard) beliefs() beliefs {
-	if b := g.current.Load(); b != nil {
-		return *b
-	}
-	return beliefs{}
+	return *cmp.Or(g.current.Load(), new(beliefs))
 }
 
 // Configure replaces the settings. Newer revocations of the same authority stay.

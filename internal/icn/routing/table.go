@@ -101,8 +101,7 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 }
 
 // Members returns the routers that can be homes: those of one pool or, without a name, all.
-func (t *Table) Members(pool PoolName) []Route {
-	var members []Route
+func (t *Table) Members(pool PoolName) (members []Route) {
 	for _, route := range t.Routes {
 		offers := route.Role == Router && route.Storage > 0 && !route.Draining
 		if offers && route.Current && (pool == "" || route.Pool == pool) {

@@ -177,11 +177,7 @@ var page string
 
 // HTML needs no other file.
 func (r *Report) HTML() ([]byte, error) {
-	t, err := template.New("").Parse(page)
-	if err != nil {
-		return nil, err
-	}
 	var b bytes.Buffer
-	err = t.Execute(&b, r)
+	err := template.Must(template.New("").Parse(page)).Execute(&b, r)
 	return b.Bytes(), err
 }

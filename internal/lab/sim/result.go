@@ -58,8 +58,7 @@ type Queue struct {
 // Saturated reports whether delays tell of the link's queue rather than of caching.
 func (q Queue) Saturated() bool { return q.Load >= 0.95 && q.Wait > 100*time.Millisecond }
 
-func (r *run) busiest() Queue {
-	var busiest Queue
+func (r *run) busiest() (busiest Queue) {
 	seconds := (r.tally.to - r.tally.from).Seconds()
 	var longest time.Duration
 	for i, link := range r.Graph.Links {

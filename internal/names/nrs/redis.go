@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strconv"
 	"sync/atomic"
 
 	"github.com/valkey-io/valkey-go"
@@ -67,7 +66,7 @@ func (r *Redis) do(
 	return results, nil
 }
 
-func member(s nrswire.Session) string { return strconv.FormatUint(uint64(s), 10) }
+func member(s nrswire.Session) string { return number(uint64(s)) }
 
 func recordKey(id manifest.ID) string { return recordPrefix + string(id[:]) }
 

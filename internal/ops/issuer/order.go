@@ -164,8 +164,5 @@ func encode(c *tls.Certificate) ([]byte, error) {
 
 func decode(text []byte) (*tls.Certificate, error) {
 	certificate, err := tls.X509KeyPair(text, text)
-	if err != nil {
-		return nil, err
-	}
-	return &certificate, nil
+	return &certificate, err
 }

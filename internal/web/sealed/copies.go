@@ -1,8 +1,6 @@
 package sealed
 
-import (
-	"github.com/iecdn/iecdn/internal/cache/blob"
-)
+import "github.com/iecdn/iecdn/internal/cache/blob"
 
 // Copies are what routers may keep of an answer. Either may be nil.
 type Copies struct{ Manifest, FirstChunk *blob.Blob }
