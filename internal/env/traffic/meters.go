@@ -38,7 +38,7 @@ func newMeter(label Label) *Meter {
 	return &Meter{began: time.Now(), Tenant: fair.Tenant(crc32.ChecksumIEEE([]byte(label)))}
 }
 
-// current returns the figures of this minute. It needs the lock.
+// current returns the figures of this minute. The caller holds m.mu.
 func (m *Meter) current() *Figures {
 	if m.minutes == nil {
 		m.minutes = make([]Figures, minutesKept)

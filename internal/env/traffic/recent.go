@@ -25,7 +25,7 @@ type second struct {
 // isRefusal leaves out 499, which stands for a client that has left.
 func isRefusal(status int) bool { return status >= 400 && status < 499 }
 
-// countRecent needs the lock.
+// countRecent counts a response in its second. The caller holds m.mu.
 func (m *Meter) countRecent(status int) {
 	number := int(time.Since(m.began) / time.Second)
 	now := &m.seconds[number%recentSeconds]

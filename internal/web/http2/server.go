@@ -189,7 +189,7 @@ func (c *conn) warn() {
 	c.out.add(func(w *wire.Framer) error { return w.WritePing(false, [8]byte{}) })
 }
 
-// leaveAsWarned needs the lock.
+// leaveAsWarned sends the final GOAWAY, if a warning went before. The caller holds c.mu.
 func (c *conn) leaveAsWarned() {
 	if c.warned && !c.leaving {
 		c.leave(wire.ErrCodeNo)

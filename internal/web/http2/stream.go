@@ -35,7 +35,7 @@ type stream struct {
 	left     int64
 }
 
-// begin starts on a request. It needs the lock.
+// begin starts on a request. The caller holds c.mu.
 func (c *conn) begin(id streamID, h head) {
 	s := &stream{
 		conn:      c,
@@ -71,7 +71,7 @@ func (s *stream) serve(h head) {
 	s.life.Cancel()
 }
 
-// finish follows the response's last frame. A client that is still sending is asked to stop. It needs the lock.
+// finish follows the response's last frame. A client that is still sending is asked to stop. The caller holds s.conn.mu.
 func (s *stream) finish() {
 	s.forget()
 	if !s.upload.ended {
@@ -79,7 +79,7 @@ func (s *stream) finish() {
 	}
 }
 
-// close ends a stream that will get no whole response. It needs the lock.
+// close ends a stream that will get no whole response. The caller holds s.conn.mu.
 func (s *stream) close() {
 	s.forget()
 	s.life.Cancel()

@@ -18,7 +18,7 @@ type upload struct {
 	window, owed int
 }
 
-// takeData needs the lock. The connection has counted the frame as unread.
+// takeData takes a frame that the connection has counted as unread. The caller holds s.conn.mu.
 func (s *stream) takeData(f *wire.DataFrame) error {
 	u, data := &s.upload, f.Data()
 	if len(u.data)+u.owed+int(f.Length) > u.window {
@@ -42,7 +42,7 @@ func (s *stream) takeData(f *wire.DataFrame) error {
 	return nil
 }
 
-// takeTrailers drops them. It needs the lock.
+// takeTrailers drops them. The caller holds s.conn.mu.
 func (s *stream) takeTrailers(f *wire.MetaHeadersFrame) {
 	if s.upload.ended || !f.StreamEnded() || len(f.PseudoFields()) > 0 {
 		s.refuseFrame()
@@ -101,7 +101,7 @@ func (b body) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// growWindow follows a read that has left nothing. It needs the lock.
+// growWindow follows a read that has left nothing. The caller holds s.conn.mu.
 func (s *stream) growWindow(read int) {
 	growth := min(read, lastWindow-s.upload.window, windowGrowth-s.conn.grown)
 	if s.upload.ended || growth <= 0 {

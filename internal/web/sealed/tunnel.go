@@ -146,7 +146,7 @@ func (t *Tunnel) sendInPlace(kind byte, room []byte, size int) error {
 	return t.stream.Send(transport.Frame{Type: transport.FramePrivate, Payload: segment})
 }
 
-// changeKey ends a sealing. It needs the lock for sending.
+// changeKey ends a sealing. The caller holds t.sending.
 func (t *Tunnel) changeKey() error {
 	t.keyAsked.Store(false)
 	if t.sealer == nil {
