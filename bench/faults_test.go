@@ -5,12 +5,12 @@ package main
 import (
 	"testing"
 	"time"
+
+	"github.com/iecdn/iecdn/internal/scene"
 )
 
 func TestRandomFaultsHarmNoDownloadAndNoPurge(t *testing.T) {
-	if testing.Short() {
-		t.Skip("runs other processes")
-	}
+	scene.Long(t)
 	if err := run(&lab{runs: 1, seconds: 1, seed: 1, trial: 25 * time.Second}, "faults"); err != nil {
 		t.Error(err)
 	}
