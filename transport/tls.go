@@ -67,12 +67,8 @@ type sender interface {
 
 func (e Endpoint) handshake(ctx context.Context, raw net.Conn, dialler bool, config *tls.Config) (Face, error) {
 	f := &tlsFace{
-		socket:   newBatchedConn(raw),
-		buffers:  e.Buffers,
-		nextID:   2,
-		streams:  make(map[uint64]*tlsStream),
-		accepted: make(chan *tlsStream, maxStreams),
-		noticing: make(chan struct{}, 1),
+		socket: newBatchedConn(raw), buffers: e.Buffers, nextID: 2, streams: make(map[uint64]*tlsStream),
+		accepted: make(chan *tlsStream, maxStreams), noticing: make(chan struct{}, 1),
 	}
 	if dialler {
 		f.conn = tls.Client(f.socket, config)

@@ -116,9 +116,7 @@ type Process struct {
 func Spawn(t testing.TB, dir, program string, args ...string) *Process {
 	t.Helper()
 	p := &Process{
-		t:    t,
-		Log:  NewLog(t, fmt.Sprintf("%s %.60s", program, strings.Join(args, " "))),
-		done: make(chan struct{}),
+		t: t, Log: NewLog(t, fmt.Sprintf("%s %.60s", program, strings.Join(args, " "))), done: make(chan struct{}),
 	}
 	cmd := exec.Command(Need(t, program), args...)
 	cmd.Dir = dir

@@ -83,11 +83,8 @@ func Compute(self transport.NodeName, states map[transport.NodeName]*State) *Tab
 			}
 			step := l.Delay + hopCost
 			next := Route{
-				Node:  l.To,
-				Next:  cmp.Or(at.Next, l.To),
-				Hops:  at.Hops + 1,
-				Delay: at.Delay + step,
-				cost:  at.cost + step,
+				Node: l.To, Next: cmp.Or(at.Next, l.To), Hops: at.Hops + 1,
+				Delay: at.Delay + step, cost: at.cost + step,
 			}
 			next.Current = at.Current
 			if at.Draining && at.Node != self {

@@ -43,10 +43,7 @@ type candidate struct {
 
 func newProbes(p parts, pick func(*probes) manifest.ID) *probes {
 	return &probes{
-		view:      p,
-		random:    p.random,
-		pick:      pick,
-		providers: recent.New[manifest.ID, []transport.NodeName](tableSize),
+		view: p, random: p.random, pick: pick, providers: recent.New[manifest.ID, []transport.NodeName](tableSize),
 	}
 }
 

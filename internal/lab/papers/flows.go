@@ -44,14 +44,8 @@ const (
 // DefaultFlows has the paper's defaults.
 func DefaultFlows(g *topology.Graph) Flows {
 	return Flows{
-		Graph:       g,
-		Skew:        0.8,
-		EdgeCache:   100,
-		RouterCache: 10,
-		Demands:     10,
-		Rate:        units.Gbit,
-		Warmup:      10_000,
-		Batches:     1000,
+		Graph: g, Skew: 0.8, EdgeCache: 100, RouterCache: 10,
+		Demands: 10, Rate: units.Gbit, Warmup: 10_000, Batches: 1000,
 	}
 }
 

@@ -123,11 +123,8 @@ func (s *study) manifestSizes() {
 	shapes := []float64{1.1, 1.2, 1.3}
 	objects := s.scaled(100_000)
 	t := report.Table{
-		Title: "Manifests of objects from 133 kB",
-		Label: "chunk size (KiB)",
-		Y:     "mean size (bytes)",
-		LogX:  true,
-		LogY:  true,
+		Title: "Manifests of objects from 133 kB", Label: "chunk size (KiB)",
+		Y: "mean size (bytes)", LogX: true, LogY: true,
 	}
 	for _, shape := range shapes {
 		t.Columns = append(t.Columns, fmt.Sprint("IDs, Pareto ", shape))

@@ -25,10 +25,7 @@ func probe(s *study) {
 		w := s.sweep(g.Name, "each cache over the catalogue (%)", []float64{1, 10, 20, 40}, contenders,
 			func(percent float64) sim.Setup {
 				base := idealised(g, workload.Zipf{
-					Objects: objects,
-					Count:   max(120, s.scaled(480)) * consumers,
-					Rate:    float64(consumers),
-					Size:    133,
+					Objects: objects, Count: max(120, s.scaled(480)) * consumers, Rate: float64(consumers), Size: 133,
 				})
 				base.Warmup = 0
 				base.RouterCache = units.Size(percent/100*float64(objects)) * 133

@@ -40,13 +40,7 @@ func DefaultWorkload() workload.Zipf {
 // DefaultBursts is traffic as video has it, in so many requests.
 func DefaultBursts(count int, rate float64) workload.Bursts {
 	return workload.Bursts{
-		Count:    count,
-		Rate:     rate,
-		Once:     0.5,
-		Shape:    1.3,
-		Lifetime: 0.03,
-		Size:     1536 * units.KiB,
-		Spread:   0.6,
+		Count: count, Rate: rate, Once: 0.5, Shape: 1.3, Lifetime: 0.03, Size: 1536 * units.KiB, Spread: 0.6,
 	}
 }
 

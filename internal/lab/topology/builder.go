@@ -23,11 +23,8 @@ type place struct{ latitude, longitude float64 }
 
 func newBuilder(file string) *builder {
 	return &builder{
-		Graph:  Graph{Name: filepath.Base(file)},
-		file:   file,
-		index:  make(map[string]int),
-		links:  make(map[[2]int]int),
-		places: make(map[int]place),
+		Graph: Graph{Name: filepath.Base(file)}, file: file, index: make(map[string]int),
+		links: make(map[[2]int]int), places: make(map[int]place),
 	}
 }
 

@@ -53,11 +53,8 @@ func (p *Replay) Requests(seed uint64) iter.Seq[Request] {
 		for i := range p.length {
 			r := p.at(i)
 			asked := Request{
-				At:     time.Duration(r.at),
-				Client: rand.NewPCG(seed, uint64(r.client)).Uint64(),
-				Object: uint64(r.object),
-				Size:   p.sizes[r.object],
-				Length: int64(r.count) * rangeUnit,
+				At: time.Duration(r.at), Client: rand.NewPCG(seed, uint64(r.client)).Uint64(),
+				Object: uint64(r.object), Size: p.sizes[r.object], Length: int64(r.count) * rangeUnit,
 			}
 			asked.First = min(int64(r.first)*rangeUnit, asked.Size-1)
 			if r.first == fromEnd {

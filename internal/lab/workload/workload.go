@@ -117,10 +117,7 @@ func (z Zipf) Requests(seed uint64) iter.Seq[Request] {
 			}
 			object := cmp.Or(successors[rank], uint64(rank))
 			if !yield(Request{
-				At:     time.Duration(seconds * 1e9),
-				Client: random.Uint64(),
-				Object: object,
-				Size:   z.SizeOf(object, seed),
+				At: time.Duration(seconds * 1e9), Client: random.Uint64(), Object: object, Size: z.SizeOf(object, seed),
 			}) {
 				return
 			}

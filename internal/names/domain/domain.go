@@ -64,10 +64,7 @@ func Join(
 	dial func(units.Address) *nrswire.Conn,
 ) *Member {
 	m := &Member{
-		node:     node,
-		held:     held,
-		tasks:    env.NewTasks(),
-		seats:    make([]atomic.Pointer[seat], len(layers)+1),
+		node: node, held: held, tasks: env.NewTasks(), seats: make([]atomic.Pointer[seat], len(layers)+1),
 		watchers: make([]atomic.Pointer[func(manifest.ID)], len(layers)+1),
 	}
 	if held != nil {

@@ -22,12 +22,7 @@ func foreignAccessRules() []string {
 func (t *translator) refuse(d *directive, why string, s state) {
 	t.remarks[Remark{d.place, d.name, why, true}] = true
 	t.add(route{
-		Path:   s.Path,
-		Exact:  s.Exact,
-		Regex:  s.Regex,
-		When:   s.When,
-		Unless: s.Unless,
-		Answer: answer{Status: 403},
+		Path: s.Path, Exact: s.Exact, Regex: s.Regex, When: s.When, Unless: s.Unless, Answer: answer{Status: 403},
 	})
 }
 

@@ -75,13 +75,8 @@ func (n *Node) runEgress(c *config.Config, cat *catalog.Catalog) error {
 		part.Name = routing.EgressOf(part.Name)
 	}
 	e, err := egress.New(part, egress.Options{
-		Mesh:         n.Mesh,
-		Codec:        n.codec,
-		Catalog:      cat,
-		Sites:        c.Sites,
-		ChunkSize:    int64(c.ChunkSize),
-		AdaptsChunks: c.AdaptsChunks,
-		Strategies:   n.strategies(c, nil),
+		Mesh: n.Mesh, Codec: n.codec, Catalog: cat, Sites: c.Sites, ChunkSize: int64(c.ChunkSize),
+		AdaptsChunks: c.AdaptsChunks, Strategies: n.strategies(c, nil),
 	})
 	if err != nil {
 		return err
@@ -117,12 +112,8 @@ func (n *Node) runIngress(c *config.Config, cat *catalog.Catalog) error {
 	n.ready = source.Readiness
 	err := n.serveHTTP(c, source, cat)
 	n.tracer = trace.Ingress{
-		Name:     n.env.Name,
-		Gateway:  n.Gateway,
-		Mesh:     n.Mesh,
-		Resolver: options.Resolver,
-		Home:     source.Home,
-		Egress:   source.Egress,
+		Name: n.env.Name, Gateway: n.Gateway, Mesh: n.Mesh,
+		Resolver: options.Resolver, Home: source.Home, Egress: source.Egress,
 	}
 	return err
 }
@@ -161,9 +152,7 @@ func together(ctx context.Context, drains []func(context.Context)) {
 
 func serverOptions(c *config.Config) http1.Options {
 	return http1.Options{
-		MaxConnections: c.MaxConnections,
-		Timeouts:       c.ClientTimeouts,
-		AlsoPlain:      c.Listen == c.ListenTLS,
+		MaxConnections: c.MaxConnections, Timeouts: c.ClientTimeouts, AlsoPlain: c.Listen == c.ListenTLS,
 	}
 }
 
@@ -175,12 +164,8 @@ func (n *Node) serveHTTP(c *config.Config, source front.Source, cat *catalog.Cat
 	}
 	edge := c.Role == config.Edge
 	options := front.Options{
-		Purge:   n.Purge,
-		Source:  source,
-		Catalog: cat,
-		Edge:    edge,
-		Budget:  int64(c.ResponseMemory),
-		Access:  n.host.Log.Access(c.Name, edge),
+		Purge: n.Purge, Source: source, Catalog: cat, Edge: edge,
+		Budget: int64(c.ResponseMemory), Access: n.host.Log.Access(c.Name, edge),
 	}
 	if n.Mesh != nil {
 		options.FormerKeys = func() routing.NetworkKeys { return n.Mesh.Table().Keys }

@@ -99,11 +99,8 @@ type Node struct {
 // Start runs a node.
 func Start(host Host, c *config.Config) (*Node, error) {
 	n := &Node{
-		env:   env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry),
-		host:  host,
-		began: time.Now(),
-		tasks: env.NewTasks(),
-		ready: func() error { return nil },
+		env: env.New(transport.NodeName(c.Name), host.Log.Logger, host.Registry), host: host,
+		began: time.Now(), tasks: env.NewTasks(), ready: func() error { return nil },
 	}
 	n.env.Lifetime, n.expire = context.WithCancel(context.Background())
 	err := n.start(c)

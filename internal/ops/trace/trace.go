@@ -180,11 +180,8 @@ func (in Ingress) describe(ctx context.Context, report *Report, r *recorder, pat
 	defer r.mu.Unlock()
 	for _, p := range r.pulls {
 		pull := Pull{
-			Path:      paths.of(p),
-			Source:    p.Source.String(),
-			Start:     r.ms(p.Began),
-			FirstByte: r.ms(p.FirstByte),
-			End:       r.ms(p.Ended),
+			Path: paths.of(p), Source: p.Source.String(), Start: r.ms(p.Began),
+			FirstByte: r.ms(p.FirstByte), End: r.ms(p.Ended),
 		}
 		if p.Err != nil {
 			pull.Error, pull.Source = p.Err.Error(), ""

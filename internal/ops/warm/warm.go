@@ -91,10 +91,7 @@ func Run(
 
 func get(ctx context.Context, pool *origin.Pool, u URL, header manifest.Header) (*message.Response, error) {
 	req := &message.Request{
-		Method: "GET",
-		Host:   u.Host,
-		Target: u.Target,
-		Header: header.With("X-Forwarded-Proto", u.Scheme),
+		Method: "GET", Host: u.Host, Target: u.Target, Header: header.With("X-Forwarded-Proto", u.Scheme),
 	}
 	resp, err := pool.Do(ctx, req, 0)
 	if err != nil {

@@ -82,11 +82,7 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 	defer c.server.gateway.Logout(connection)
 	for c.await(refuse) {
 		req := &message.Request{
-			Method:  "GET",
-			Scheme:  c.scheme,
-			Version: "1.1",
-			ID:      transport.NewRequestID(),
-			Peer:    c.peer,
+			Method: "GET", Scheme: c.scheme, Version: "1.1", ID: transport.NewRequestID(), Peer: c.peer,
 		}
 		req.Connection = connection
 		b, keepAlive, err := c.read(req)

@@ -85,11 +85,7 @@ func Serve(listener net.Listener, gateway *front.Gateway, options Options) *Serv
 	options.MaxConnections = cmp.Or(options.MaxConnections, DefaultMaxConnections)
 	options.Timeouts = options.Timeouts.OrDefaults()
 	s := &Server{
-		options:  options,
-		gateway:  gateway,
-		listener: listener,
-		tasks:    env.NewTasks(),
-		conns:    make(map[*conn]struct{}),
+		options: options, gateway: gateway, listener: listener, tasks: env.NewTasks(), conns: make(map[*conn]struct{}),
 	}
 	s.draining, s.drain = context.WithCancel(s.tasks.Context())
 	s.tasks.Go(s.accept)

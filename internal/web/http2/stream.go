@@ -38,11 +38,7 @@ type stream struct {
 // begin starts on a request. The caller holds c.mu.
 func (c *conn) begin(id streamID, h head) {
 	s := &stream{
-		conn:      c,
-		id:        id,
-		method:    h.method,
-		authority: cmp.Or(h.authority, h.header.Get("Host")),
-		window:    c.streamWindow,
+		conn: c, id: id, method: h.method, authority: cmp.Or(h.authority, h.header.Get("Host")), window: c.streamWindow,
 	}
 	s.upload = upload{due: h.length, ended: h.bodiless, window: firstWindow}
 	c.streams[id] = s

@@ -109,12 +109,8 @@ func (p *Plan) search(tell func(string)) (suffix, formerSuffix string, err error
 func (p *Policy) scopeOf(req *message.Request, asker Asker) *rule.Scope {
 	_, query, _ := strings.Cut(req.Target, "?")
 	return &rule.Scope{
-		Request: req,
-		Client:  asker.Client,
-		Node:    asker.Node,
-		Values:  p.Values,
-		Path:    decodedPath(req.Target),
-		Query:   query,
+		Request: req, Client: asker.Client, Node: asker.Node,
+		Values: p.Values, Path: decodedPath(req.Target), Query: query,
 	}
 }
 
