@@ -63,6 +63,4 @@ func (h Header) Without(names ...string) Header {
 }
 
 // With returns a copy in which name has the one given value.
-func (h Header) With(name, value string) Header {
-	return append(h.Without(name), Field{name, value})
-}
+func (h Header) With(name, value string) Header { return append(h.Without(name), Field{name, value}) }

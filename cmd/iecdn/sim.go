@@ -36,8 +36,7 @@ func simCommand() *cobra.Command {
 			"router, by a hash), s3fifo or belady (that one cache alone, under a better and the best rule),\n" +
 			"or the papers' ccn, mf-nearest, ndn-pure and o2cemf.",
 		Example: "  iecdn sim\n  iecdn sim --topology backbone.graphml --log access.log.gz --router-cache 2TB " +
-			"--html report.html\n" +
-			"  iecdn sim --compare parent,lce,lcd+tinylfu,plabc+ers --fail Denver@120s+30s",
+			"--html report.html\n  iecdn sim --compare parent,lce,lcd+tinylfu,plabc+ers --fail Denver@120s+30s",
 	}
 	s, f := newScenario(cmd.Flags()), cmd.Flags()
 	cmd.Args = s.moreLogs

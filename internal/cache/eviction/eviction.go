@@ -77,9 +77,7 @@ func (c Claim) ForLive() Claim {
 }
 
 // Pointless reports whether a copy is not kept even where there is room.
-func (c Claim) Pointless(r Record) bool {
-	return c.Saving == 0 || c.Standing == Away && r.First()
-}
+func (c Claim) Pointless(r Record) bool { return c.Saving == 0 || c.Standing == Away && r.First() }
 
 // Name names a Rule. The empty name keeps by worth instead.
 type Name string

@@ -196,9 +196,7 @@ func (w *writer) seal() error {
 }
 
 // headroom is kept free for carrying over the oldest slab.
-func (w *writer) headroom() int64 {
-	return min(w.slabs[0].bytes+recordSlack, w.size/4)
-}
+func (w *writer) headroom() int64 { return min(w.slabs[0].bytes+recordSlack, w.size/4) }
 
 // makeRoom evicts the oldest slabs until so many more bytes fit.
 func (w *writer) makeRoom(bytes int64) error {

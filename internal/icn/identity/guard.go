@@ -64,9 +64,7 @@ type beliefs struct {
 	revoked revocations
 }
 
-func (g *Guard) beliefs() beliefs {
-	return *cmp.Or(g.current.Load(), new(beliefs))
-}
+func (g *Guard) beliefs() beliefs { return *cmp.Or(g.current.Load(), new(beliefs)) }
 
 // Configure replaces the settings. Newer revocations of the same authority stay.
 func (g *Guard) Configure(s Settings) {

@@ -38,7 +38,8 @@ func knownNames() [fieldCount]string {
 		fieldMethod: "method cs-method request_method request.method clientrequestmethod",
 		fieldHost: "host cacheidentifier x-host-header cs-host cs(host) http_host request.host " +
 			"clientrequesthost server_name s-sitename",
-		fieldURL:     "url request_uri request.uri clientrequesturi cs-uri cs-uri-stem uri path object clientrequestpath",
+		fieldURL: "url request_uri request.uri clientrequesturi cs-uri cs-uri-stem uri path object " +
+			"clientrequestpath",
 		fieldQuery:   "query cs-uri-query args query_string",
 		fieldRequest: "request",
 		fieldStatus:  "status sc-status edgeresponsestatus status_code",

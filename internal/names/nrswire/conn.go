@@ -189,9 +189,7 @@ func (c *Conn) Unreached() (addresses []string) {
 }
 
 // Connected waits until there is a face.
-func (c *Conn) Connected(ctx context.Context) error {
-	return c.changed.Await(ctx, c.Up)
-}
+func (c *Conn) Connected(ctx context.Context) error { return c.changed.Await(ctx, c.Up) }
 
 // Call sends a call and waits for its reply, for at most timeout. Without a
 // face it fails at once, unless the first attempt to connect is still running.

@@ -67,7 +67,8 @@ func (s *stream) serve(h head) {
 	s.life.Cancel()
 }
 
-// finish follows the response's last frame. A client that is still sending is asked to stop. The caller holds s.conn.mu.
+// finish follows the response's last frame. A client that is still sending is asked to stop.
+// The caller holds s.conn.mu.
 func (s *stream) finish() {
 	s.forget()
 	if !s.upload.ended {

@@ -188,8 +188,7 @@ func (paths Paths) include(rule string) bool {
 
 func (l *linter) edits(key string, e *Edits) {
 	variable := regexp.MustCompile(
-		`\$\{?[A-Za-z_]|%\{|\{(http|remote|client)[._]|^(req|bereq|beresp|client|obj)\.(http|ip|url|hits)`,
-	)
+		`\$\{?[A-Za-z_]|%\{|\{(http|remote|client)[._]|^(req|bereq|beresp|client|obj)\.(http|ip|url|hits)`)
 	for _, f := range e.Set {
 		l.warnIf(variable.MatchString(f.Value), key+".set."+f.Name,
 			"there are no variables, so "+strconv.Quote(f.Value)+" is sent as it stands; "+
