@@ -64,10 +64,7 @@ func (r *Registrar) changed(id manifest.ID) {
 	} else {
 		r.lost = true
 	}
-	select {
-	case r.due <- struct{}{}:
-	default:
-	}
+	env.Signal(r.due)
 }
 
 func (r *Registrar) run(ctx context.Context) {

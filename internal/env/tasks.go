@@ -5,6 +5,14 @@ import (
 	"sync"
 )
 
+// Signal wakes the one goroutine that waits on a channel with room for one, and never blocks.
+func Signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
 // Tasks owns goroutines: Close stops them and waits for them.
 type Tasks struct {
 	ctx    context.Context //nolint:containedctx // the owner's lifetime

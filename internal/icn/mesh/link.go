@@ -142,11 +142,11 @@ func (l *link) receiveControl(db *stateDB) error {
 				return err
 			}
 			l.resendRevocations.Store(true) // the neighbour may only now have an authority
-			signal(l.outbox.due)
+			env.Signal(l.outbox.due)
 		case f.Type == frameRevocations:
 			l.options.Guard.Learn(f.Payload)
 		case f.Type == transport.FrameHeldBack:
-			signal(l.heldBack)
+			env.Signal(l.heldBack)
 		case f.Type == transport.FrameRetire:
 			l.retire()
 		case f.Type == transport.FramePing && len(f.Payload) == 8:
@@ -198,14 +198,14 @@ func (o *outbox) addFrame(kind transport.FrameType, payload []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.frames[kind] = payload
-	signal(o.due)
+	env.Signal(o.due)
 }
 
 func (o *outbox) addState(node transport.NodeName) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.states[node] = true
-	signal(o.due)
+	env.Signal(o.due)
 }
 
 func (o *outbox) dropState(node transport.NodeName) {
@@ -224,11 +224,4 @@ func (o *outbox) take(frames []transport.Frame) ([]transport.Frame, []transport.
 		frames = append(frames, transport.Frame{Type: kind, Payload: payload})
 	}
 	return frames, slices.Collect(maps.Keys(o.states))
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

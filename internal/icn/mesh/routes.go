@@ -39,7 +39,7 @@ type routes struct {
 func (r *routes) table() *routing.Table { return r.view.Load().table }
 
 // invalidate has this node's state and the view worked out again soon.
-func (r *routes) invalidate() { signal(r.stale) }
+func (r *routes) invalidate() { env.Signal(r.stale) }
 
 // send takes the links to the next hop in turn.
 func (r *routes) send(in *transport.Interest) (transport.Stream, error) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/iecdn/iecdn/internal/env"
 	"github.com/iecdn/iecdn/internal/icn/identity"
 	"github.com/iecdn/iecdn/internal/icn/routing"
 	"github.com/iecdn/iecdn/transport"
@@ -84,7 +85,7 @@ func recheckIdentities(ctx context.Context, guard *identity.Guard, links *linkSe
 			continue
 		}
 		for _, l := range links.all() {
-			signal(l.outbox.due)
+			env.Signal(l.outbox.due)
 			if err := l.verifyPeer(); err != nil {
 				l.node.Log.Warn().Str("peer", string(l.peer)).Err(err).Msg("refused a peer")
 				l.face.Close()

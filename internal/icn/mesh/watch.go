@@ -86,6 +86,6 @@ func (l *link) noteHeldBack() {
 	if carriesData && l.delay() > 0 { // on a short link, a window recovers at once
 		l.bundle.lossy.Store(true)
 		l.outbox.addFrame(transport.FrameHeldBack, nil)
-		signal(l.heldBack)
+		env.Signal(l.heldBack)
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/iecdn/iecdn/internal/env"
 )
 
 const (
@@ -40,10 +42,7 @@ func (q *queue) Write(line []byte) (int, error) {
 		return len(line), nil
 	}
 	if len(q.lines) == 0 {
-		select {
-		case q.due <- struct{}{}:
-		default:
-		}
+		env.Signal(q.due)
 	}
 	q.lines = append(q.lines, line...)
 	return len(line), nil
