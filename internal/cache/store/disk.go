@@ -95,6 +95,7 @@ func openDisk(node env.Node, volume Volume, metrics diskMetrics) *Disk {
 		queued:      make(map[manifest.ID]*blob.Blob),
 		changed:     func(manifest.ID) {},
 		wear:        wear{perDay: float64(volume.WritesPerDay)},
+		files:       slabFiles{open: make(map[uint32]*os.File)},
 		diskMetrics: metrics,
 	}
 	if volume.Unusable != nil {

@@ -38,9 +38,6 @@ func (f *slabFiles) get(s slab) (*os.File, error) {
 		_ = other.Close()
 		delete(f.open, number)
 	}
-	if f.open == nil {
-		f.open = make(map[uint32]*os.File)
-	}
 	f.open[s.number] = file
 	return file, nil
 }

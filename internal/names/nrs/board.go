@@ -35,9 +35,6 @@ func (b *board) Post(_ context.Context, notice nrswire.Notice) ([]byte, error) {
 	b.boardMu.Lock()
 	defer b.boardMu.Unlock()
 	now := time.Now()
-	if b.notices == nil {
-		b.notices = make(map[manifest.ID]posted)
-	}
 	if len(b.notices) == maxNotices {
 		maps.DeleteFunc(b.notices, func(_ manifest.ID, p posted) bool { return now.After(p.expires) })
 	}

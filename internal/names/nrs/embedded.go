@@ -41,7 +41,7 @@ type Embedded struct {
 
 // NewEmbedded returns a service without records.
 func NewEmbedded() *Embedded {
-	e := &Embedded{leases: make(map[nrswire.Session]*lease)}
+	e := &Embedded{board: board{notices: make(map[manifest.ID]posted)}, leases: make(map[nrswire.Session]*lease)}
 	for i := range e.shards {
 		e.shards[i] = make(map[manifest.ID][]*lease)
 	}

@@ -35,9 +35,6 @@ type heard struct {
 func (r *reports) keep(report nrswire.Report) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.latest == nil {
-		r.latest = make(map[transport.NodeName]heard)
-	}
 	r.drop(report.Node)
 	if len(r.latest) < maxFaces && r.bytes+len(report.Content) <= maxReportBytes && report.Node != "" {
 		r.latest[report.Node] = heard{report.Content, time.Now()}

@@ -68,7 +68,7 @@ func New(node env.Node, keys *transport.Keyring, guard *identity.Guard, names Na
 	s := &Server{
 		guard: guard, refusals: node.Refusals(),
 		names: names, purges: &purges{log: log}, keys: keys, noisy: node.Noisy(), tasks: env.NewTasks(),
-		faces: make(map[transport.Face]*peer),
+		faces: make(map[transport.Face]*peer), reports: reports{latest: make(map[transport.NodeName]heard)},
 		calls: node.Counter("nrs_calls_total", "Calls to the NRS, by result.", "result"),
 	}
 	s.watchStore(node)
@@ -150,7 +150,7 @@ func (s *Server) accept(context.Context) {
 
 func (s *Server) serve(ctx context.Context, face transport.Face) {
 	defer context.AfterFunc(ctx, face.Close)()
-	from := &peer{face: face}
+	from := &peer{face: face, sessions: sessions{renewed: make(map[nrswire.Session]time.Time)}}
 	s.mu.Lock()
 	s.faces[face] = from
 	room := len(s.faces) <= maxFaces && !s.health.Load().unreadable
@@ -184,8 +184,6 @@ func (s *sessions) admit(session nrswire.Session) bool {
 	maps.DeleteFunc(s.renewed, func(_ nrswire.Session, at time.Time) bool { return time.Since(at) > nrswire.Lease })
 	if _, known := s.renewed[session]; !known && len(s.renewed) == maxFaceSessions {
 		return false
-	} else if s.renewed == nil {
-		s.renewed = make(map[nrswire.Session]time.Time)
 	}
 	s.renewed[session] = time.Now()
 	return true
