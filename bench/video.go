@@ -202,13 +202,6 @@ func view(client *http.Client, address, target string, pick func([]playlist.Segm
 	return nil
 }
 
-// originSegments counts the requests for segments that some work causes.
-func (l *lab) originSegments(work func() error) (float64, error) {
-	before := l.origin.video.segments.Load()
-	_, err := l.originBytes(work)
-	return float64(l.origin.video.segments.Load() - before), err
-}
-
 func wastedSegments(l *lab, servers []*server) error {
 	list, _, err := l.pack(streams()[0])
 	if err != nil {
@@ -224,7 +217,9 @@ func wastedSegments(l *lab, servers []*server) error {
 	} {
 		asked, err := l.interleave(2, func(i, run int) (float64, error) {
 			target := fmt.Sprintf("%s%s%d/%s", videoPath, c.run, run, list)
-			return l.originSegments(func() error { return view(newClient(), servers[i].addr, target, firstTen) })
+			before := l.origin.video.segments.Load()
+			_, err := l.originBytes(func() error { return view(newClient(), servers[i].addr, target, firstTen) })
+			return float64(l.origin.video.segments.Load() - before), err
 		})
 		if err != nil {
 			return err

@@ -99,14 +99,10 @@ func parseHeader(h []byte) (id manifest.ID, length int, meta blob.Meta, err erro
 }
 
 // sizedReader is a record in its slab.
-type sizedReader interface {
-	io.ReaderAt
-	Size() int64
-}
 
 // recordBlocks reads a record in few system calls, into buffers that its segments then share.
 type recordBlocks struct {
-	source  sizedReader
+	source  *io.SectionReader
 	buffers *buffer.Pool
 	block   *buffer.Buffer
 	// rest is what is unused of the block, and lies at offset in the record.
@@ -149,8 +145,8 @@ func (r *recordBlocks) refill(n int) {
 }
 
 // readRecord returns the blob that a record holds for want, if it is whole.
-func readRecord(source sizedReader, want manifest.ID, claim eviction.Claim, buffers *buffer.Pool) (*blob.Blob, error) {
-	r := recordBlocks{source: source, buffers: buffers}
+func readRecord(from *io.SectionReader, want manifest.ID, claim eviction.Claim, pool *buffer.Pool) (*blob.Blob, error) {
+	r := recordBlocks{source: from, buffers: pool}
 	defer func() { r.block.Release() }()
 	header := r.take(recordHeaderSize)
 	id, length, meta, bad := parseHeader(header)

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -180,7 +181,7 @@ func FuzzRecord(f *testing.F) {
 			binary.BigEndian.PutUint32(b[len(b)-4:], checksum(0, b[:len(b)-4]))
 		}
 		if got, err := readRecord(
-			bytes.NewReader(b),
+			io.NewSectionReader(bytes.NewReader(b), 0, int64(len(b))),
 			name(1),
 			eviction.Claim{},
 			buffers,

@@ -23,7 +23,10 @@ func (v vocabulary) detect(line string) (f format, header bool) {
 		return v.json(), false
 	}
 	if lanCache, _ := v.nginx(lanCacheFormat); line[0] == '[' && lanCache(line, new(row)) == nil {
-		return guessed(lanCache), false
+		return func(line string, into *row) error {
+			into.guessed = true
+			return lanCache(line, into)
+		}, false
 	}
 	for _, f := range []format{parseCombined, parseSquid} {
 		if f(line, new(row)) == nil {

@@ -91,13 +91,6 @@ func unquoted(layout string) string {
 	return strings.ReplaceAll(joined.String(), `\t`, "\t")
 }
 
-func guessed(f format) format {
-	return func(line string, into *row) error {
-		into.guessed = true
-		return f(line, into)
-	}
-}
-
 // understood tells how a line was read. It leaves out the query, which may be signed.
 func understood(r *row, e entry) string {
 	url, _, _ := strings.Cut(e.url, "?")

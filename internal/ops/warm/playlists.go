@@ -37,11 +37,11 @@ func ParsePlaylist(name, text, base string) ([]URL, error) {
 // named takes a file whole, however many segments are parts of it.
 func named(p *playlist.Playlist) (urls []URL) {
 	for _, link := range p.Variants {
-		urls = append(urls, URL{link.Scheme, link.Host, link.Target, Playlist})
+		urls = append(urls, URL{Scheme: link.Scheme, Host: link.Host, Target: link.Target, IsPlaylist: true})
 	}
 	for _, r := range p.Renditions {
 		for _, s := range r.Segments {
-			urls = append(urls, URL{s.Scheme, s.Host, s.Target, Plain})
+			urls = append(urls, URL{Scheme: s.Scheme, Host: s.Host, Target: s.Target})
 		}
 	}
 	return withoutRepeats(urls)
@@ -66,7 +66,7 @@ func Expand(
 			u := queue[0]
 			switch {
 			case seen[u]:
-			case u.Kind == Plain:
+			case !u.IsPlaylist:
 				plain = append(plain, u)
 			case loaded == maxPlaylists:
 				report(Result{URL: u, Err: fmt.Errorf("%s leads to more than %d playlists", listed, maxPlaylists)})

@@ -20,17 +20,9 @@ import (
 // URL is one line of a list.
 type URL struct {
 	Scheme, Host, Target string
-	Kind                 Kind
+	// IsPlaylist says that it leads to others.
+	IsPlaylist bool
 }
-
-// Kind says whether a URL leads to others.
-type Kind int
-
-// The kinds.
-const (
-	Plain Kind = iota
-	Playlist
-)
 
 func (u URL) String() string { return u.Scheme + "://" + u.Host + u.Target }
 
@@ -50,9 +42,7 @@ func ParseList(name, text, host string) (urls []URL, err error) {
 			strings.ContainsFunc(line, func(r rune) bool { return !unicode.IsPrint(r) }) {
 			return nil, fmt.Errorf("%s:%d: %.200q is not a URL or a path; write spaces as %%20", name, number, line)
 		}
-		if catalog.IsPlaylist(u.Target, "") {
-			u.Kind = Playlist
-		}
+		u.IsPlaylist = catalog.IsPlaylist(u.Target, "")
 		urls = append(urls, u)
 	}
 	if len(urls) == 0 {

@@ -77,7 +77,7 @@ func (c *conn) serve(ctx context.Context, refuse bool) {
 		c.linger(max(lingerFor, c.server.options.H2(ctx, handed)))
 		return
 	}
-	c.out.attach(c)
+	c.out.conn, c.out.interim = c, c.out.sendInterim
 	connection := &message.Connection{Caller: message.NewCaller()}
 	defer c.server.gateway.Logout(connection)
 	for c.await(refuse) {

@@ -32,8 +32,6 @@ type response struct {
 	chunked, keepAlive, aborted bool
 }
 
-func (w *response) attach(c *conn) { w.conn, w.interim = c, w.sendInterim }
-
 func (w *response) begin(req *message.Request, b *body, keepAlive bool) {
 	w.req = req
 	w.body = b
