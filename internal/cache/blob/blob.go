@@ -62,7 +62,7 @@ type Blob struct {
 	refs atomic.Int32
 
 	mu       sync.Mutex
-	charges     int
+	charges  int
 	payer    fair.Tenant
 	meta     Meta
 	started  bool
