@@ -74,7 +74,9 @@ func (x *pull) attempt(
 	traced.Source = head.Source
 	traced.FirstByte = time.Now()
 	if p.Bidder != "" {
-		_ = up.Send(transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)}) // without it, nobody keeps a copy
+		_ = up.Send(
+			transport.Frame{Type: transport.FrameVerdict, Payload: []byte(p.Bidder)},
+		) // without it, nobody keeps a copy
 	}
 	meta := blob.Meta{Source: head.Source, Claim: x.ingress.claim(in)}
 	meta.Claim.Quota = x.manifest.Rules.Quota

@@ -68,7 +68,8 @@ func TestEveryNodeServesTheStaleCopies(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			origin := scene.NewOrigin(t).Handle("*", scene.Version("page", 1000, "Cache-Control: max-age=0", "Vary: Accept"))
+			origin := scene.NewOrigin(t).
+				Handle("*", scene.Version("page", 1000, "Cache-Control: max-age=0", "Vary: Accept"))
 			_, clients := threeNodes.places(t, origin.URL, rules(t, origin.URL, "stale_if_error: 1h"))
 			for i := range c.pages {
 				clients[i%3].Get(fmt.Sprint("/", i), "Accept: a").Is(200)
@@ -92,7 +93,8 @@ func TestEveryNodeServesTheStaleCopies(t *testing.T) {
 func TestStaleVariantStandsInAtEveryNode(t *testing.T) {
 	t.Parallel()
 	lengthy(t)
-	origin := scene.NewOrigin(t).Handle("*", echo("Accept", "Cache-Control: max-age=0, stale-if-error=600", "Vary: Accept", `ETag: "a"`))
+	origin := scene.NewOrigin(t).
+		Handle("*", echo("Accept", "Cache-Control: max-age=0, stale-if-error=600", "Vary: Accept", `ETag: "a"`))
 	_, clients := threeNodes.places(t, origin.URL)
 	const pages, variants = 12, 3
 	for i := range pages * variants {
@@ -101,7 +103,8 @@ func TestStaleVariantStandsInAtEveryNode(t *testing.T) {
 	origin.Stop()
 	scene.Together(pages*variants*len(clients), func(n int) {
 		i := n / len(clients)
-		clients[n%len(clients)].Get(fmt.Sprint("/", i/variants), fmt.Sprint("Accept: ", i%variants)).HasText(fmt.Sprint(i % variants))
+		clients[n%len(clients)].Get(fmt.Sprint("/", i/variants), fmt.Sprint("Accept: ", i%variants)).
+			HasText(fmt.Sprint(i % variants))
 	})
 }
 
@@ -225,7 +228,8 @@ func TestSplitDownloadIsReadFromTheOriginOnce(t *testing.T) {
 func TestOverlongLocationHoldsUpNoOtherWrite(t *testing.T) {
 	t.Parallel()
 	origin, net := oneNode.simple(t)
-	origin.Handle("/long", scene.Text(201, "", "Location: /"+strings.Repeat("x", 40*KiB))).Handle("*", scene.Text(200, "done"))
+	origin.Handle("/long", scene.Text(201, "", "Location: /"+strings.Repeat("x", 40*KiB))).
+		Handle("*", scene.Text(200, "done"))
 	net.Do("PUT", "/long").Is(201)
 	net.Do("PUT", "/short").Is(200)
 	scene.Eventually(t, "both targets are logged", func() bool { return net.Front().Metric("purge_log_position") == 2 })

@@ -82,10 +82,22 @@ func try(t *testing.T, binary string, seed uint64) {
 	for _, b := range breaches {
 		if which := fmt.Sprint(b.promise, b.step); !slices.Contains(told, which) {
 			told = append(told, which)
-			t.Errorf("%s, step %d (%T): broken: %s: %s", time.Now().Format(time.TimeOnly), b.step, s.stepAt(b.step), b.promise, b.detail)
+			t.Errorf(
+				"%s, step %d (%T): broken: %s: %s",
+				time.Now().Format(time.TimeOnly),
+				b.step,
+				s.stepAt(b.step),
+				b.promise,
+				b.detail,
+			)
 		}
 	}
-	t.Logf("IECDN_TEST_SEED=%d plays it again. Configs and logs are in %s. In short:\n%s", seed, dir, shrink(t, binary, s, breaches[0]))
+	t.Logf(
+		"IECDN_TEST_SEED=%d plays it again. Configs and logs are in %s. In short:\n%s",
+		seed,
+		dir,
+		shrink(t, binary, s, breaches[0]),
+	)
 }
 
 func (s story) stepAt(i int) step {

@@ -60,7 +60,8 @@ func startNetwork(t *testing.T, binary, dir string, s story, sites string) *netw
 		net.add(role)
 	}
 	net.configure(sites)
-	if out, err := exec.Command(binary, "check", filepath.Join(dir, net.gateways()[0].name+".yaml")).CombinedOutput(); err != nil {
+	if out, err := exec.Command(binary, "check", filepath.Join(dir, net.gateways()[0].name+".yaml")).
+		CombinedOutput(); err != nil {
 		scene.Must(t, os.RemoveAll(dir))
 		if os.Getenv("IECDN_TEST_BINARY") != "" && s.site.turnsOff() {
 			t.Skipf("this binary is too old for the story: %s", out)
@@ -89,7 +90,10 @@ func (net *network) gateways() []*node { return net.withRole("node", "ingress") 
 
 // fronts are those that clients ask, but for one that has been harmed.
 func (net *network) fronts() []*node {
-	return slices.DeleteFunc(net.withRole("node", "ingress", "edge"), func(n *node) bool { return n == net.avoided.Load() })
+	return slices.DeleteFunc(
+		net.withRole("node", "ingress", "edge"),
+		func(n *node) bool { return n == net.avoided.Load() },
+	)
 }
 
 func (net *network) front(number int) *node {
@@ -109,7 +113,14 @@ func list(nodes []*node, address func(*node) string) string {
 
 func (net *network) config(n *node) string {
 	listen := func(n *node) string { return n.listen }
-	lines := []string{"role: " + n.role, "name: " + n.name, "listen: " + n.listen, "admin: " + n.admin.Addr, "network_key_file: network.key", "data_dir: " + n.name}
+	lines := []string{
+		"role: " + n.role,
+		"name: " + n.name,
+		"listen: " + n.listen,
+		"admin: " + n.admin.Addr,
+		"network_key_file: network.key",
+		"data_dir: " + n.name,
+	}
 	add := func(roles string, more ...string) {
 		if slices.Contains(strings.Fields(roles), n.role) {
 			lines = append(lines, more...)
@@ -126,7 +137,11 @@ func (net *network) config(n *node) string {
 	add("node ingress router egress", "dead_after: 3s", "transport: "+net.shape.Transport)
 	add("node ingress egress", "content_key_file: content.key")
 	add("node ingress edge", "purge_from: 127.0.0.1")
-	add("node", "peer_listen: "+n.peer, "peers: "+list(net.withRole("node"), func(to *node) string { return net.way(n, to) }))
+	add(
+		"node",
+		"peer_listen: "+n.peer,
+		"peers: "+list(net.withRole("node"), func(to *node) string { return net.way(n, to) }),
+	)
 	add("router", "neighbours: "+list(slices.DeleteFunc(net.withRole("egress", "router"), func(to *node) bool {
 		return to.role == "router" && to.name >= n.name
 	}), listen))
@@ -209,19 +224,22 @@ func (net *network) wipe(n *node) { scene.Must(net.t, os.RemoveAll(filepath.Join
 
 // damage changes a byte in every 20 KiB of a node's cache.
 func (net *network) damage(n *node) {
-	scene.Must(net.t, filepath.WalkDir(filepath.Join(net.dir, n.name), func(path string, _ fs.DirEntry, err error) error {
-		if err != nil || filepath.Ext(path) != ".slab" {
-			return err
-		}
-		content, err := os.ReadFile(path)
-		for i := 100; i < len(content); i += 20 * scene.KiB {
-			content[i]++
-		}
-		if err != nil {
-			return err
-		}
-		return os.WriteFile(path, content, 0o600)
-	}))
+	scene.Must(
+		net.t,
+		filepath.WalkDir(filepath.Join(net.dir, n.name), func(path string, _ fs.DirEntry, err error) error {
+			if err != nil || filepath.Ext(path) != ".slab" {
+				return err
+			}
+			content, err := os.ReadFile(path)
+			for i := 100; i < len(content); i += 20 * scene.KiB {
+				content[i]++
+			}
+			if err != nil {
+				return err
+			}
+			return os.WriteFile(path, content, 0o600)
+		}),
+	)
 }
 
 func (net *network) close() {
@@ -294,7 +312,9 @@ func (net *network) problems() (problems []string) {
 			}
 		}
 		// One that has left for good is missed for a while.
-		problems = append(problems, slices.DeleteFunc(view.Problems, func(p string) bool { return strings.Contains(p, "has stopped") })...)
+		problems = append(
+			problems,
+			slices.DeleteFunc(view.Problems, func(p string) bool { return strings.Contains(p, "has stopped") })...)
 	}
 	return problems
 }
@@ -308,7 +328,8 @@ func (net *network) awaitWhole() (wrong string) {
 		for _, n := range net.nodes {
 			m := n.metrics()
 			links := map[string]int{"node": len(net.gateways()) - 1, "ingress": 2, "egress": 2, "router": 5}[n.role]
-			if int(m["iecdn_neighbours"]) < links || n.role == "node" && len(net.gateways())%2 == 1 && m["iecdn_purge_log_role"] == 0 {
+			if int(m["iecdn_neighbours"]) < links ||
+				n.role == "node" && len(net.gateways())%2 == 1 && m["iecdn_purge_log_role"] == 0 {
 				problems = append(problems, n.name+" lacks a link or its vote.")
 			}
 		}

@@ -55,14 +55,27 @@ type origin struct {
 
 func newOrigin(t *testing.T, dir string) *origin {
 	o := &origin{
-		addresses: map[string]string{"PLAIN": scene.FreeAddr(t), "SECOND": scene.FreeAddr(t), "SECURE": scene.FreeAddr(t)},
-		secure:    httptest.NewTLSServer(nil), mended: make(chan struct{}),
-		pages: map[string]*page{}, editions: map[string]int{}, bodies: map[string][]byte{}, sent: map[string]int{},
+		addresses: map[string]string{
+			"PLAIN":  scene.FreeAddr(t),
+			"SECOND": scene.FreeAddr(t),
+			"SECURE": scene.FreeAddr(t),
+		},
+		secure:   httptest.NewTLSServer(nil),
+		mended:   make(chan struct{}),
+		pages:    map[string]*page{},
+		editions: map[string]int{},
+		bodies:   map[string][]byte{},
+		sent:     map[string]int{},
 	}
 	o.secure.Close() // only its certificate is needed
 	private, err := x509.MarshalPKCS8PrivateKey(o.secure.TLS.Certificates[0].PrivateKey)
 	scene.Must(t, err)
-	scene.Write(t, dir, "origin.crt", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: o.secure.Certificate().Raw})))
+	scene.Write(
+		t,
+		dir,
+		"origin.crt",
+		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: o.secure.Certificate().Raw})),
+	)
 	scene.Write(t, dir, "origin.key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})))
 	scene.Write(t, dir, "secret", secret)
 	scene.Write(t, dir, "aws", "[default]\naws_access_key_id = a\naws_secret_access_key = b\n")
@@ -190,7 +203,15 @@ func (o *origin) admit(w http.ResponseWriter, r *http.Request) *page {
 	o.mu.Lock()
 	p, what, mended := o.pages[name], o.trouble, o.mended
 	if p != nil && (r.Method == "GET" || r.Method == "HEAD") {
-		o.log = append(o.log, asked{name, r.Header.Get("X-Object"), fmt.Sprint(r.Method, " ", r.Header["Range"], r.Header["If-None-Match"]), r.Header.Get("Sec-Purpose") != ""})
+		o.log = append(
+			o.log,
+			asked{
+				name,
+				r.Header.Get("X-Object"),
+				fmt.Sprint(r.Method, " ", r.Header["Range"], r.Header["If-None-Match"]),
+				r.Header.Get("Sec-Purpose") != "",
+			},
+		)
 	}
 	turn := len(o.log)
 	o.mu.Unlock()
@@ -230,13 +251,25 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		o.send(w, r, p, r.URL.Query().Get("of"))
 		return
 	}
-	v := visit{Page: p, Cookie: r.Header.Get("Cookie"), Accept: r.Header.Get("Accept"), Query: withoutSignature(r.URL.RawQuery)}
-	if strings.HasPrefix(r.URL.Path, "/plangold/") || strings.HasPrefix(r.URL.Path, "/gold/set/") || r.Header.Get("X-Edition") != "" {
+	v := visit{
+		Page:   p,
+		Cookie: r.Header.Get("Cookie"),
+		Accept: r.Header.Get("Accept"),
+		Query:  withoutSignature(r.URL.RawQuery),
+	}
+	if strings.HasPrefix(r.URL.Path, "/plangold/") || strings.HasPrefix(r.URL.Path, "/gold/set/") ||
+		r.Header.Get("X-Edition") != "" {
 		v.Plan = "gold"
 	}
 	edition := o.edition(p, 0)
 	owed := owedTo(v, edition)
-	scene.Set(w, "Surrogate-Key: all tag-"+p.Name, "X-Who:"+owed.who, "Location:"+owed.location, fmt.Sprint("Edition: ", edition))
+	scene.Set(
+		w,
+		"Surrogate-Key: all tag-"+p.Name,
+		"X-Who:"+owed.who,
+		"Location:"+owed.location,
+		fmt.Sprint("Edition: ", edition),
+	)
 	if p.Says != "" {
 		scene.Set(w, strings.Split(p.Says, "|")...)
 	}
@@ -258,7 +291,12 @@ func withoutSignature(query string) string {
 }
 
 func (o *origin) send(w http.ResponseWriter, r *http.Request, p *page, representation string) {
-	body, tag := o.body(p, representation), map[validator]string{strong: "", weak: "W/"}[p.Validator]+tagOf(representation)
+	body, tag := o.body(
+		p,
+		representation,
+	), map[validator]string{strong: "", weak: "W/"}[p.Validator]+tagOf(
+		representation,
+	)
 	scene.Set(w, "Content-Type: "+map[bool]string{true: "text/plain", false: "application/octet-stream"}[p.Text])
 	if p.Kind == film {
 		scene.Set(w, "Content-Type: application/vnd.apple.mpegurl")

@@ -245,7 +245,16 @@ func (w *world) visit(v visit) int {
 		w.allowance += 8 + 3*v.Page.Size/w.chunkSize()
 	})
 	r := w.ask(v)
-	said := fmt.Sprint(r.StatusCode, " ", r.Header.Values("Cache-Status"), r.Header.Values("Proxy-Status"), " ", r.Header.Get("Iecdn-Request-Id"), " from ", w.front(v.Front).name)
+	said := fmt.Sprint(
+		r.StatusCode,
+		" ",
+		r.Header.Values("Cache-Status"),
+		r.Header.Values("Proxy-Status"),
+		" ",
+		r.Header.Get("Iecdn-Request-Id"),
+		" from ",
+		w.front(v.Front).name,
+	)
 	if errors.Is(r.err, context.DeadlineExceeded) {
 		w.broke(bounded, "no end in %s, after %d bytes (%s) for %s", patience, len(r.body), said, v)
 		return -1

@@ -269,8 +269,20 @@ type reload struct{ Toggles setting }
 func (r reload) String() string { return r.Toggles.yaml }
 
 func (r reload) play(w *world) {
-	v := visit{Page: &page{Name: fmt.Sprint("p", w.step*2), Folder: "/", Kind: common, Size: 100, Says: "Cache-Control: max-age=600",
-		Validator: strong, Pace: prompt}, Method: "GET", Host: scene.Host, Accept: "a"}
+	v := visit{
+		Page: &page{
+			Name:      fmt.Sprint("p", w.step*2),
+			Folder:    "/",
+			Kind:      common,
+			Size:      100,
+			Says:      "Cache-Control: max-age=600",
+			Validator: strong,
+			Pace:      prompt,
+		},
+		Method: "GET",
+		Host:   scene.Host,
+		Accept: "a",
+	}
 	w.visit(v)
 	flood{}.play(w)
 	before := len(w.origin.requests())

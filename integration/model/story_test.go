@@ -95,7 +95,10 @@ func draw(seed uint64) story {
 	}
 	a.site = drawSite(a.Rand)
 	for range 6 {
-		a.pages = append(a.pages, a.page(oneOf(a.Rand, common, common, common, negotiated, personal, members, moved, linked)))
+		a.pages = append(
+			a.pages,
+			a.page(oneOf(a.Rand, common, common, common, negotiated, personal, members, moved, linked)),
+		)
 	}
 	a.steps = []step{a.crowd()}
 	for range 16 {
@@ -117,9 +120,18 @@ func (a *author) size() int {
 
 func (a *author) page(k kind) *page {
 	p := &page{
-		Name: fmt.Sprint("p", a.Uint32()), Folder: oneOf(a.Rand, append(a.site.folders(), "/")...), Kind: k, Size: a.size(),
-		Validator: oneOf(a.Rand, strong, strong, weak, none), Pace: oneOf(a.Rand, prompt, prompt, lagging, slow),
-		NoLength: a.oneIn(4), NoRanges: a.oneIn(5), Text: a.oneIn(3),
+		Name: fmt.Sprint(
+			"p",
+			a.Uint32(),
+		),
+		Folder:    oneOf(a.Rand, append(a.site.folders(), "/")...),
+		Kind:      k,
+		Size:      a.size(),
+		Validator: oneOf(a.Rand, strong, strong, weak, none),
+		Pace:      oneOf(a.Rand, prompt, prompt, lagging, slow),
+		NoLength:  a.oneIn(4),
+		NoRanges:  a.oneIn(5),
+		Text:      a.oneIn(3),
 	}
 	if a.site.has(bucket, p.Folder) && k != common && k != film { // a bucket sees neither cookies nor queries
 		p.Folder = "/"
@@ -232,7 +244,12 @@ func (a *author) step() step {
 		return e
 	case 17:
 		c := a.crowd()
-		return fault{What: oneOf(a.Rand, stop, kill, kill, freeze, cut, wipe, damage), Victim: a.IntN(60), Crowd: c, Purge: a.change()}
+		return fault{
+			What:   oneOf(a.Rand, stop, kill, kill, freeze, cut, wipe, damage),
+			Victim: a.IntN(60),
+			Crowd:  c,
+			Purge:  a.change(),
+		}
 	}
 	return a.crowd()
 }
@@ -254,7 +271,7 @@ func (a *author) comeback() comeback {
 }
 
 func (a *author) outage() outage {
-	o := outage{How: oneOf(a.Rand, stops, stops, stops, fails, overloaded, hangs)}
+	o := outage{How: oneOf(a.Rand, stops, stops, hangs, fails, overloaded, hangs)}
 	for range oneOf(a.Rand, 1, 4, 12, 12) {
 		p := a.page(common)
 		p.Size = min(p.Size, 600*scene.KiB)
@@ -276,7 +293,15 @@ func (a *author) outage() outage {
 }
 
 func (p *page) String() string {
-	text := fmt.Sprintf("File(%q, %d, %q) %s, %s, %s validator", p.Folder+p.Name, p.Size, p.Says, p.Kind, p.Pace, p.Validator)
+	text := fmt.Sprintf(
+		"File(%q, %d, %q) %s, %s, %s validator",
+		p.Folder+p.Name,
+		p.Size,
+		p.Says,
+		p.Kind,
+		p.Pace,
+		p.Validator,
+	)
 	for word, holds := range map[string]bool{", no length": p.NoLength, ", no ranges": p.NoRanges, ", text": p.Text} {
 		if holds {
 			text += word

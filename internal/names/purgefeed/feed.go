@@ -75,7 +75,7 @@ type Options struct {
 func Follow(node env.Node, conn *nrswire.Conn, o Options) *Feed {
 	f := &Feed{node: node, conn: conn, started: time.Now(), tasks: env.NewTasks(), noisy: node.Noisy()}
 	f.changes = make(map[string]struct{})
-	f.lostChanges = node.Counter("invalidations_lost_total", "Writes whose URL found no room in the queue for the log.").
+	f.lostChanges = node.Counter("invalidations_lost_total", "Writes that found no room in the queue for the log.").
 		WithLabelValues()
 	f.lastOutcome.Store(-int64(2 * awayAfter))
 	node.Gauge(

@@ -285,7 +285,6 @@ func (c *Catalog) ChangedAt(url string) time.Time {
 	return at
 }
 
-
 // Solo says why requests for an ID gain nothing from waiting for each other.
 type Solo byte
 

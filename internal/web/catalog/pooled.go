@@ -28,7 +28,9 @@ func (o *Object) Close() {
 	}
 }
 
-func (o *Object) ownsBuffer() bool { return o != nil && o.pooled.buffer != nil && !o.pooled.shared.Load() }
+func (o *Object) ownsBuffer() bool {
+	return o != nil && o.pooled.buffer != nil && !o.pooled.shared.Load()
+}
 
 // Clone returns an object that outlasts o's Close. That is o itself, if Close takes nothing from it.
 func (o *Object) Clone() *Object {

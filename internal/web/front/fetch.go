@@ -40,7 +40,8 @@ func (x *call) fetch(ctx context.Context, own found, verdict httpcache.Verdict) 
 			return stale, httpcache.Stale, nil
 		}
 		// The failure of another variant's revalidation says where this one's copy would be.
-		if o := answer.Fallback; o != nil && q.ID == x.base && !httpcache.Matches(x.req.Header, o.Manifest) && asks == 1 {
+		if o := answer.Fallback; o != nil && q.ID == x.base && !httpcache.Matches(x.req.Header, o.Manifest) &&
+			asks == 1 {
 			answer.Discard()
 			q = new(nextQuery(*q, rejection{otherVariant, x.variantBeside(found{Object: o, id: q.ID})}, asks))
 			continue
@@ -49,7 +50,13 @@ func (x *call) fetch(ctx context.Context, own found, verdict httpcache.Verdict) 
 			x.Reason = answer.Reason
 			return found{response: answer.Response}, httpcache.Unusable, err
 		}
-		f := found{Object: answer.Object, id: q.ID, personal: answer.Personal, opening: answer.Opening, whole: answer.Whole}
+		f := found{
+			Object:   answer.Object,
+			id:       q.ID,
+			personal: answer.Personal,
+			opening:  answer.Opening,
+			whole:    answer.Whole,
+		}
 		verdict, why := x.weigh(f, answer)
 		if x.accepts(verdict) {
 			x.note(answer)
@@ -62,7 +69,11 @@ func (x *call) fetch(ctx context.Context, own found, verdict httpcache.Verdict) 
 		stale = x.revalidate(q, f, verdict, stale)
 		q = new(nextQuery(*q, why, asks))
 	}
-	return found{}, httpcache.Unusable, message.Fail(502, message.ResponseIncomplete, "the network gave no usable manifest")
+	return found{}, httpcache.Unusable, message.Fail(
+		502,
+		message.ResponseIncomplete,
+		"the network gave no usable manifest",
+	)
 }
 
 // revalidate has q carry a stale object along, and returns that. If it is not good for that, the last one stays.

@@ -88,7 +88,12 @@ func gather(resp *message.Response, buffers *buffer.Pool, wait time.Duration) *b
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		err = nil
 	}
-	rest := &peekedBody{ReadCloser: resp.Body, ended: make(chan struct{}), start: bytes.Clone(room.B[:filled]), err: err}
+	rest := &peekedBody{
+		ReadCloser: resp.Body,
+		ended:      make(chan struct{}),
+		start:      bytes.Clone(room.B[:filled]),
+		err:        err,
+	}
 	close(rest.ended)
 	resp.Body = rest
 	return nil

@@ -380,13 +380,13 @@ func (v *fill) check(resp *message.Response, offset, length int64, ranged, check
 	default:
 		return nil, message.Fail(502, message.ResponseIncomplete, "the origin answered a refill with status %d", status)
 	}
+	c := &cursor{body: resp.Body, at: part.Start, end: part.End, vouched: v.object.Policy.SameBytes(resp.Header)}
 	had, _ := v.object.Header.Joined("Content-Encoding")
 	got, _ := resp.Header.Joined("Content-Encoding")
-	c := &cursor{body: resp.Body, at: part.Start, end: part.End, vouched: v.object.Policy.SameBytes(resp.Header)}
-	switch same := had == got && (total == length || total == manifest.UnknownLength); {
-	case !same && ranged && had != got:
+	switch {
+	case had != got && ranged:
 		return nil, errNoRange
-	case !same:
+	case had != got || total != length && total != manifest.UnknownLength:
 		return nil, message.ErrChanged
 	case !c.vouched && !checked:
 		return nil, errValidator
