@@ -79,37 +79,46 @@ func withStale(q *message.Query, fallback *catalog.Object) *message.Query {
 func (g *Ingress) askForManifest(
 	ctx context.Context, in *transport.Interest, q *message.Query, first bool,
 ) (message.Answer, error) {
-	var called struct {
-		message.Answer
-		sealed.Copies
-		err  error
-		done bool
-	}
+	var local *localFetch
 	var call router.EgressCall
-	if g.fetch != nil && in.Via.Egress == routing.EgressOf(g.node.Name) {
-		call = func() (_, _ *blob.Blob) {
-			called.Answer, called.Copies, called.err = g.fetch(ctx, q)
-			called.done = true
-			return called.Manifest, called.FirstChunk
+	if g.fetch != nil && in.Dest == g.node.Name && in.Via.Egress == routing.EgressOf(g.node.Name) {
+		fetch := new(localFetch)
+		local, call = fetch, func() (_, _ *blob.Blob) {
+			fetch.answer, fetch.copies, fetch.err = g.fetch(ctx, q)
+			fetch.done = true
+			return fetch.copies.Manifest, fetch.copies.FirstChunk
 		}
 	}
 	query := &sealed.Query{Op: sealed.OpManifest, Query: *q}
 	up, err := g.send(in, query, call)
-	called.Release()
-	switch o := called.Object; {
+	switch {
 	case err != nil:
 		return message.Answer{}, err
-	case called.err != nil && ctx.Err() != nil:
-		return message.Answer{}, final{context.Cause(ctx)}
-	case called.done && o != nil && o.IsInline():
-		called.Object = o.WithClaim(g.claim(in))
-	case !called.done && first:
+	case local != nil && local.done:
+		return g.takeLocal(ctx, in, local)
+	case first:
 		up = g.failover.watch(in, up)
 	}
-	if called.done {
-		return called.Answer, called.err
-	}
 	return g.await(ctx, in, up, g.tunnels.Ask(up, query), query)
+}
+
+// localFetch is what this node's own egress has answered.
+type localFetch struct {
+	answer message.Answer
+	copies sealed.Copies
+	err    error
+	done   bool
+}
+
+func (g *Ingress) takeLocal(ctx context.Context, in *transport.Interest, local *localFetch) (message.Answer, error) {
+	local.copies.Release()
+	if local.err != nil && ctx.Err() != nil {
+		return message.Answer{}, final{context.Cause(ctx)}
+	}
+	if o := local.answer.Object; o != nil && o.IsInline() {
+		local.answer.Object = o.WithClaim(g.claim(in))
+	}
+	return local.answer, local.err
 }
 
 // hint passes on what spares a round trip. After a failure, any copy is better than none.

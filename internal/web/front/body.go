@@ -17,38 +17,38 @@ import (
 // A head waits this long for the first byte of a body that is still being made.
 const liveWait = 50 * time.Millisecond
 
-// body is an object's bytes, wherever they are.
-type body interface {
-	// Send writes some parts. It calls head when the first byte is at hand.
-	Send(ctx context.Context, parts []part, head func()) error
-	// Close gives back its buffers, and its share of the memory for responses.
-	Close()
+// body is an object's bytes, wherever they are. It is no interface, so that a hit allocates nothing for it.
+type body struct {
+	*call
+	object *catalog.Object
+	// bytes are those inside the manifest, or those of whole, which has come from the egress of this node.
+	bytes []byte
+	whole *buffer.Buffer
+	// chunks pulls any other, the first of which may have come behind the manifest.
+	chunks *reader
 }
 
 // bodyOf takes over all the bytes that have come with an object. A whole body can't be taken from a slow client, so
 // such bodies keep to the first quarter of the budget. Otherwise, and for nobody, it is pulled like any other.
 func (x *call) bodyOf(f found) body {
+	b := body{call: x, object: f.Object, bytes: f.Inline}
 	switch {
 	case f.IsInline():
-		return &memoryBody{call: x, object: f.Object, bytes: f.Inline}
 	case f.whole != nil && x.hasClient() && x.pressure() <= x.gateway.Budget/4:
 		x.gateway.held.Add(x.tenant(), f.Length)
-		return &memoryBody{call: x, object: f.Object, bytes: f.whole.B, buffer: f.whole}
+		b.bytes, b.whole = f.whole.B, f.whole
+	default:
+		f.whole.Release()
+		b.chunks = &reader{call: x, object: f.Object, opening: f.opening, window: firstWindow}
 	}
-	f.whole.Release()
-	return &reader{call: x, object: f.Object, opening: f.opening, window: firstWindow}
+	return b
 }
 
-// memoryBody rides inside its manifest, or has come whole from the egress of this node.
-type memoryBody struct {
-	*call
-	object *catalog.Object
-	bytes  []byte
-	// buffer holds a whole one.
-	buffer *buffer.Buffer
-}
-
-func (b *memoryBody) Send(_ context.Context, parts []part, head func()) error {
+// Send writes some parts. It calls head when the first byte is at hand.
+func (b *body) Send(ctx context.Context, parts []part, head func()) error {
+	if b.chunks != nil {
+		return b.chunks.sendParts(ctx, parts, head)
+	}
 	b.watch.Read(b.object, prefetch.Read{Range: parts[0].Range})
 	head()
 	for _, p := range parts {
@@ -59,17 +59,21 @@ func (b *memoryBody) Send(_ context.Context, parts []part, head func()) error {
 	return nil
 }
 
-func (b *memoryBody) Close() {
-	if b.buffer != nil {
+// Close gives back its buffers, and its share of the memory for responses.
+func (b *body) Close() {
+	if b.chunks != nil {
+		b.chunks.keep(0)
+	}
+	if b.whole != nil {
 		b.gateway.held.Add(b.tenant(), -b.object.Length)
-		b.buffer.Release()
+		b.whole.Release()
 	}
 	b.object.Close()
 }
 
-// Send pulls the parts' chunks. The head waits for the first byte, to name its source and to leave room for
+// sendParts pulls the parts' chunks. The head waits for the first byte, to name its source and to leave room for
 // starting over.
-func (r *reader) Send(ctx context.Context, parts []part, head func()) error {
+func (r *reader) sendParts(ctx context.Context, parts []part, head func()) error {
 	only := len(parts) == 1
 	r.seek(parts[0].Range)
 	first, err := r.begin()
@@ -109,8 +113,6 @@ func (r *reader) rescued(ctx context.Context, err error) bool {
 	r.keep(0)
 	return r.rescue(ctx, r.object, httpcache.Range{Start: r.at, End: r.end}) == nil
 }
-
-func (r *reader) Close() { r.keep(0) }
 
 // beingMade reports whether the origin is still sending the body.
 func (r *reader) beingMade() bool {

@@ -40,7 +40,7 @@ func (x *call) deliver(ctx context.Context, f found, verdict httpcache.Verdict) 
 	}
 	b := x.bodyOf(f)
 	defer b.Close()
-	err := x.respond(ctx, f, b)
+	err := x.respond(ctx, f, &b)
 	if errors.Is(err, message.ErrChanged) {
 		x.gateway.Catalog.Drop(f.id, f.Version)
 		x.gateway.Catalog.Condemn(f.Version)
@@ -52,12 +52,12 @@ func (x *call) deliver(ctx context.Context, f found, verdict httpcache.Verdict) 
 }
 
 // respond answers the request's conditions and ranges from an object.
-func (x *call) respond(ctx context.Context, f found, b body) (err error) {
+func (x *call) respond(ctx context.Context, f found, b *body) (err error) {
 	plan := httpcache.Plan(x.req.Method, x.req.Header, f.Status, f.Length, &f.Policy)
 	if plan.Status == 412 && f.Status != 412 { // only the origin can refuse a precondition
 		return x.pass(ctx, httpcache.ByCondition)
 	}
-	header, length, parts := x.layOut(f, plan.Status, plan.Ranges)
+	header, length, parts := x.layOut(f, plan.Status, plan.Ranges, []part{{Range: httpcache.Range{End: f.Length}}})
 	head := func() {
 		x.Status = plan.Status
 		x.responder.Head(plan.Status, length, header, f.personal, x.ownHeader(&f))
@@ -68,7 +68,8 @@ func (x *call) respond(ctx context.Context, f found, b body) (err error) {
 	if len(parts) == 1 {
 		sent := &parts[0].Range
 		if tap := x.watch.TapStored(f.Object, *sent); tap != nil {
-			defer x.install(tap)(&err)
+			remove := x.install(tap)
+			defer func() { remove(err) }()
 		}
 		if !x.hasClient() && (sent.End == manifest.UnknownLength || sent.Length() > ahead.MaxGuessed) {
 			sent.End = sent.Start + ahead.MaxGuessed
@@ -84,9 +85,9 @@ func (x *call) respond(ctx context.Context, f found, b body) (err error) {
 	return b.Send(ctx, parts, head)
 }
 
-// layOut returns the headers, length and parts of a response with a status.
-func (x *call) layOut(f found, status int, ranges []httpcache.Range) (manifest.Header, int64, []part) {
-	header, whole := x.withoutOwn(f.Served), []part{{Range: httpcache.Range{End: f.Length}}}
+// layOut returns the headers, length and parts of a response with a status. Whole is the one part of all bytes.
+func (x *call) layOut(f found, status int, ranges []httpcache.Range, whole []part) (manifest.Header, int64, []part) {
+	header := x.withoutOwn(f.Served)
 	if x.wantsNotes {
 		header = x.withoutOwn(f.Header).Without("Age")
 	}
@@ -118,12 +119,12 @@ func (t tapped) Write(p []byte) (int, error) {
 }
 
 // install puts a tap before the responder, until remove is told how the response has ended.
-func (x *call) install(tap *ahead.Tap) (remove func(*error)) {
+func (x *call) install(tap *ahead.Tap) (remove func(error)) {
 	plain := x.responder
 	x.responder = tapped{plain, tap}
-	return func(err *error) {
+	return func(err error) {
 		x.responder = plain
-		tap.Close(*err)
+		tap.Close(err)
 	}
 }
 

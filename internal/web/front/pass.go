@@ -78,7 +78,8 @@ func (x *call) relay(ctx context.Context, resp *message.Response) (err error) {
 		return err
 	}
 	if tap := x.watch.TapRelayed(resp, x.Reason); tap != nil {
-		defer x.install(tap)(&err)
+		remove := x.install(tap)
+		defer func() { remove(err) }()
 	}
 	x.responder.Head(resp.Status, resp.Length, header, own)
 	if message.Bodiless(x.req.Method, resp.Status) {
