@@ -54,6 +54,11 @@ func (p *Pool) confine(req *message.Request) (*message.Request, error) {
 		return nil, message.Fail(403, message.RequestDenied, "a bucket serves only objects, and takes no query")
 	}
 	confined := req.WithHeader(readsOnly(req.Header).With("X-Amz-Checksum-Mode", "ENABLED"))
+	for _, f := range p.Site.RequestHeaders.Fill { // these are the site's word, not the client's
+		if value := req.Header.Get(f.Name); value != "" {
+			confined.Header = confined.Header.With(f.Name, value)
+		}
+	}
 	confined.Target = httpbinding.EscapePath(key, false)
 	confined.LoggedIn = false
 	return confined, nil
