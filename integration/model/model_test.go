@@ -133,6 +133,7 @@ func play(t *testing.T, binary string, s story) (_ []breach, dir string) {
 	w.oldest, w.changed, w.held = map[string]int{}, map[string]bool{}, map[string][]string{}
 	w.network = startNetwork(t, binary, dir, s, w.origin.expand(s.site.text()))
 	w.settle()
+	time.Sleep(1200 * time.Millisecond) // a link's second face may come a retry after its first, and nothing announces it
 	for _, n := range w.nodes {
 		n.goroutines = n.metrics()["go_goroutines"]
 	}
