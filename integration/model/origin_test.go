@@ -189,7 +189,7 @@ const segments = 8
 
 func (p *page) segment(i int) *page {
 	s := *p
-	s.Name, s.Kind, s.Size = fmt.Sprintf("%s-%d.ts", p.Name, i), common, min(p.Size, 600*scene.KiB)
+	s.Name, s.Kind, s.Size = fmt.Sprintf("%s-%d.ts", p.Name, i), common, 1+min(p.Size, 600*scene.KiB)
 	return &s
 }
 
