@@ -133,7 +133,8 @@ func play(t *testing.T, binary string, s story) (_ []breach, dir string) {
 	w.oldest, w.changed, w.held = map[string]int{}, map[string]bool{}, map[string][]string{}
 	w.network = startNetwork(t, binary, dir, s, w.origin.expand(s.site.text()))
 	w.settle()
-	time.Sleep(1200 * time.Millisecond) // a link's second face may come a retry after its first, and nothing announces it
+	// The second face of a link may come a retry after its first, and nothing announces it.
+	time.Sleep(1200 * time.Millisecond)
 	for _, n := range w.nodes {
 		n.goroutines = n.metrics()["go_goroutines"]
 	}
